@@ -1,0 +1,1 @@
+//! Parses and appraises attestation evidence.

@@ -1,0 +1,1 @@
+//! Offline verification of exports and Audit Packages.

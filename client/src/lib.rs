@@ -1,0 +1,1 @@
+//! Signs requests to a GEC and checks its acknowledgements.

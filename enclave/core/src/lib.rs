@@ -1,0 +1,1 @@
+//! The Governing Enforcement Component as a state machine.

@@ -1,0 +1,1 @@
+//! The only process of the measured guest.

@@ -1,0 +1,1 @@
+//! The untrusted host: API, journal and store.

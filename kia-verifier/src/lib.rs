@@ -1,0 +1,1 @@
+//! Appraises enclaves, certifies their keys and witnesses their logs.

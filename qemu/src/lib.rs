@@ -1,0 +1,1 @@
+//! Builds the enclave image, predicts its measurements and launches it.

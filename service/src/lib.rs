@@ -1,0 +1,1 @@
+//! What the services share: TLS, key files, durable files and SQLite.

@@ -1,0 +1,1 @@
+//! A SCRAPI client and a small SCITT transparency service.
