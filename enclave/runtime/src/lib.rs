@@ -1,1 +1,4 @@
 //! The only process of the measured guest.
+
+pub mod guest;
+pub mod tpm;

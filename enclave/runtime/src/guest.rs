@@ -1,0 +1,159 @@
+//! The duties of PID 1 in a guest that has no shell, disk or network.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use rustix::mount::MountFlags;
+use rustix::rand::GetRandomFlags;
+use rustix::system::RebootCommand;
+pub use vsock::{VsockListener, VsockStream};
+
+/// The vsock port on which the guest serves its host.
+pub const PORT: u32 = 5000;
+
+/// The image builder numbers the files here in the order in which they must be loaded.
+const MODULES: &str = "/modules";
+const ANCHORS_PARAMETER: &str = "gec.anchors=";
+const FILE_SYSTEMS: [(&str, &str); 4] = [
+    ("devtmpfs", "/dev"),
+    ("proc", "/proc"),
+    ("sysfs", "/sys"),
+    ("securityfs", "/sys/kernel/security"),
+];
+
+#[derive(Debug, thiserror::Error)]
+pub enum GuestError {
+    #[error("this process is not PID 1: boot it as the /init of an enclave image")]
+    NotInit,
+    #[error("cannot mount {file_system}: {source}")]
+    Mount { file_system: &'static str, source: io::Error },
+    #[error("cannot load kernel modules from {}: {source}", path.display())]
+    Module { path: PathBuf, source: io::Error },
+    #[error("cannot read the kernel command line: {0}")]
+    CommandLine(io::Error),
+    #[error("the kernel command line must have exactly one {ANCHORS_PARAMETER}<64 hex digits>")]
+    Anchors,
+    #[error("the kernel's random number generator is unavailable: {0}")]
+    Entropy(io::Error),
+    #[error("cannot listen on vsock port {PORT}: {0}")]
+    Listen(io::Error),
+}
+
+/// A guest whose devices are up and whose random number generator is seeded.
+#[derive(Debug)]
+pub struct Guest {
+    /// The hash of the trust anchors, from the measured command line.
+    pub anchors_hash: [u8; 32],
+}
+
+/// Brings the guest up. Call it once, before anything else.
+pub fn boot() -> Result<Guest, GuestError> {
+    require_init()?;
+    for (file_system, target) in FILE_SYSTEMS {
+        let flags = MountFlags::NOSUID | MountFlags::NOEXEC;
+        rustix::mount::mount(file_system, target, file_system, flags, None)
+            .map_err(|errno| GuestError::Mount { file_system, source: errno.into() })?;
+    }
+    let command_line = fs::read_to_string("/proc/cmdline").map_err(GuestError::CommandLine)?;
+    let anchors_hash = anchors_hash(&command_line)?;
+    load_modules()?;
+    await_entropy()?;
+    Ok(Guest { anchors_hash })
+}
+
+/// Listens for the host on [`PORT`].
+pub fn listen() -> Result<VsockListener, GuestError> {
+    require_init()?;
+    VsockListener::bind_with_cid_port(vsock::VMADDR_CID_ANY, PORT).map_err(GuestError::Listen)
+}
+
+/// Turns the guest off. Any process but PID 1 exits instead, and leaves its machine running.
+pub fn power_off() -> ! {
+    if require_init().is_ok() {
+        // The last words on the console are all that explains a failed boot.
+        let _ = io::stdout().flush();
+        let _ = rustix::termios::tcdrain(io::stderr());
+        if let Err(errno) = rustix::system::reboot(RebootCommand::PowerOff) {
+            eprintln!("cannot power off: {errno}");
+        }
+    }
+    // The kernel panics when PID 1 exits, which also stops the guest.
+    std::process::exit(1)
+}
+
+fn require_init() -> Result<(), GuestError> {
+    if std::process::id() == 1 { Ok(()) } else { Err(GuestError::NotInit) }
+}
+
+fn anchors_hash(command_line: &str) -> Result<[u8; 32], GuestError> {
+    let mut values = command_line
+        .split_ascii_whitespace()
+        .filter_map(|word| word.strip_prefix(ANCHORS_PARAMETER));
+    let (Some(value), None) = (values.next(), values.next()) else {
+        return Err(GuestError::Anchors);
+    };
+    let mut hash = [0; 32];
+    hex::decode_to_slice(value, &mut hash).map_err(|_| GuestError::Anchors)?;
+    Ok(hash)
+}
+
+fn load_modules() -> Result<(), GuestError> {
+    let mut modules: Vec<PathBuf> = fs::read_dir(MODULES)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
+        .map_err(|source| GuestError::Module { path: MODULES.into(), source })?;
+    modules.sort();
+    for path in modules {
+        File::open(&path)
+            .and_then(|module| Ok(rustix::system::finit_module(module, c"", 0)?))
+            .map_err(|source| GuestError::Module { path, source })?;
+    }
+    Ok(())
+}
+
+/// `getrandom` returns only once the kernel's generator is seeded. With RDRAND, which the launcher
+/// provides, it already is. Without it the call makes the kernel gather timing jitter.
+fn await_entropy() -> Result<(), GuestError> {
+    rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut [0; 1], GetRandomFlags::empty()))
+        .map(drop)
+        .map_err(|errno| GuestError::Entropy(errno.into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    #[test]
+    fn missing_repeated_or_malformed_anchors_are_refused() {
+        let good = format!("gec.anchors={}", "ab".repeat(32));
+        assert_eq!(anchors_hash(&good).unwrap(), [0xab; 32]);
+        for line in [
+            "quiet".to_owned(),
+            format!("{good} {good}"),
+            format!("x{good}"),
+            format!("{good}ab"),
+            good[..good.len() - 2].to_owned(),
+            good.replace("abab", "zzzz"),
+        ] {
+            assert!(matches!(anchors_hash(&line), Err(GuestError::Anchors)), "{line}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn anchors_are_found_among_other_parameters(
+            hash: [u8; 32],
+            before in "[a-z0-9=, ]{0,40}",
+            after in "[a-z0-9=, ]{0,40}",
+        ) {
+            let digits: String = hash.iter().map(|byte| format!("{byte:02x}")).collect();
+            let line = format!("{before} gec.anchors={digits} {after}\n");
+            prop_assert_eq!(anchors_hash(&line).unwrap(), hash);
+        }
+    }
+}
