@@ -1,0 +1,89 @@
+//! TPM2_MakeCredential in software (TPM 2.0 Library, part 1, "Credential Protection").
+//!
+//! Only the TPM that holds the EK can recover the secret, and it does so only while it also holds
+//! an object with the AK's name. The EK is taken to follow the TCG's default RSA-2048 template,
+//! which fixes SHA-256 and AES-128 in CFB mode.
+
+use aes::Aes128;
+use cfb_mode::cipher::KeyIvInit;
+use hmac::{Hmac, KeyInit, Mac};
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::{Rng, SeedableRng};
+use rsa::Oaep;
+use sha2::Sha256;
+use zeroize::Zeroizing;
+
+use crate::endorsement::VerifiedEndorsement;
+use crate::key::AttestationKey;
+
+/// The size prefix of a TPM2B that holds 32 bytes.
+const SIZE_32: [u8; 2] = [0, 32];
+
+/// The arguments of TPM2_ActivateCredential, each without its TPM2B size prefix.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Credential {
+    pub id_object: Vec<u8>,
+    pub encrypted_secret: Vec<u8>,
+}
+
+/// Carries no detail, so that nothing of the secret can reach a log or a reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CredentialError {
+    #[error("the credential could not be encrypted to the endorsement key")]
+    Encryption,
+}
+
+impl CredentialError {
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Encryption => "CREDENTIAL_ENCRYPTION",
+        }
+    }
+}
+
+/// Wraps `secret` for the TPM that holds both keys.
+///
+/// `entropy` must be fresh random bytes, kept as private as the secret: it is enough to unwrap it.
+pub fn make(
+    endorsement: &VerifiedEndorsement,
+    key: &AttestationKey,
+    secret: &[u8; 32],
+    entropy: &[u8; 32],
+) -> Result<Credential, CredentialError> {
+    let mut rng = ChaCha20Rng::from_seed(*entropy);
+    let mut seed = Zeroizing::new([0; 32]);
+    rng.fill_bytes(seed.as_mut());
+    let padding = Oaep::<Sha256>::new_with_label(*b"IDENTITY\0");
+    let encrypted_secret = endorsement.key.encrypt(&mut rng, padding, &*seed).map_err(failed)?;
+
+    let storage_key = kdfa(&seed, b"STORAGE\0", key.name(), 128)?;
+    let mut identity = [SIZE_32.as_slice(), secret].concat();
+    cfb_mode::Encryptor::<Aes128>::new_from_slices(&storage_key, &[0; 16])
+        .map_err(failed)?
+        .encrypt(&mut identity);
+    let mac = hmac(&kdfa(&seed, b"INTEGRITY\0", &[], 256)?, &[&identity, key.name()])?;
+
+    Ok(Credential { id_object: [SIZE_32.as_slice(), &mac, &identity].concat(), encrypted_secret })
+}
+
+/// KDFa for at most 256 bits, which is a single HMAC.
+fn kdfa(
+    seed: &[u8; 32],
+    label: &[u8],
+    context: &[u8],
+    bits: u32,
+) -> Result<Zeroizing<Vec<u8>>, CredentialError> {
+    let mut key = hmac(seed, &[&1u32.to_be_bytes(), label, context, &bits.to_be_bytes()])?;
+    key.truncate(bits as usize / 8);
+    Ok(key)
+}
+
+fn hmac(key: &[u8], parts: &[&[u8]]) -> Result<Zeroizing<Vec<u8>>, CredentialError> {
+    let mac = Hmac::<Sha256>::new_from_slice(key).map_err(failed)?;
+    let mac = parts.iter().fold(mac, |mac, part| mac.chain_update(part));
+    Ok(Zeroizing::new(mac.finalize().into_bytes().to_vec()))
+}
+
+fn failed<E>(_: E) -> CredentialError {
+    CredentialError::Encryption
+}

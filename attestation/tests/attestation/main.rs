@@ -1,0 +1,5 @@
+//! One test binary for the crate. `fixtures` makes evidence; the other modules state promises.
+
+mod appraisal;
+mod fixtures;
+mod live_tpm;
