@@ -1,1 +1,25 @@
 //! Builds the enclave image, predicts its measurements and launches it.
+//!
+//! [`Image::build`] packs a runtime with a [`Kernel`] and a [`Firmware`]. [`Image::predict`] says
+//! what a TPM will measure of it, and [`Vm::launch`] boots it with a [`SoftwareTpm`].
+
+mod child;
+mod file;
+mod firmware;
+mod image;
+mod kernel;
+mod machine;
+mod measurements;
+mod program;
+mod swtpm;
+mod vm;
+
+pub use child::Child;
+pub use file::{FileError, default_cache_dir};
+pub use firmware::{Firmware, FirmwareError};
+pub use image::{Fault, Image, ImageError, Inputs};
+pub use kernel::{Kernel, KernelError};
+pub use measurements::{Event, Measurements};
+pub use program::ProgramError;
+pub use swtpm::{SoftwareTpm, SoftwareTpmError, TpmServer};
+pub use vm::{Options, Tpm, Vm, VmError};

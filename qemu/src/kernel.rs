@@ -1,0 +1,174 @@
+//! Debian's cloud kernel, unpacked and never installed.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use object::read::elf::ElfFile64;
+use object::{LittleEndian, Object, ObjectSection};
+
+use crate::file::{self, DirLock, FileError, cannot};
+use crate::program::{APT_CACHE, APT_GET, DPKG_DEB, ProgramError};
+
+const METAPACKAGE: &str = "linux-image-cloud-amd64";
+
+#[derive(Debug, thiserror::Error)]
+pub enum KernelError {
+    #[error("apt knows no kernel behind {METAPACKAGE}: on Debian 12, run `apt-get update`")]
+    UnknownPackage,
+    #[error("cannot download {package}; `apt-get update` may help: {source}")]
+    Download { package: String, source: ProgramError },
+    #[error("{} is not an unpacked kernel package with one boot/vmlinuz-*", .0.display())]
+    NotAKernel(PathBuf),
+    #[error("kernel {release} lacks the module {name}, which the guest needs")]
+    MissingModule { release: String, name: String },
+    #[error("{} is not an uncompressed x86-64 kernel module", .0.display())]
+    MalformedModule(PathBuf),
+    #[error(transparent)]
+    Program(#[from] ProgramError),
+    #[error(transparent)]
+    File(#[from] FileError),
+}
+
+/// An unpacked kernel package.
+#[derive(Clone, Debug)]
+pub struct Kernel {
+    root: PathBuf,
+    release: String,
+}
+
+pub(crate) struct Module {
+    pub name: String,
+    pub contents: Vec<u8>,
+}
+
+impl Kernel {
+    /// The kernel in `cache_dir`, downloaded on first use. It needs no root.
+    ///
+    /// A cached kernel is kept when Debian has a newer one, because a change of kernel is a change
+    /// of measurements. Delete `cache_dir/kernel` to move on.
+    pub fn fetch(cache_dir: &Path) -> Result<Self, KernelError> {
+        let root = cache_dir.join("kernel");
+        if !root.exists() {
+            file::create_dir(cache_dir, 0o755)?;
+            let _lock = DirLock::acquire(cache_dir)?;
+            if !root.exists() {
+                download(cache_dir, &root)?;
+            }
+        }
+        Self::at(&root)
+    }
+
+    /// The kernel that `dpkg-deb -x` unpacked into `dir`.
+    pub fn at(dir: &Path) -> Result<Self, KernelError> {
+        let names = file_names(&dir.join("boot")).unwrap_or_default();
+        let mut releases = names.iter().filter_map(|name| name.strip_prefix("vmlinuz-"));
+        match (releases.next(), releases.next()) {
+            (Some(release), None) => Ok(Self { root: dir.to_owned(), release: release.to_owned() }),
+            _ => Err(KernelError::NotAKernel(dir.to_owned())),
+        }
+    }
+
+    /// As `uname -r` prints it.
+    pub fn release(&self) -> &str {
+        &self.release
+    }
+
+    pub(crate) fn image(&self) -> Result<Vec<u8>, FileError> {
+        file::read(&self.root.join(format!("boot/vmlinuz-{}", self.release)))
+    }
+
+    /// The modules that provide `drivers`, each after all that it depends on.
+    pub(crate) fn modules(&self, drivers: &[&str]) -> Result<Vec<Module>, KernelError> {
+        let dir = self.root.join("lib/modules").join(&self.release);
+        let loadable = file::read_text(&dir.join("modules.order"))?;
+        let built_in = file::read_text(&dir.join("modules.builtin"))?;
+        let mut order = LoadOrder {
+            release: &self.release,
+            dir: &dir,
+            loadable: &loadable,
+            seen: built_in.lines().map(module_name).collect(),
+            modules: Vec::new(),
+        };
+        drivers.iter().try_for_each(|driver| order.add(driver))?;
+        Ok(order.modules)
+    }
+}
+
+struct LoadOrder<'a> {
+    release: &'a str,
+    dir: &'a Path,
+    loadable: &'a str,
+    seen: BTreeSet<String>,
+    modules: Vec<Module>,
+}
+
+impl LoadOrder<'_> {
+    fn add(&mut self, name: &str) -> Result<(), KernelError> {
+        let name = module_name(name);
+        if !self.seen.insert(name.clone()) {
+            return Ok(());
+        }
+        let Some(path) = self.loadable.lines().find(|path| module_name(path) == name) else {
+            return Err(KernelError::MissingModule { release: self.release.to_owned(), name });
+        };
+        let path = self.dir.join(path);
+        let contents = file::read(&path)?;
+        for dependency in dependencies(&contents).ok_or(KernelError::MalformedModule(path))? {
+            self.add(dependency)?;
+        }
+        self.modules.push(Module { name, contents });
+        Ok(())
+    }
+}
+
+/// The kernel does not distinguish `-` from `_` in a module's name.
+fn module_name(path: &str) -> String {
+    let file = path.rsplit_once('/').map_or(path, |(_, file)| file);
+    file.trim_end_matches(".ko").replace('-', "_")
+}
+
+/// The package has no `modules.dep`, which is written on installation, so ask the module itself.
+fn dependencies(module: &[u8]) -> Option<impl Iterator<Item = &str>> {
+    let elf = ElfFile64::<LittleEndian>::parse(module).ok()?;
+    let info = elf.section_by_name(".modinfo")?.data().ok()?;
+    let list = info.split(|&byte| byte == 0).find_map(|field| field.strip_prefix(b"depends="))?;
+    Some(str::from_utf8(list).ok()?.split_terminator(','))
+}
+
+/// `root` appears only once it is complete.
+fn download(cache_dir: &Path, root: &Path) -> Result<(), KernelError> {
+    let package = current_package()?;
+    let staging = tempfile::tempdir_in(cache_dir).map_err(cannot("write to", cache_dir))?;
+    let staging = staging.path();
+    APT_GET
+        .run(|command| _ = command.args(["download", &package]).current_dir(staging))
+        .map_err(|source| KernelError::Download { package, source })?;
+    let archives = file_names(staging)?;
+    DPKG_DEB
+        .run(|command| _ = command.arg("-x").args(archives).arg("root").current_dir(staging))?;
+    let unpacked = staging.join("root");
+    Kernel::at(&unpacked)?;
+    Ok(fs::rename(unpacked, root).map_err(cannot("create", root))?)
+}
+
+fn current_package() -> Result<String, KernelError> {
+    let listing = match APT_CACHE.run(|command| _ = command.args(["depends", METAPACKAGE])) {
+        Err(ProgramError::Failed { .. }) => return Err(KernelError::UnknownPackage),
+        listing => listing?,
+    };
+    listing
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("Depends: "))
+        .find(|package| package.starts_with("linux-image-"))
+        .map(str::to_owned)
+        .ok_or(KernelError::UnknownPackage)
+}
+
+fn file_names(dir: &Path) -> Result<Vec<String>, FileError> {
+    fs::read_dir(dir)
+        .and_then(|entries| {
+            entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+        })
+        .map_err(cannot("list", dir))
+}

@@ -1,0 +1,274 @@
+//! A running guest: QEMU, its TPM and the bridge that turns its vsock into a Unix socket.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::ExitStatus;
+use std::sync::{Mutex, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::child::{Child, POLL_INTERVAL};
+use crate::file::{DirLock, FileError, WorkDir, cannot};
+use crate::image::{FIRMWARE, INITRAMFS, Image, ImageError, KERNEL, VARIABLES};
+use crate::machine::{self, MEMORY_MIB};
+use crate::program::{ProgramError, QEMU, SWTPM, VSOCK_BRIDGE, find_vsock_bridge};
+use crate::swtpm::{self, SoftwareTpmError};
+
+/// The vsock port on which the runtime listens.
+const GUEST_PORT: u32 = 5000;
+
+const TPM_SOCKET: &str = "tpm.sock";
+const DEVICE_SOCKET: &str = "vhost.sock";
+const GUEST_SOCKET: &str = "guest.sock";
+
+const START_TIMEOUT: Duration = Duration::from_secs(20);
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
+const TAIL_BYTES: u64 = 4096;
+
+#[derive(Debug, thiserror::Error)]
+pub enum VmError {
+    #[error("the guest's memory must be within {MEMORY_MIB:?} MiB, not {0}")]
+    Memory(u32),
+    #[error("{} is not a TPM device", .0.display())]
+    NotADevice(PathBuf),
+    #[error("the guest stopped: {program} ended ({status}). The console ends with:\n{console}")]
+    Stopped { program: &'static str, status: ExitStatus, console: String },
+    #[error("{awaited} did not answer in time. The console ends with:\n{console}")]
+    Timeout { awaited: &'static str, console: String },
+    #[error(transparent)]
+    Tpm(#[from] SoftwareTpmError),
+    #[error(transparent)]
+    Image(#[from] ImageError),
+    #[error(transparent)]
+    Program(#[from] ProgramError),
+    #[error(transparent)]
+    File(#[from] FileError),
+}
+
+#[derive(Clone, Debug)]
+pub enum Tpm {
+    /// The state directory of a [`crate::SoftwareTpm`].
+    Software(PathBuf),
+    /// A TPM device of the host. Its PCRs are not reset for the guest: see docs/image.md.
+    Passthrough(PathBuf),
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub tpm: Tpm,
+    /// The guest's console and the three programs' messages are appended to this file.
+    pub console_log: PathBuf,
+    pub memory_mib: u32,
+}
+
+impl Options {
+    /// With 256 MiB of memory.
+    pub fn new(tpm: Tpm, console_log: impl Into<PathBuf>) -> Self {
+        Self { tpm, console_log: console_log.into(), memory_mib: 256 }
+    }
+}
+
+/// A guest. Dropping it, or the death of this process, cuts its power.
+#[derive(Debug)]
+pub struct Vm {
+    // Fields drop in this order: the TPM and the directory are let go once nothing uses them.
+    /// Newest first, so that QEMU is examined and killed before the programs that serve it.
+    children: Mutex<Vec<(&'static str, Child)>>,
+    tpm_lock: Option<DirLock>,
+    work: WorkDir,
+    socket: PathBuf,
+    console: Console,
+}
+
+impl Vm {
+    /// Starts the guest under software emulation, and returns while it is still booting.
+    pub fn launch(image: &Image, options: Options) -> Result<Self, VmError> {
+        if !MEMORY_MIB.contains(&options.memory_mib) {
+            return Err(VmError::Memory(options.memory_mib));
+        }
+        let (qemu, bridge) = (QEMU.find()?, find_vsock_bridge()?);
+        let command_line = image.command_line()?;
+        let console = Console::open(options.console_log)?;
+        let work = WorkDir::new()?;
+        work.link("image", image.dir())?;
+        work.link("console", &console.path)?;
+        let socket = work.path().join(GUEST_SOCKET);
+        let mut vm = Self { children: Mutex::default(), tpm_lock: None, work, socket, console };
+
+        let tpm = vm.attach_tpm(&options.tpm)?;
+        let device = format!("guest-cid=3,socket={DEVICE_SOCKET},uds-path={GUEST_SOCKET}");
+        vm.start(VSOCK_BRIDGE.name, &bridge, ["--vm", &device])?;
+        vm.await_socket(VSOCK_BRIDGE.name, DEVICE_SOCKET)?;
+
+        let arguments = format!(
+            "{} {tpm} -device tpm-crb,tpmdev=tpm \
+             -chardev socket,id=vsock,path={DEVICE_SOCKET} -device vhost-user-vsock-pci,chardev=vsock \
+             -chardev file,id=console,path=console,append=on -serial chardev:console \
+             -drive if=pflash,format=raw,readonly=on,file=image/{FIRMWARE} \
+             -drive if=pflash,format=raw,snapshot=on,file=image/{VARIABLES} \
+             -kernel image/{KERNEL} -initrd image/{INITRAMFS}",
+            machine::arguments(options.memory_mib)
+        );
+        vm.start(QEMU.name, &qemu, arguments.split(' ').chain(["-append", &command_line]))?;
+        Ok(vm)
+    }
+
+    /// The bridge's socket. A client sends `CONNECT 5000\n` and reads a line that starts with `OK`.
+    pub fn socket(&self) -> &Path {
+        &self.socket
+    }
+
+    /// Connects to the runtime, waiting for it to boot. The stream has no timeouts set.
+    pub fn connect(&self, deadline: Instant) -> Result<UnixStream, VmError> {
+        loop {
+            if let Ok(stream) = self.handshake(deadline) {
+                return Ok(stream);
+            }
+            self.keep_waiting("the guest", deadline)?;
+            thread::sleep(RETRY_INTERVAL);
+        }
+    }
+
+    /// Fails with [`VmError::Stopped`] if the guest has powered off or a program has died.
+    pub fn check(&self) -> Result<(), VmError> {
+        let mut children = self.children.lock().unwrap_or_else(PoisonError::into_inner);
+        for (program, child) in children.iter_mut() {
+            if let Ok(Some(status)) = child.try_wait() {
+                return Err(VmError::Stopped { program, status, console: self.console_tail() });
+            }
+        }
+        Ok(())
+    }
+
+    /// The last lines that this boot wrote to the console log.
+    pub fn console_tail(&self) -> String {
+        self.console.tail().unwrap_or_else(|error| format!("(cannot read the console: {error})"))
+    }
+
+    /// Returns QEMU's options for the TPM's back end.
+    fn attach_tpm(&mut self, tpm: &Tpm) -> Result<String, VmError> {
+        match tpm {
+            Tpm::Software(state_dir) => {
+                self.tpm_lock = Some(swtpm::claim(state_dir, &self.work)?);
+                let control = format!("type=unixio,path={TPM_SOCKET}");
+                let arguments = ["socket", "--tpm2", "--tpmstate", "dir=tpm", "--ctrl", &control];
+                self.start(SWTPM.name, &SWTPM.find()?, arguments)?;
+                self.await_socket(SWTPM.name, TPM_SOCKET)?;
+                Ok(format!(
+                    "-chardev socket,id=swtpm,path={TPM_SOCKET} -tpmdev emulator,id=tpm,chardev=swtpm"
+                ))
+            }
+            Tpm::Passthrough(device) => {
+                if !device.metadata().is_ok_and(|file| file.file_type().is_char_device()) {
+                    return Err(VmError::NotADevice(device.clone()));
+                }
+                self.work.link("tpm", device)?;
+                // QEMU insists on a file to cancel commands through, and a TPM 2.0 has none.
+                Ok("-tpmdev passthrough,id=tpm,path=tpm,cancel-path=/dev/null".to_owned())
+            }
+        }
+    }
+
+    fn start<'a>(
+        &mut self,
+        name: &'static str,
+        program: &Path,
+        arguments: impl IntoIterator<Item = &'a str>,
+    ) -> Result<(), VmError> {
+        let (stdout, stderr) = (append_to(&self.console.path)?, append_to(&self.console.path)?);
+        let dir = self.work.path();
+        let child = Child::spawn(program, |command| {
+            command
+                .args(arguments)
+                .current_dir(dir)
+                .env("TMPDIR", dir)
+                .stdout(stdout)
+                .stderr(stderr);
+        })?;
+        self.children.get_mut().unwrap_or_else(PoisonError::into_inner).insert(0, (name, child));
+        Ok(())
+    }
+
+    fn await_socket(&self, program: &'static str, socket: &str) -> Result<(), VmError> {
+        let deadline = Instant::now() + START_TIMEOUT;
+        while !self.work.path().join(socket).exists() {
+            self.keep_waiting(program, deadline)?;
+            thread::sleep(POLL_INTERVAL);
+        }
+        Ok(())
+    }
+
+    fn keep_waiting(&self, awaited: &'static str, deadline: Instant) -> Result<(), VmError> {
+        self.check()?;
+        if Instant::now() >= deadline {
+            return Err(VmError::Timeout { awaited, console: self.console_tail() });
+        }
+        Ok(())
+    }
+
+    /// The bridge holds a request until the guest's driver is up, and closes the stream if nothing
+    /// listens then. Giving up on a held request would leave the guest a dead connection to accept.
+    fn handshake(&self, deadline: Instant) -> io::Result<UnixStream> {
+        let mut stream = UnixStream::connect(&self.socket)?;
+        stream.set_read_timeout(Some(RETRY_INTERVAL))?;
+        stream.write_all(format!("CONNECT {GUEST_PORT}\n").as_bytes())?;
+        let mut reply = Vec::new();
+        // A byte at a time: what follows the line is the guest's.
+        while !reply.ends_with(b"\n") && reply.len() < 32 {
+            let mut byte = [0];
+            match stream.read_exact(&mut byte) {
+                Ok(()) => reply.extend(byte),
+                Err(error)
+                    if error.kind() == ErrorKind::WouldBlock
+                        && self.keep_waiting("the guest", deadline).is_ok() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        if !reply.starts_with(b"OK ") {
+            return Err(ErrorKind::InvalidData.into());
+        }
+        stream.set_read_timeout(None)?;
+        Ok(stream)
+    }
+}
+
+#[derive(Debug)]
+struct Console {
+    path: PathBuf,
+    /// Where earlier boots' output ends.
+    start: u64,
+}
+
+impl Console {
+    fn open(path: PathBuf) -> Result<Self, FileError> {
+        let start = append_to(&path)?.metadata().map_err(cannot("read", &path))?.len();
+        Ok(Self { path, start })
+    }
+
+    fn tail(&self) -> io::Result<String> {
+        let mut file = File::open(&self.path)?;
+        let from = file.metadata()?.len().saturating_sub(TAIL_BYTES).max(self.start);
+        file.seek(SeekFrom::Start(from))?;
+        let mut bytes = Vec::new();
+        file.take(TAIL_BYTES).read_to_end(&mut bytes)?;
+        Ok(plain_text(&String::from_utf8_lossy(&bytes)))
+    }
+}
+
+fn append_to(path: &Path) -> Result<File, FileError> {
+    File::options().append(true).create(true).open(path).map_err(cannot("write", path))
+}
+
+/// Without control sequences: the firmware's would clear the terminal that shows the error.
+fn plain_text(console: &str) -> String {
+    let mut in_sequence = false;
+    let printable = |&character: &char| {
+        let hidden = in_sequence || (character.is_control() && character != '\n');
+        in_sequence = character == '\x1b' || (in_sequence && !character.is_ascii_alphabetic());
+        !hidden
+    };
+    console.chars().filter(printable).collect::<String>().trim().to_owned()
+}
