@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use gec_attestation::corim::{ExpectedEvent, Reference};
 use object::read::pe::PeFile64;
 use sha2::{Digest, Sha256};
 
@@ -64,6 +65,16 @@ impl Image {
         ];
         let events = events.map(|(pcr, label, digest)| Event { pcr, label, digest }).into();
         Ok(Measurements { events })
+    }
+
+    /// The prediction as an approved boot called `name`, ready for `gec_attestation::corim::sign`.
+    pub fn reference(&self, name: &str) -> Result<Reference, ImageError> {
+        let measurements = self.predict()?;
+        let by_pcr = measurements.events.chunk_by(|first, second| first.pcr == second.pcr);
+        Ok(by_pcr.fold(Reference::new(name), |reference, events| {
+            let expected = events.iter().map(|event| ExpectedEvent::new(event.label, event.digest));
+            reference.with_events(events[0].pcr.into(), expected.collect())
+        }))
     }
 }
 
