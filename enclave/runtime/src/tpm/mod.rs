@@ -13,7 +13,7 @@ use std::str::FromStr;
 use std::{fs, io};
 
 use tss_esapi::attributes::ObjectAttributesBuilder;
-use tss_esapi::constants::{SessionType, Tss2ResponseCodeKind};
+use tss_esapi::constants::SessionType;
 use tss_esapi::handles::{KeyHandle, SessionHandle};
 use tss_esapi::interface_types::algorithm::HashingAlgorithm;
 use tss_esapi::interface_types::resource_handles::Hierarchy;
@@ -144,11 +144,4 @@ fn pcr_slot(index: u8) -> tss_esapi::Result<PcrSlot> {
 fn sha256_selection(indices: &[u8]) -> tss_esapi::Result<PcrSelectionList> {
     let slots = indices.iter().copied().map(pcr_slot).collect::<Result<Vec<_>, _>>()?;
     PcrSelectionList::builder().with_selection(HashingAlgorithm::Sha256, &slots).build()
-}
-
-fn response_code(error: &tss_esapi::Error) -> Option<Tss2ResponseCodeKind> {
-    match error {
-        tss_esapi::Error::Tss2Error(code) => code.kind(),
-        tss_esapi::Error::WrapperError(_) => None,
-    }
 }

@@ -17,8 +17,8 @@ use tss_esapi::traits::{Marshall, UnMarshall};
 use zeroize::Zeroizing;
 
 use super::{
-    ATTEMPTS, PASSWORD, Tpm, TpmError, WRONG_VALUE, bound_to_tpm, create_primary, response_code,
-    restricted_key, sha256_selection,
+    ATTEMPTS, PASSWORD, Tpm, TpmError, WRONG_VALUE, bound_to_tpm, create_primary, restricted_key,
+    sha256_selection,
 };
 
 /// The PCRs that measure code: the firmware, option ROMs, the kernel, and the command line with
@@ -49,7 +49,7 @@ impl Tpm {
         if !(1..=MAX_SECRET_LEN).contains(&secret.len()) {
             return Err(TpmError::SecretLength(secret.len()));
         }
-        let template = sealed_template(self.pcr_policy(pcrs)?)?;
+        let template = sealed_public(self.pcr_policy(pcrs)?, Digest::default())?;
         let secret = SensitiveData::try_from(secret)?;
         let created = self.with_storage_key(|tpm, parent| {
             tpm.with_session(SessionType::Hmac, Some(parent), |context, session| {
@@ -72,7 +72,7 @@ impl Tpm {
                 .execute_with_session(PASSWORD, |context| context.load(parent, private, public))?;
             tpm.with_object(object, |tpm| tpm.release(object, parent))
         });
-        outcome.map_err(|error| match command_code(&error) {
+        outcome.map_err(|error| match response_code(&error) {
             Some(Tss2ResponseCodeKind::Integrity | Tss2ResponseCodeKind::PolicyFail) => {
                 TpmError::SealedElsewhere
             }
@@ -103,7 +103,7 @@ impl Tpm {
                 });
             // Extending any PCR, even one outside the policy, voids the session.
             match outcome {
-                Err(error) if command_code(&error) == Some(Tss2ResponseCodeKind::PcrChanged) => {}
+                Err(error) if response_code(&error) == Some(Tss2ResponseCodeKind::PcrChanged) => {}
                 outcome => return outcome,
             }
         }
@@ -155,10 +155,6 @@ impl Sealed {
     }
 }
 
-fn sealed_template(policy: Digest) -> tss_esapi::Result<Public> {
-    sealed_public(policy, Digest::default())
-}
-
 /// Without `userWithAuth`, the policy is the only way to the secret.
 fn sealed_public(policy: Digest, unique: Digest) -> tss_esapi::Result<Public> {
     PublicBuilder::new()
@@ -190,9 +186,9 @@ fn lasting_session() -> SessionAttributesBuilder {
     SessionAttributesBuilder::new().with_continue_session(true)
 }
 
-fn command_code(error: &TpmError) -> Option<Tss2ResponseCodeKind> {
+fn response_code(error: &TpmError) -> Option<Tss2ResponseCodeKind> {
     match error {
-        TpmError::Command(error) => response_code(error),
+        TpmError::Command(tss_esapi::Error::Tss2Error(code)) => code.kind(),
         _ => None,
     }
 }

@@ -1,0 +1,2 @@
+mod interposer;
+mod tpm;
