@@ -1,0 +1,82 @@
+//! Whom to trust: the enclave's measured anchors, the operator's policy, and the trust file.
+
+use crate::json::{List, Omit, Text};
+use crate::key::{Ed25519, KeyId, PublicKey};
+use crate::scitt::EntryRule;
+use crate::{Base64, Digest, Hasher, Time};
+
+pub const ANCHORS_VERSION: u64 = 1;
+pub const TRUST_VERSION: u64 = 1;
+
+vocabulary! {
+    /// What vouches for an enclave. It comes from the trust file, never from the evidence.
+    enum RootOfTrust { None = "none", Emulated = "emulated", Tpm = "tpm", SevSnp = "sev-snp" }
+}
+
+impl RootOfTrust {
+    pub fn is_hardware(self) -> bool {
+        matches!(self, Self::Tpm | Self::SevSnp)
+    }
+}
+
+record! {
+    /// The keys that the enclave trusts. Their digest is on its kernel command line.
+    struct Anchors<'a> {
+        version: u64,
+        operator: Ed25519,
+        verifier: Ed25519,
+        transparency: TransparencyService<'a>,
+    }
+
+    struct TransparencyService<'a> {
+        /// Names the service in the log. The host may reach it at another address.
+        uri: &'a str,
+        key: PublicKey,
+        entry_rule: EntryRule,
+    }
+
+    /// The claims of the token in which the operator signs a Cedar policy set.
+    struct PolicySet<'a> {
+        /// It only rises, so that a host cannot bring back an older policy.
+        version: u64,
+        policies: Text<'a>,
+    }
+
+    /// `trust.json`: all that the verifier and a regulator take on trust.
+    struct Trust<'a> {
+        version: u64,
+        /// They sign reference values, and orders to the verifier.
+        operator_keys: List<'a, Ed25519>,
+        /// Every key that the verifier has had.
+        verifier_keys: List<'a, Ed25519>,
+        transparency_services: List<'a, TransparencyService<'a>>,
+        attestation_roots: List<'a, AttestationRoot<'a>>,
+        images: List<'a, ApprovedImage<'a>>,
+        /// Whether an enclave without evidence is accepted. Its records are labelled L2.
+        allow_unattested: bool,
+        /// If any are listed, the logs of all other instances are refused.
+        gec_instance_ids: List<'a, KeyId>,
+    }
+
+    struct AttestationRoot<'a> {
+        root_of_trust: RootOfTrust,
+        /// PEM: the roots, with any intermediates, that issue endorsement key certificates.
+        certificates: Text<'a>,
+    }
+
+    struct ApprovedImage<'a> {
+        /// A signed CoRIM.
+        corim: Base64<'a>,
+        /// Evidence from after this time no longer matches the image.
+        withdrawn_at: Omit<Time>,
+    }
+}
+
+impl PolicySet<'_> {
+    /// `cedar_policy_hash`: the SHA-256 of the policy text in UTF-8.
+    pub fn hash(&self) -> Digest {
+        let mut hasher = Hasher::default();
+        self.policies.chars().for_each(|c| hasher.update(c.encode_utf8(&mut [0; 4]).as_bytes()));
+        hasher.finish()
+    }
+}

@@ -1,0 +1,79 @@
+//! SHA-256 digests.
+
+use core::fmt;
+
+use sha2::{Digest as _, Sha256};
+
+use crate::buffer::{Full, Write};
+use crate::json::DecodeError;
+
+/// Written as `sha256:` and lower-case hex.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+pub struct Digest(pub [u8; 32]);
+
+impl Digest {
+    pub const ZERO: Self = Self([0; 32]);
+
+    pub fn of(bytes: &[u8]) -> Self {
+        Self::of_parts(&[bytes])
+    }
+
+    pub fn of_parts(parts: &[&[u8]]) -> Self {
+        let mut hasher = Hasher::default();
+        parts.iter().for_each(|part| hasher.update(part));
+        hasher.finish()
+    }
+
+    /// Reads 64 lower-case hex digits.
+    pub fn from_hex(digits: &str) -> Option<Self> {
+        let mut bytes = [0; 32];
+        hex::decode_to_slice(digits, &mut bytes).ok()?;
+        (!digits.bytes().any(|digit| digit.is_ascii_uppercase())).then_some(Self(bytes))
+    }
+
+    /// The digits alone, with no `sha256:`.
+    pub fn hex(self) -> impl fmt::Display {
+        fmt::from_fn(move |f| {
+            let mut digits = [0; 64];
+            hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
+            f.write_str(core::str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+        })
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "sha256:{}", self.hex())
+    }
+}
+
+impl core::str::FromStr for Digest {
+    type Err = DecodeError;
+
+    fn from_str(text: &str) -> Result<Self, DecodeError> {
+        let digest = text.strip_prefix("sha256:").and_then(Self::from_hex);
+        digest.ok_or(DecodeError::new("must be `sha256:` and 64 lower-case hex digits"))
+    }
+}
+
+as_string!(Digest);
+
+#[derive(Clone, Default)]
+pub struct Hasher(Sha256);
+
+impl Hasher {
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    pub fn finish(self) -> Digest {
+        Digest(self.0.finalize().into())
+    }
+}
+
+impl Write for Hasher {
+    fn put(&mut self, bytes: &[u8]) -> Result<(), Full> {
+        self.update(bytes);
+        Ok(())
+    }
+}

@@ -1,0 +1,192 @@
+//! Human escalation (GAR 8.2), and the rationale records that go with it.
+
+use super::prohibition::Tier;
+use super::registry::{Role, TimeoutDisposition};
+use super::session::{HemUrgency, ReasoningMode};
+use crate::json::{Omit, Ratio, Text};
+use crate::outcome::Code;
+use crate::sar::GovernanceDecision;
+use crate::{Name, Time, Uuid};
+
+numbered! {
+    enum TriggerClass {
+        CedarRouted = 1,
+        AgentEscalated = 2,
+        ProximityTriggered = 3,
+        MissionValidityFailed = 4,
+        JurisdictionalConflict = 5,
+        Tier0Observed = 6,
+        Tier1Observed = 7,
+        Tier3Anticipatory = 8,
+        Tier3Observed = 9,
+        BudgetExhausted = 10,
+    }
+}
+
+vocabulary! {
+    enum TriggerSource {
+        AgentDetected = "AGENT_DETECTED",
+        TravelerRequest = "TRAVELER_REQUEST",
+        SystemEvent = "SYSTEM_EVENT",
+    }
+
+    enum DecisionType {
+        Approve = "APPROVE",
+        ApproveWithConstraints = "APPROVE_WITH_CONSTRAINTS",
+        ApproveWithLegalBasis = "APPROVE_WITH_LEGAL_BASIS",
+        ApproveWithPayment = "APPROVE_WITH_PAYMENT",
+        Redirect = "REDIRECT",
+        Terminate = "TERMINATE",
+        Defer = "DEFER",
+        /// Only a timeout gives it.
+        AutoApprove = "AUTO_APPROVE",
+    }
+
+    enum ReassignmentCause { Timeout = "TIMEOUT", Deferred = "DEFERRED", Refused = "DECISIONS_REFUSED" }
+}
+
+impl DecisionType {
+    /// Whether the pending action may go ahead.
+    pub fn approves(self) -> bool {
+        !matches!(self, Self::Redirect | Self::Terminate | Self::Defer)
+    }
+}
+
+impl TriggerClass {
+    /// Which decisions end an escalation of this class.
+    pub fn allows(self, decision: DecisionType) -> bool {
+        use DecisionType::*;
+        match (self, decision) {
+            (_, Redirect | Terminate | Defer) => true,
+            (Self::Tier0Observed, _) => false,
+            (Self::JurisdictionalConflict, _) => decision == ApproveWithLegalBasis,
+            (_, ApproveWithLegalBasis) => self == Self::Tier1Observed,
+            (_, ApproveWithPayment) => self >= Self::Tier3Anticipatory,
+            (Self::Tier1Observed | Self::MissionValidityFailed, AutoApprove) => false,
+            (_, Approve | ApproveWithConstraints | AutoApprove) => true,
+        }
+    }
+}
+
+record! {
+    /// A Policy Rationale Declaration: why a policy sends decisions to a human.
+    struct Prd<'a> {
+        prd_id: Name,
+        policy_id: Name,
+        rationale: Text<'a>,
+        review_date: Time,
+    }
+
+    /// A Decision Rationale Record: why a human decided as they did.
+    struct Drr<'a> {
+        drr_id: Uuid,
+        hem_id: Uuid,
+        principal_id: Name,
+        rationale_class: Name,
+        rationale: Text<'a>,
+        safety_basis: Option<Text<'a>>,
+    }
+
+    /// It is also the signed escalation request: all that a HEM Principal gets to see.
+    struct HemTriggered<'a> {
+        hem_id: Uuid,
+        session_id: Uuid,
+        agent_id: Option<Name>,
+        so_id: Uuid,
+        /// The intent that waits for the decision, if one does.
+        idp_id: Option<Uuid>,
+        requested_action: Option<Name>,
+        goal_summary: Omit<Text<'a>>,
+        metadata: Omit<crate::json::Json<'a>>,
+        trigger_class: TriggerClass,
+        trigger_source: TriggerSource,
+        detail: Text<'a>,
+        governance_decision: GovernanceDecision,
+        policy_rationale_id: Option<Name>,
+        record_id: Option<Name>,
+        policy_reference: Option<Name>,
+        timestamp: Time,
+    }
+
+    struct HemLayerDiscrepancy<'a> {
+        hem_id: Uuid,
+        trigger_class: TriggerClass,
+        idp_id: Uuid,
+        idp_reasoning_mode: ReasoningMode,
+        idp_confidence_level: Ratio,
+        idp_hem_urgency: HemUrgency,
+        discrepancy_note: Text<'a>,
+        timestamp: Time,
+    }
+
+    struct HemDecisionReceived<'a> {
+        hem_id: Uuid,
+        principal_id: Name,
+        principal_type: Role,
+        decision_type: DecisionType,
+        drr_id: Option<Uuid>,
+        decision_rationale_class: Option<Name>,
+        /// Cedar policies that bind the rest of the session.
+        constraints: Omit<Text<'a>>,
+        redirect_action: Omit<Name>,
+        payment_ref: Omit<Text<'a>>,
+        timestamp: Time,
+    }
+
+    struct HemDecisionNotPermitted {
+        hem_id: Uuid,
+        trigger_class: TriggerClass,
+        submitted_decision_type: DecisionType,
+        rejection_code: Code,
+        timestamp: Time,
+    }
+
+    struct HemRationaleRequired {
+        hem_id: Uuid,
+        principal_id: Name,
+        rejection_code: Code,
+        timestamp: Time,
+    }
+
+    struct HemDecisionViolation {
+        hem_id: Uuid,
+        principal_id: Name,
+        decision_type: DecisionType,
+        violation_tier: Tier,
+        prohibition_id: Name,
+        timestamp: Time,
+    }
+
+    /// The escalation is now with the principal at `position` in the designation chain.
+    struct HemReassigned {
+        hem_id: Uuid,
+        cause: ReassignmentCause,
+        position: u64,
+        principal_id: Name,
+        deadline: Time,
+    }
+
+    struct HemChainExhausted {
+        hem_id: Uuid,
+        disposition: TimeoutDisposition,
+        timestamp: Time,
+    }
+
+    struct HemConstitutionalExhausted {
+        hem_id: Uuid,
+        refusal_count: u64,
+        final_prohibition_id: Name,
+        timestamp: Time,
+    }
+
+    struct HemResolved {
+        hem_id: Uuid,
+        agent_id: Option<Name>,
+        policy_reference: Option<Name>,
+        decision_type: DecisionType,
+        decision_rationale_class: Option<Name>,
+        /// Null if a timeout resolved it.
+        decided_by: Option<Name>,
+        resolution_time_seconds: u64,
+    }
+}

@@ -1,0 +1,127 @@
+//! Identifiers of a fixed size, which the core can keep in its tables.
+
+use core::fmt;
+
+use crate::Time;
+use crate::json::DecodeError;
+
+#[derive(
+    Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
+pub struct Uuid(pub [u8; 16]);
+
+impl Uuid {
+    /// RFC 9562 5.7.
+    pub fn v7(time: Time, random: [u8; 10]) -> Self {
+        let uuid = uuid::Builder::from_unix_timestamp_millis(time.millis(), &random).into_uuid();
+        Self(uuid.into_bytes())
+    }
+
+    /// RFC 9562 5.4.
+    pub fn v4(random: [u8; 16]) -> Self {
+        Self(uuid::Builder::from_random_bytes(random).into_uuid().into_bytes())
+    }
+}
+
+impl fmt::Display for Uuid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&uuid::Uuid::from_bytes(self.0), f)
+    }
+}
+
+impl core::str::FromStr for Uuid {
+    type Err = DecodeError;
+
+    fn from_str(text: &str) -> Result<Self, DecodeError> {
+        let uuid = uuid::Uuid::try_parse(text).ok().filter(|_| text.len() == 36);
+        uuid.map(|uuid| Self(uuid.into_bytes())).ok_or(DecodeError::new("must be a UUID"))
+    }
+}
+
+/// The name of a principal, action, state, policy or the like. Its few characters are safe in a
+/// message, a header and a terminal.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Name {
+    bytes: [u8; Name::MAX],
+    length: u8,
+}
+
+impl Name {
+    pub const MAX: usize = 96;
+
+    pub const fn new(text: &str) -> Option<Self> {
+        let mut bytes = [0; Self::MAX];
+        let Some((used, _)) = bytes.split_at_mut_checked(text.len()) else { return None };
+        used.copy_from_slice(text.as_bytes());
+        let mut rest = text.as_bytes();
+        while let [byte, after @ ..] = rest {
+            let punctuation = matches!(byte, b'-' | b'_' | b'.' | b':' | b'/' | b'@' | b'+' | b'*');
+            if !byte.is_ascii_alphanumeric() && !punctuation {
+                return None;
+            }
+            rest = after;
+        }
+        if text.is_empty() { None } else { Some(Self { bytes, length: text.len() as u8 }) }
+    }
+
+    pub fn as_str(&self) -> &str {
+        let used = self.bytes.get(..self.length.into()).unwrap_or_default();
+        core::str::from_utf8(used).unwrap_or_default()
+    }
+
+    pub fn has_wildcard(&self) -> bool {
+        self.as_str().contains('*')
+    }
+
+    /// Reads this name as a pattern: a final `*` stands for any ending.
+    pub fn covers(&self, other: &Self) -> bool {
+        match self.as_str().strip_suffix('*') {
+            Some(prefix) => other.as_str().starts_with(prefix),
+            None => self == other,
+        }
+    }
+}
+
+/// A [`Name`] that is checked when the program is compiled.
+#[macro_export]
+macro_rules! name {
+    ($text:expr) => {
+        const { $crate::Name::new($text).expect("not a valid name") }
+    };
+}
+
+impl core::hash::Hash for Name {
+    fn hash<H: core::hash::Hasher>(&self, state: &mut H) {
+        self.as_str().hash(state);
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+impl core::str::FromStr for Name {
+    type Err = DecodeError;
+
+    fn from_str(text: &str) -> Result<Self, DecodeError> {
+        Self::new(text)
+            .ok_or(DecodeError::new("must be 1 to 96 letters, digits or - _ . : / @ + *"))
+    }
+}
+
+impl serde::Serialize for Name {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Name {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = heapless::String::<{ Name::MAX }>::deserialize(deserializer)?;
+        text.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+as_string!(Uuid, Name);

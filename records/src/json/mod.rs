@@ -1,0 +1,16 @@
+//! Canonical JSON (RFC 8785) without an allocator.
+//!
+//! Input is canonicalised once, by [`Json::parse`]. After that every value has exactly one
+//! spelling, so records can borrow it, compare it and copy it as bytes.
+
+#[macro_use]
+mod declare;
+mod canonical;
+mod codec;
+mod text;
+mod value;
+
+pub use canonical::{JsonError, MAX_DEPTH, MAX_MEMBERS};
+pub use codec::{Decode, DecodeError, Encode, List, Omit, Ratio, object};
+pub use text::Text;
+pub use value::{Json, Kind};

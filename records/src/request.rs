@@ -1,0 +1,318 @@
+//! What callers ask of the GEC. A request is a JWS whose `kid` is the caller's `principal_id`.
+
+use crate::event::EventType;
+use crate::event::escalation::{DecisionType, Prd, TriggerClass, TriggerSource};
+use crate::event::lifecycle::*;
+use crate::event::prohibition::{Clearance, LegalBasis, Prohibition};
+use crate::event::registry::{ObjectRef, ObjectType, Principal, PrincipalRef, Settings};
+use crate::event::session::Idp;
+use crate::json::{Json, List, Omit, Ratio, Text};
+use crate::key::{KeyId, PublicKey};
+use crate::package::Scope;
+use crate::sar::CloseReason;
+use crate::{Digest, Name, Time, Uuid};
+
+/// The largest request, as sent.
+pub const MAX_REQUEST_BYTES: usize = 1 << 20;
+pub const MAX_OPERATIONS: usize = 1000;
+/// The principal that holds the operator key of the anchors.
+pub const ROOT_OPERATOR: Name = crate::name!("operator");
+
+choice! {
+    enum Operation<'a>, OperationType {
+        Configure(Settings) = "configure",
+        RegisterPrincipal(Principal<'a>) = "register_principal",
+        RemovePrincipal(PrincipalRef) = "remove_principal",
+        RegisterObjectType(ObjectType<'a>) = "register_object_type",
+        CreateObject(CreateObject) = "create_object",
+        ArchiveObject(ObjectRef) = "archive_object",
+        RegisterRationale(Prd<'a>) = "register_rationale",
+        RegisterProhibition(Prohibition<'a>) = "register_prohibition",
+        CertifyProhibition(ProhibitionId) = "certify_prohibition",
+        WithdrawProhibition(ProhibitionId) = "withdraw_prohibition",
+        GrantClearance(Clearance<'a>) = "grant_clearance",
+        QueryDisclosure(QueryDisclosure) = "query_disclosure",
+
+        OpenSession(OpenSession<'a>) = "open_session",
+        SubmitIntent(Idp<'a>) = "submit_intent",
+        RecordTransition(RecordTransition<'a>) = "record_transition",
+        RecordFailure(RecordFailure<'a>) = "record_failure",
+        SessionStatus(SessionRef) = "session_status",
+        CloseSession(CloseSession) = "close_session",
+        DelegateMandate(DelegateMandate<'a>) = "delegate_mandate",
+
+        OpenReportedSession(OpenReportedSession<'a>) = "open_reported_session",
+        ReportEvent(ReportEvent<'a>) = "report_event",
+        RaiseEscalation(RaiseEscalation<'a>) = "raise_escalation",
+        ListEscalations(Empty) = "list_escalations",
+        DecideEscalation(DecideEscalation<'a>) = "decide_escalation",
+
+        Read(Query) = "read",
+        AcknowledgeAlert(AcknowledgeAlert<'a>) = "acknowledge_alert",
+        RunAudit(RunAudit) = "run_audit",
+        GrantAuditAccess(GrantAuditAccess) = "grant_audit_access",
+        RevokeAuditAccess(RevokeAuditAccess<'a>) = "revoke_audit_access",
+        RequestPackage(RequestPackage) = "request_package",
+
+        RevokeMandate(RevokeMandate<'a>) = "revoke_mandate",
+        SuspendAgent(SuspendAgent<'a>) = "suspend_agent",
+        ListRecoveries(Empty) = "list_recoveries",
+        InitiateRecovery(InitiateRecovery) = "initiate_recovery",
+        DecidePartialState(DecidePartialState<'a>) = "decide_partial_state",
+        RestoreCredential(RestoreCredential<'a>) = "restore_credential",
+        RestoreAuthority(RestoreAuthority<'a>) = "restore_authority",
+        CreateCluster(CreateCluster) = "create_cluster",
+        TransferBudget(TransferBudget) = "transfer_budget",
+        HoldCluster(ClusterRef) = "hold_cluster",
+        ReleaseCluster(ClusterRef) = "release_cluster",
+    }
+}
+
+vocabulary! {
+    enum Collection { Entries = "entries", Sars = "sars", Rationale = "rationale", Ales = "ales" }
+}
+
+record! {
+    /// The claims of a request. Its operations run in order, and each has its own result.
+    struct Request<'a> {
+        aud: KeyId,
+        iat: u64,
+        /// Makes the request unlike any other. A retry sends the same bytes again.
+        jti: Text<'a>,
+        /// Each is an [`Operation`].
+        operations: List<'a, Json<'a>>,
+    }
+
+    struct Empty {}
+
+    struct CreateObject {
+        so_type_id: Name,
+    }
+
+    struct ProhibitionId {
+        prohibition_id: Name,
+    }
+
+    struct QueryDisclosure {
+        /// The hash that the operator has told a regulator is in force.
+        expected_cedar_policy_hash: Omit<Digest>,
+    }
+
+    struct OpenSession<'a> {
+        mandate: &'a str,
+        /// How long the session may be idle. One hour if not given.
+        timeout_seconds: Omit<u64>,
+        /// The signed `SAR_GENERATED` record of the session that caused this one.
+        causal_parent: Omit<Json<'a>>,
+    }
+
+    /// Says what the agent really did under a permit.
+    struct RecordTransition<'a> {
+        session_id: Uuid,
+        idp_id: Uuid,
+        action: Name,
+        detail: Omit<Text<'a>>,
+    }
+
+    /// Says that a permitted action did not happen.
+    struct RecordFailure<'a> {
+        session_id: Uuid,
+        idp_id: Uuid,
+        detail: Omit<Text<'a>>,
+    }
+
+    struct SessionRef {
+        session_id: Uuid,
+    }
+
+    struct CloseSession {
+        session_id: Uuid,
+        /// `NORMAL_COMPLETION` if not given. An agent may also give `ERROR`, and a source any.
+        close_reason: Omit<CloseReason>,
+    }
+
+    /// What is not given is inherited from the parent.
+    struct DelegateMandate<'a> {
+        session_id: Uuid,
+        /// The session's own mandate.
+        parent_mandate: &'a str,
+        recipient_id: Name,
+        cedar_actions: List<'a, Name>,
+        so_id: Omit<Uuid>,
+        permitted_states: Omit<List<'a, Name>>,
+        exp: Omit<u64>,
+        mandate_ceiling: Omit<u64>,
+        cluster_id: Omit<Uuid>,
+        blocking: Omit<bool>,
+        budget: Omit<u64>,
+    }
+
+    /// Opens a session that was decided elsewhere.
+    struct OpenReportedSession<'a> {
+        agent_id: Name,
+        so_id: Uuid,
+        so_type_id: Name,
+        mandate_id: Uuid,
+        mission_ref: Omit<Name>,
+        timeout_seconds: Omit<u64>,
+        causal_parent: Omit<Json<'a>>,
+    }
+
+    struct ReportEvent<'a> {
+        session_id: Uuid,
+        event_type: EventType,
+        record: Json<'a>,
+    }
+
+    struct RaiseEscalation<'a> {
+        session_id: Uuid,
+        trigger_class: TriggerClass,
+        /// `SYSTEM_EVENT` if not given.
+        trigger_source: Omit<TriggerSource>,
+        detail: Text<'a>,
+        policy_reference: Name,
+        policy_rationale_id: Omit<Name>,
+    }
+
+    struct DecideEscalation<'a> {
+        hem_id: Uuid,
+        decision_type: DecisionType,
+        rationale: Omit<Rationale<'a>>,
+        /// For `APPROVE_WITH_CONSTRAINTS`: Cedar `forbid` policies.
+        constraints: Omit<Text<'a>>,
+        legal_basis: Omit<LegalBasis<'a>>,
+        payment_ref: Omit<Text<'a>>,
+        /// For `REDIRECT`: what the agent should ask for instead.
+        redirect_action: Omit<Name>,
+        /// For `DEFER`: at most the principal's own timeout.
+        defer_seconds: Omit<u64>,
+    }
+
+    struct Rationale<'a> {
+        rationale_class: Name,
+        rationale: Text<'a>,
+        safety_basis: Omit<Text<'a>>,
+    }
+
+    /// The GEC Query Interface.
+    struct Query {
+        collection: Collection,
+        /// Without one, entries that belong to no session are read too. An external auditor gets
+        /// the scope of their grant.
+        scope: Omit<Scope>,
+        session_id: Omit<Uuid>,
+        /// An agent reads only its own sessions.
+        agent_id: Omit<Name>,
+        event_type: Omit<EventType>,
+        from_sequence: Omit<u64>,
+        /// 100 if not given, and at most 1,000.
+        limit: Omit<u64>,
+    }
+
+    struct AcknowledgeAlert<'a> {
+        /// The signed alert.
+        alert: Json<'a>,
+    }
+
+    struct RunAudit {
+        scope: Scope,
+        policy_id: Omit<Name>,
+    }
+
+    struct GrantAuditAccess {
+        auditor_id: Name,
+        scope: Scope,
+        expiry: Time,
+    }
+
+    struct RevokeAuditAccess<'a> {
+        auditor_id: Name,
+        reason: Text<'a>,
+    }
+
+    struct RequestPackage {
+        /// The scope of the grant if not given.
+        scope: Omit<Scope>,
+        submit: Omit<bool>,
+    }
+
+    /// Takes exactly one of `mandate_id`, `session_id` and `mission_ref`.
+    struct RevokeMandate<'a> {
+        mandate_id: Omit<Uuid>,
+        session_id: Omit<Uuid>,
+        mission_ref: Omit<Name>,
+        /// `R-6` if not given. Only the GEC gives `R-1` and `R-3`.
+        revocation_class: Omit<RevocationClass>,
+        reason: Text<'a>,
+        /// Only `R-6` has the choice. True if not given.
+        cascade: Omit<bool>,
+    }
+
+    struct SuspendAgent<'a> {
+        agent_id: Name,
+        suspension_reason: SuspensionReason,
+        authority_ref: Text<'a>,
+        /// True if not given.
+        recovery_permitted: Omit<bool>,
+    }
+
+    struct InitiateRecovery {
+        agent_id: Name,
+        recovery_type: RecoveryType,
+        estimated_completion: Omit<Time>,
+        /// For an agent that held a child mandate. `HUMAN_DECISION` if not given.
+        tree_recovery_strategy: Omit<TreeStrategy>,
+        /// `SUBTREE_ONLY` if not given.
+        mandate_hold_scope: Omit<HoldScope>,
+    }
+
+    struct DecidePartialState<'a> {
+        session_id: Uuid,
+        disposition: Disposition,
+        disposition_rationale: Text<'a>,
+        rollback_target_state: Omit<Name>,
+        completion_agent_id: Omit<Name>,
+        completion_mandate_ref: Omit<Uuid>,
+        abandon_compensation: List<'a, Compensation<'a>>,
+        defer_deadline: Omit<Time>,
+    }
+
+    struct RestoreCredential<'a> {
+        agent_id: Name,
+        credential_type: CredentialType,
+        new_credential_ref: Text<'a>,
+        old_credential_ref: Text<'a>,
+        rotation_method: RotationMethod,
+        pt_score_at_restoration: Ratio,
+        /// For `KEY_ROTATION`: it replaces the agent's key.
+        new_key: Omit<PublicKey>,
+    }
+
+    struct RestoreAuthority<'a> {
+        agent_id: Name,
+        pt_score_at_restoration: Ratio,
+        /// Cedar `forbid` policies that bind the agent from now on. With any, the scope is
+        /// `CONSTRAINED`.
+        constraints: List<'a, Text<'a>>,
+        new_mandate_jwt_id: Omit<Uuid>,
+    }
+
+    struct CreateCluster {
+        session_id: Uuid,
+        aggregation_rule: AggregationRule,
+        quorum: Omit<u64>,
+        resource_type: ResourceType,
+        budget: u64,
+    }
+
+    struct TransferBudget {
+        cluster_id: Uuid,
+        source_session_id: Uuid,
+        destination_session_id: Uuid,
+        amount: u64,
+    }
+
+    struct ClusterRef {
+        cluster_id: Uuid,
+    }
+}

@@ -1,0 +1,251 @@
+//! The protocol between the host and the enclave.
+//!
+//! A frame is a 4-byte big-endian length, then that many bytes: [`VERSION`] and a postcard message.
+//! Each [`Command`] gets one [`Reply`], in order, so the host may send several before it reads.
+
+use serde::{Deserialize, Serialize};
+
+use crate::key::KeyId;
+use crate::outcome::Code;
+use crate::package::Section;
+use crate::{Name, Uuid};
+
+pub const VERSION: u8 = 1;
+/// Holds the largest SAR, and the snapshot of a full core.
+pub const MAX_FRAME: usize = 48 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Command<'a> {
+    /// Answered with [`Answer::Identity`]. A key that is missing or does not unseal is replaced by
+    /// a new one, which asks to succeed the keys of `instance`.
+    Boot {
+        #[serde(serialize_with = "whole")]
+        anchors: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        policy: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        sealed_key: &'a [u8],
+        instance: Option<KeyId>,
+    },
+    /// Answered with [`Answer::Evidence`].
+    Attest {
+        nonce: [u8; 32],
+        #[serde(serialize_with = "whole")]
+        id_object: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        encrypted_secret: &'a [u8],
+    },
+    /// Hands over the verifier's result. Answered with the sealed key.
+    Certify {
+        #[serde(serialize_with = "whole")]
+        result: &'a [u8],
+    },
+    Restore {
+        #[serde(serialize_with = "whole")]
+        snapshot: &'a [u8],
+    },
+    Replay {
+        #[serde(serialize_with = "whole")]
+        entries: &'a [u8],
+    },
+    /// Ends the replay with the checkpoint over all of it, which an empty log does not have.
+    Resume {
+        #[serde(serialize_with = "whole")]
+        checkpoint: &'a [u8],
+    },
+
+    /// Answered with the acknowledgement, or [`Answer::Held`].
+    Request {
+        #[serde(serialize_with = "whole")]
+        token: &'a [u8],
+    },
+    /// Asks again for the acknowledgement of a `REQUEST_PROCESSED` entry.
+    Acknowledge {
+        #[serde(serialize_with = "whole")]
+        entry: &'a [u8],
+    },
+    /// Lets the core do what has fallen due. So does every request.
+    Tick,
+    /// Answered with a checkpoint over all entries so far.
+    Checkpoint,
+    Witnessed {
+        #[serde(serialize_with = "whole")]
+        checkpoint: &'a [u8],
+    },
+    /// An ALE that the verifier has signed or countersigned.
+    Countersigned {
+        #[serde(serialize_with = "whole")]
+        ale: &'a [u8],
+    },
+    Snapshot,
+
+    BeginSar {
+        session_id: Uuid,
+    },
+    /// The payloads of the session's summarised entries, one a line.
+    SarRows {
+        #[serde(serialize_with = "whole")]
+        payloads: &'a [u8],
+    },
+    /// Answered with the Signed Statement, whose payload is the SAR.
+    FinishSar,
+    Registered {
+        #[serde(serialize_with = "whole")]
+        statement: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        receipt: &'a [u8],
+        entry_id: &'a str,
+        #[serde(serialize_with = "whole")]
+        service_record: &'a [u8],
+    },
+    RegistrationFailed {
+        session_id: Uuid,
+    },
+
+    /// Answered with a Security Event Token. `entry` is an `AUDIT_ALERT_FIRED` entry.
+    AlertToken {
+        #[serde(serialize_with = "whole")]
+        entry: &'a [u8],
+        principal_id: Name,
+    },
+    AlertDelivered {
+        #[serde(serialize_with = "whole")]
+        entry: &'a [u8],
+        principal_id: Name,
+    },
+
+    /// Starts reading the log, from its first entry, for a pending audit or package.
+    BeginScan {
+        job_id: Uuid,
+    },
+    /// Entries, one a line. A SAR or evidence stands on the line before its entry, after a `+`.
+    /// Answered with what goes in the package: lines that each start with a [`Section`]'s digit.
+    Scan {
+        #[serde(serialize_with = "whole")]
+        lines: &'a [u8],
+    },
+    /// Ends the scan with the cosigned checkpoint over all of it. That completes an audit.
+    FinishScan {
+        #[serde(serialize_with = "whole")]
+        checkpoint: &'a [u8],
+    },
+    /// Hands back a piece of a section, its items joined by commas. Answered with package text.
+    PackagePart {
+        section: Section,
+        #[serde(serialize_with = "whole")]
+        text: &'a [u8],
+    },
+    /// Answered with [`Answer::Package`].
+    FinishPackage,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Reply<'a> {
+    /// New log entries, one a line. They must be made durable, whatever the answer is.
+    #[serde(serialize_with = "whole")]
+    pub entries: &'a [u8],
+    #[serde(borrow)]
+    pub answer: Answer<'a>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Answer<'a> {
+    /// What the command asks for, if anything.
+    Done(#[serde(serialize_with = "whole")] &'a [u8]),
+    Refused {
+        code: Code,
+        detail: &'a str,
+    },
+    /// Both are empty without a TPM.
+    Identity {
+        #[serde(serialize_with = "whole")]
+        ek_certificate: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        ak_public: &'a [u8],
+    },
+    Evidence {
+        #[serde(serialize_with = "whole")]
+        evidence: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        activation: &'a [u8],
+    },
+    /// The request took effect. Its acknowledgement waits for a SAR or for the witness.
+    Held(Code),
+    /// The end of the package's text, and the statement to register if that was asked for.
+    Package {
+        #[serde(serialize_with = "whole")]
+        text: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        statement: &'a [u8],
+    },
+}
+
+/// Serde would write a slice a byte at a time.
+fn whole<S: serde::Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_bytes(bytes)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum FrameError {
+    #[error("a frame of {0} bytes is outside the limit of {MAX_FRAME}")]
+    Length(usize),
+    #[error("the peer speaks version {0} of the wire protocol, not {VERSION}")]
+    Version(u8),
+    #[error("a frame does not hold one whole message")]
+    Message,
+}
+
+/// The length of the frame that follows `header`.
+pub fn frame_length(header: [u8; 4]) -> Result<usize, FrameError> {
+    let length = usize::try_from(u32::from_be_bytes(header)).unwrap_or(usize::MAX);
+    if (1..=MAX_FRAME).contains(&length) { Ok(length) } else { Err(FrameError::Length(length)) }
+}
+
+/// Reads the message in a frame, given the bytes after its length.
+pub fn decode<'a, T: Deserialize<'a>>(frame: &'a [u8]) -> Result<T, FrameError> {
+    match frame.split_first() {
+        Some((&VERSION, message)) => match postcard::take_from_bytes(message) {
+            Ok((message, [])) => Ok(message),
+            _ => Err(FrameError::Message),
+        },
+        Some((&other, _)) => Err(FrameError::Version(other)),
+        None => Err(FrameError::Length(0)),
+    }
+}
+
+/// Appends a whole frame to `out`.
+pub fn encode(
+    message: &impl Serialize,
+    out: &mut dyn crate::buffer::Write,
+) -> Result<(), FrameError> {
+    let size = postcard::serialize_with_flavor(message, postcard::ser_flavors::Size::default());
+    let length = size.map_err(|_| FrameError::Message)?.saturating_add(1);
+    let header = u32::try_from(length).map_err(|_| FrameError::Length(length))?.to_be_bytes();
+    frame_length(header)?;
+    let written = out.put(&header).and_then(|()| out.put(&[VERSION]));
+    written.and_then(|()| write_postcard(message, out)).map_err(|_| FrameError::Length(length))
+}
+
+/// Appends a value's postcard form to `out`.
+pub fn write_postcard(
+    value: &impl Serialize,
+    out: &mut dyn crate::buffer::Write,
+) -> Result<(), crate::buffer::Full> {
+    struct Flavor<'a>(&'a mut dyn crate::buffer::Write);
+    impl postcard::ser_flavors::Flavor for Flavor<'_> {
+        type Output = ();
+
+        fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+            self.0.put(bytes).map_err(|_| postcard::Error::SerializeBufferFull)
+        }
+
+        fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+            self.try_extend(&[byte])
+        }
+
+        fn finalize(self) -> postcard::Result<()> {
+            Ok(())
+        }
+    }
+    postcard::serialize_with_flavor(value, Flavor(out)).map_err(|_| crate::buffer::Full)
+}
