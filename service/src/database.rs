@@ -1,0 +1,65 @@
+//! SQLite, set up so that a commit that has returned survives a loss of power.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::{Connection, TransactionBehavior};
+
+const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum DatabaseError {
+    #[error("cannot open the database {path}: {cause}")]
+    Open { path: PathBuf, cause: rusqlite::Error },
+    #[error("{path} cannot have a write-ahead log: keep it on a local file system")]
+    NoWriteAheadLog { path: PathBuf },
+    #[error(
+        "{path} has schema version {found}, and this program knows only up to {supported}: \
+         run the newer release that wrote it"
+    )]
+    Newer { path: PathBuf, found: usize, supported: usize },
+    #[error("cannot bring {path} to schema version {version}, so it is unchanged: {cause}")]
+    Migration { path: PathBuf, version: usize, cause: rusqlite::Error },
+}
+
+/// Opens or makes the database, and runs the `migrations` that it has not had, all or none.
+/// Its `user_version` counts them, so a released list may only grow at its end.
+pub fn open(path: impl AsRef<Path>, migrations: &[&str]) -> Result<Connection, DatabaseError> {
+    let path = path.as_ref();
+    let failed = |cause| DatabaseError::Open { path: path.to_owned(), cause };
+    let version = |connection: &Connection| {
+        let found = connection.pragma_query_value(None, "user_version", |row| row.get(0));
+        match (found.map_err(failed)?, migrations.len()) {
+            (found, supported) if found <= supported => Ok::<usize, _>(found),
+            (found, supported) => Err(DatabaseError::Newer { path: path.into(), found, supported }),
+        }
+    };
+
+    let mut connection = Connection::open(path).map_err(failed)?;
+    connection.busy_timeout(BUSY_TIMEOUT).map_err(failed)?;
+    let is_current = version(&connection)? == migrations.len();
+    let mode: String = connection
+        .pragma_update_and_check(None, "journal_mode", "WAL", |row| row.get(0))
+        .map_err(failed)?;
+    if mode != "wal" {
+        return Err(DatabaseError::NoWriteAheadLog { path: path.to_owned() });
+    }
+    connection
+        .execute_batch("PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON")
+        .map_err(failed)?;
+    if is_current {
+        return Ok(connection);
+    }
+
+    let transaction =
+        connection.transaction_with_behavior(TransactionBehavior::Immediate).map_err(failed)?;
+    // Read again under the write lock: another connection may have migrated meanwhile.
+    for (sql, version) in migrations.iter().zip(1..).skip(version(&transaction)?) {
+        transaction
+            .execute_batch(sql)
+            .and_then(|()| transaction.pragma_update(None, "user_version", version))
+            .map_err(|cause| DatabaseError::Migration { path: path.into(), version, cause })?;
+    }
+    transaction.commit().map_err(failed)?;
+    Ok(connection)
+}
