@@ -17,6 +17,7 @@
 mod appraisal;
 pub mod corim;
 pub mod credential;
+pub mod enclave;
 pub mod encoding;
 pub mod endorsement;
 pub mod eventlog;
