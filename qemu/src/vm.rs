@@ -25,6 +25,7 @@ const DEVICE_SOCKET: &str = "vhost.sock";
 const GUEST_SOCKET: &str = "guest.sock";
 
 const START_TIMEOUT: Duration = Duration::from_secs(20);
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 const TAIL_BYTES: u64 = 4096;
 
@@ -122,9 +123,11 @@ impl Vm {
     }
 
     /// Connects to the runtime, waiting for it to boot. The stream has no timeouts set.
+    ///
+    /// The runtime may first accept an abandoned attempt, which ends without a byte.
     pub fn connect(&self, deadline: Instant) -> Result<UnixStream, VmError> {
         loop {
-            if let Ok(stream) = self.handshake(deadline) {
+            if let Ok(stream) = self.handshake(deadline.min(Instant::now() + ATTEMPT_TIMEOUT)) {
                 return Ok(stream);
             }
             self.keep_waiting("the guest", deadline)?;
@@ -210,7 +213,7 @@ impl Vm {
     }
 
     /// The bridge holds a request until the guest's driver is up, and closes the stream if nothing
-    /// listens then. Giving up on a held request would leave the guest a dead connection to accept.
+    /// listens then. A request that arrives while the driver starts can get no answer at all.
     fn handshake(&self, deadline: Instant) -> io::Result<UnixStream> {
         let mut stream = UnixStream::connect(&self.socket)?;
         stream.set_read_timeout(Some(RETRY_INTERVAL))?;
