@@ -14,7 +14,7 @@ pub enum FirmwareError {
     #[error("the firmware is not an OVMF code image with compressed PEI and DXE volumes")]
     NotOvmf,
     #[error(
-        "PCR 0 cannot be predicted for this build of OVMF: use OVMF_CODE_4M.fd from Debian 12's \
+        "PCR 0 cannot be predicted for this build of OVMF: use OVMF_CODE.fd from Debian 12's \
          ovmf package (2022.11)"
     )]
     UnknownBuild,
@@ -33,13 +33,14 @@ impl Firmware {
         Self::at(Path::new("/usr/share/OVMF"))
     }
 
-    /// `OVMF_CODE_4M.fd` and `OVMF_VARS_4M.fd` in `dir`.
+    /// `OVMF_CODE.fd` and `OVMF_VARS.fd` in `dir`. The 4M build is not used: its PEI phase is
+    /// 32-bit code, which under emulation takes three seconds longer to hash the DXE volume.
     pub fn at(dir: &Path) -> Result<Self, FirmwareError> {
         let existing = |name| {
             let path = dir.join(name);
             if path.is_file() { Ok(path) } else { Err(FirmwareError::Missing(path)) }
         };
-        Ok(Self { code: existing("OVMF_CODE_4M.fd")?, variables: existing("OVMF_VARS_4M.fd")? })
+        Ok(Self { code: existing("OVMF_CODE.fd")?, variables: existing("OVMF_VARS.fd")? })
     }
 }
 

@@ -8,9 +8,6 @@ use std::collections::BTreeSet;
 
 use crate::machine::{CPUS, PHYSICAL_ADDRESS_BITS};
 
-/// Where the PEI volume is unpacked to, and its modules are linked for.
-const VOLUME_ADDRESS: usize = 0x82_0000;
-
 const Q35_HOST_BRIDGE: u16 = 0x29c0;
 const GIB: u64 = 1 << 30;
 const ADDRESS_SPACE: u64 = 1 << PHYSICAL_ADDRESS_BITS;
@@ -37,7 +34,7 @@ const FIELDS: [(usize, usize, u64); 15] = [
     (FW_CFG_FLAGS_AT + 1, 1, 1),                  // fw_cfg has DMA
 ];
 
-/// The IA-32 encodings of `cmp word [address], imm16` and `cmp byte [address], imm8`.
+/// The x86-64 encodings of `cmp word [rip + d], imm16` and `cmp byte [rip + d], imm8`.
 const COMPARE_WORD: &[u8] = &[0x66, 0x81, 0x3d];
 const COMPARE_BYTE: &[u8] = &[0x80, 0x3d];
 
@@ -45,14 +42,13 @@ const COMPARE_BYTE: &[u8] = &[0x80, 0x3d];
 pub(super) fn record_machine(pei: &mut [u8]) -> Option<()> {
     // The volume has no symbols, but only `HostBridgeDevId` is compared with the Q35's device id.
     let mut candidates = operands(pei, COMPARE_WORD, &Q35_HOST_BRIDGE.to_le_bytes()).into_iter();
-    let (Some(address), None) = (candidates.next(), candidates.next()) else { return None };
+    let (Some(start), None) = (candidates.next(), candidates.next()) else { return None };
     // In a build with other fields, the flags would be tested somewhere else.
-    let flags = [address + FW_CFG_FLAGS_AT, address + FW_CFG_FLAGS_AT + 1];
+    let flags = [start + FW_CFG_FLAGS_AT, start + FW_CFG_FLAGS_AT + 1];
     if !operands(pei, COMPARE_BYTE, &[0]).is_superset(&flags.into()) {
         return None;
     }
-    let info =
-        pei.get_mut(address.checked_sub(VOLUME_ADDRESS)?..)?.get_mut(..FW_CFG_FLAGS_AT + 2)?;
+    let info = pei.get_mut(start..start + FW_CFG_FLAGS_AT + 2)?;
     if info.iter().any(|&byte| byte != 0) {
         return None;
     }
@@ -62,12 +58,14 @@ pub(super) fn record_machine(pei: &mut [u8]) -> Option<()> {
     Some(())
 }
 
-/// The addresses that instructions with this opcode and immediate refer to.
+/// The offsets in `code` that instructions with this opcode and immediate refer to.
 fn operands(code: &[u8], opcode: &[u8], immediate: &[u8]) -> BTreeSet<usize> {
-    code.windows(opcode.len() + 4 + immediate.len())
-        .filter_map(|bytes| bytes.strip_prefix(opcode)?.strip_suffix(immediate)?.try_into().ok())
-        .map(|address| u32::from_le_bytes(address) as usize)
-        .collect()
+    let length = opcode.len() + 4 + immediate.len();
+    let operand = |(at, bytes): (usize, &[u8])| {
+        let displacement = bytes.strip_prefix(opcode)?.strip_suffix(immediate)?.try_into().ok()?;
+        (at + length).checked_add_signed(i32::from_le_bytes(displacement) as isize)
+    };
+    code.windows(length).enumerate().filter_map(operand).collect()
 }
 
 #[cfg(test)]
@@ -77,13 +75,16 @@ mod tests {
     const INFO_AT: usize = 0x100;
 
     fn volume(host_bridge_at: &[usize], flags_at: usize) -> Vec<u8> {
-        let address = |offset| u32::try_from(VOLUME_ADDRESS + offset).unwrap().to_le_bytes();
         let mut volume = Vec::new();
+        let mut compare = |opcode: &[u8], operand: usize, immediate: &[u8]| {
+            let next = volume.len() + opcode.len() + 4 + immediate.len();
+            volume.extend([opcode, &(operand - next).to_le_bytes()[..4], immediate].concat());
+        };
         for &offset in host_bridge_at {
-            volume.extend([COMPARE_WORD, &address(offset), &[0xc0, 0x29]].concat());
+            compare(COMPARE_WORD, offset, &[0xc0, 0x29]);
         }
         for offset in [flags_at, flags_at + 1] {
-            volume.extend([COMPARE_BYTE, &address(offset), &[0]].concat());
+            compare(COMPARE_BYTE, offset, &[0]);
         }
         volume.resize(0x200, 0);
         volume

@@ -117,3 +117,14 @@ fn inputs_of_the_wrong_kind_are_named() {
     let prediction = Image::build(inputs, dir.path()).unwrap().predict();
     assert!(matches!(prediction, Err(ImageError::Firmware(FirmwareError::NotOvmf))));
 }
+
+#[test]
+fn a_firmware_build_that_cannot_be_predicted_is_refused() {
+    let dir = tempdir().unwrap();
+    let system = Firmware::system().unwrap();
+    let firmware = &Firmware { code: system.code.with_file_name("OVMF_CODE_4M.fd"), ..system };
+    let inputs =
+        Inputs { runtime: Path::new(RUNTIME), kernel: &kernel(), firmware, anchors_hash: [1; 32] };
+    let prediction = Image::build(inputs, dir.path()).unwrap().predict();
+    assert!(matches!(prediction, Err(ImageError::Firmware(FirmwareError::UnknownBuild))));
+}
