@@ -10,6 +10,7 @@
 //! | [`quote::Quote`] | that key and the binding | [`quote::VerifiedQuote`] |
 //! | [`corim::Corim`] | the authorised signers | [`corim::References`] |
 //! | all of these and an [`eventlog::EventLog`] | [`appraise`] | [`Appraisal`] |
+//! | [`snp::Report`] | its chain, a policy and the binding | what [`snp::appraise`] takes |
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 #![cfg_attr(not(test), deny(clippy::indexing_slicing))]
@@ -17,14 +18,17 @@
 mod appraisal;
 pub mod corim;
 pub mod credential;
+pub mod ear;
 pub mod enclave;
 pub mod encoding;
 pub mod endorsement;
 pub mod eventlog;
+pub mod inspect;
 pub mod key;
 mod pcr;
 mod public_key;
 pub mod quote;
+pub mod snp;
 mod wire;
 pub mod x509;
 

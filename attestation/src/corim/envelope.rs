@@ -20,7 +20,7 @@ const CWT_CLAIMS: i128 = 15;
 const EDDSA: [i128; 2] = [-8, -19];
 const ES256: [i128; 2] = [-7, -9];
 
-/// A key that is authorised to sign reference values.
+/// A key that is authorised to sign reference values or attestation results.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Signer {
     Ed25519(ed25519_dalek::VerifyingKey),
@@ -56,18 +56,20 @@ impl Signer {
         spki.try_into().ok().map(Self::Es256)
     }
 
-    fn signed(&self, algorithm: i128, message: &[u8], signature: &[u8]) -> bool {
+    fn cose_algorithms(&self) -> [i128; 2] {
+        match self {
+            Self::Ed25519(_) => EDDSA,
+            Self::Es256(_) => ES256,
+        }
+    }
+
+    pub(crate) fn signed(&self, message: &[u8], signature: &[u8]) -> bool {
         use p256::ecdsa::signature::Verifier;
         match self {
-            Self::Ed25519(key) if EDDSA.contains(&algorithm) => {
-                ed25519_dalek::Signature::from_slice(signature)
-                    .is_ok_and(|signature| key.verify_strict(message, &signature).is_ok())
-            }
-            Self::Es256(key) if ES256.contains(&algorithm) => {
-                p256::ecdsa::Signature::from_slice(signature)
-                    .is_ok_and(|signature| key.verify(message, &signature).is_ok())
-            }
-            _ => false,
+            Self::Ed25519(key) => ed25519_dalek::Signature::from_slice(signature)
+                .is_ok_and(|signature| key.verify_strict(message, &signature).is_ok()),
+            Self::Es256(key) => p256::ecdsa::Signature::from_slice(signature)
+                .is_ok_and(|signature| key.verify(message, &signature).is_ok()),
         }
     }
 }
@@ -130,11 +132,12 @@ impl Envelope {
         Ok((envelope, payload))
     }
 
-    pub fn check(&self, mut signers: impl Iterator<Item = Signer>) -> Result<(), CorimError> {
+    pub fn check(&self, signers: impl Iterator<Item = Signer>) -> Result<(), CorimError> {
         if !EDDSA.contains(&self.algorithm) && !ES256.contains(&self.algorithm) {
             return Err(CorimError::Algorithm(self.algorithm));
         }
-        if !signers.any(|signer| signer.signed(self.algorithm, &self.message, &self.signature)) {
+        let mut signers = signers.filter(|key| key.cose_algorithms().contains(&self.algorithm));
+        if !signers.any(|signer| signer.signed(&self.message, &self.signature)) {
             return Err(CorimError::Signature);
         }
         match &self.unknown_critical {

@@ -64,7 +64,7 @@ impl<'a> Fields<'a> {
 }
 
 /// A key or an identifier, for display.
-pub(super) fn label(value: &Value) -> String {
+pub(crate) fn label(value: &Value) -> String {
     match value {
         Value::Integer(number) => number.to_string(),
         Value::Text(text) => text.escape_debug().to_string(),

@@ -7,14 +7,16 @@
 mod document;
 mod envelope;
 mod fields;
+mod snp;
 mod tpm;
 mod write;
 
 pub use document::{Corim, Triple};
 pub use envelope::Signer;
+pub(crate) use fields::label;
 pub(crate) use tpm::replay;
 pub use tpm::{ExpectedEvent, Reference};
-pub use write::sign;
+pub use write::{sign, sign_snp};
 
 use crate::Malformed;
 use crate::encoding::time;
@@ -83,12 +85,28 @@ impl Validity {
     }
 }
 
+impl Corim {
+    /// The TPM and the SEV-SNP references. The profile makes it one kind or the other.
+    pub(crate) fn references(
+        &self,
+    ) -> Result<(Vec<Reference>, Vec<crate::snp::Reference>), CorimError> {
+        if self.reference_triples.is_empty() {
+            return Err(CorimError::Empty);
+        }
+        if self.is_for_snp() {
+            return Ok((Vec::new(), self.snp_references()?));
+        }
+        Ok((self.tpm_references()?, Vec::new()))
+    }
+}
+
 /// The references of one CoRIM that an authorised signer signed and that is understood in full.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct References {
     hash: [u8; 32],
     validity: Validity,
     tpm: Vec<Reference>,
+    snp: Vec<crate::snp::Reference>,
 }
 
 impl References {
@@ -99,11 +117,8 @@ impl References {
     {
         let corim = Corim::parse(bytes)?;
         corim.check_signature(signers, at_unix)?;
-        let tpm = corim.tpm_references()?;
-        if tpm.is_empty() {
-            return Err(CorimError::Empty);
-        }
-        Ok(Self { hash: crate::pcr::sha256(bytes), validity: corim.validity, tpm })
+        let (tpm, snp) = corim.references()?;
+        Ok(Self { hash: crate::pcr::sha256(bytes), validity: corim.validity, tpm, snp })
     }
 
     /// The SHA-256 of the signed CoRIM.
@@ -123,10 +138,15 @@ impl References {
         &self.tpm
     }
 
+    pub fn snp(&self) -> &[crate::snp::Reference] {
+        &self.snp
+    }
+
     /// Stops approving the references called `name`. Returns whether there was one.
     pub fn withdraw(&mut self, name: &str) -> bool {
-        let before = self.tpm.len();
+        let before = self.tpm.len() + self.snp.len();
         self.tpm.retain(|reference| reference.name != name);
-        self.tpm.len() < before
+        self.snp.retain(|reference| reference.name != name);
+        self.tpm.len() + self.snp.len() < before
     }
 }

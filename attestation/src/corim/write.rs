@@ -1,7 +1,7 @@
 //! Writes and signs a CoRIM. The same inputs give the same bytes.
 
 use corim::builder::{ComidBuilder, CorimBuilder};
-use corim::types::common::{CborTime, TagIdChoice, ValidityMap};
+use corim::types::common::{CborTime, ClassIdChoice, TagIdChoice, ValidityMap};
 use corim::types::corim::{CorimId, CorimMetaMap, CorimSignerMap, ProfileChoice};
 use corim::types::environment::{ClassMap, EnvironmentMap};
 use corim::types::measurement::MeasurementMap;
@@ -10,7 +10,7 @@ use corim::types::triples::ReferenceTriple;
 use ed25519_dalek::{Signer, SigningKey};
 
 use super::fields::malformed;
-use super::{CorimError, Reference, References, Validity};
+use super::{CorimError, Reference, References, Validity, snp};
 use crate::pcr::sha256;
 
 /// Signs TPM references with EdDSA. Fails rather than write what [`References::verify`] refuses.
@@ -19,15 +19,30 @@ pub fn sign(
     validity: Validity,
     key: &SigningKey,
 ) -> Result<Vec<u8>, CorimError> {
-    let triples = references.iter().map(|one| triple(&one.name, one.measurements()));
+    let triples = references.iter().map(|one| triple(&one.name, None, one.measurements()));
     sign_triples(triples.collect(), None, validity, key)
 }
 
-fn triple(name: &str, measurements: Vec<MeasurementMap>) -> ReferenceTriple {
+/// Signs SEV-SNP references in the same way.
+pub fn sign_snp(
+    references: &[crate::snp::Reference],
+    validity: Validity,
+    key: &SigningKey,
+) -> Result<Vec<u8>, CorimError> {
+    let triples =
+        references.iter().map(|one| triple(&one.name, snp::class_id(one), snp::measurements(one)));
+    sign_triples(triples.collect(), Some(snp::PROFILE), validity, key)
+}
+
+fn triple(
+    name: &str,
+    class_id: Option<ClassIdChoice>,
+    measurements: Vec<MeasurementMap>,
+) -> ReferenceTriple {
     let model = Some(name.to_owned());
     // The draft allows a model only beside a vendor.
     let vendor = Some("gec".to_owned());
-    let class = ClassMap { class_id: None, vendor, model, layer: None, index: None };
+    let class = ClassMap { class_id, vendor, model, layer: None, index: None };
     let environment = EnvironmentMap { class: Some(class), instance: None, group: None };
     ReferenceTriple::new(environment, measurements)
 }

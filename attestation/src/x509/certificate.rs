@@ -103,6 +103,10 @@ impl Certificate {
         self.body.extensions().into_iter().flatten()
     }
 
+    pub(crate) fn extension(&self, oid: ObjectIdentifier) -> Option<&[u8]> {
+        self.extensions().find(|one| one.extn_id == oid).map(|one| one.extn_value.as_bytes())
+    }
+
     pub(crate) fn is_authority(&self) -> bool {
         self.constraints.as_ref().is_some_and(|constraints| constraints.ca)
     }
@@ -117,7 +121,7 @@ impl Certificate {
         self.purposes.as_ref().map(|purposes| purposes.0.contains(&purpose))
     }
 
-    pub(super) fn issued(&self, child: &Self) -> bool {
+    pub(crate) fn issued(&self, child: &Self) -> bool {
         child.body.issuer() == self.body.subject()
             && self.key().is_ok_and(|key| child.signed.is_by(&key))
     }

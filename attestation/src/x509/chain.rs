@@ -8,8 +8,8 @@ pub(super) const MAX_INTERMEDIATES: usize = 8;
 /// The authorities that a chain must end in, and the CRLs that it is held to.
 #[derive(Clone, Debug)]
 pub struct Roots {
-    certificates: Vec<Certificate>,
-    crls: Vec<Crl>,
+    pub(crate) certificates: Vec<Certificate>,
+    pub(crate) crls: Vec<Crl>,
 }
 
 impl Roots {
