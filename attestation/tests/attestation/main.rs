@@ -1,5 +1,11 @@
 //! One test binary for the crate. `fixtures` makes evidence; the other modules state promises.
 
 mod appraisal;
+mod certificates;
 mod fixtures;
 mod live_tpm;
+mod manifests;
+mod parsers;
+mod snp;
+mod tpm;
+mod vectors;
