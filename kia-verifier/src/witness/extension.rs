@@ -1,0 +1,81 @@
+//! Whether lines lead from the witnessed log to a signed head and, if not, whose fault that is.
+
+use std::cmp::Ordering;
+
+use gec_records::checkpoint::TreeHead;
+use gec_records::entry::{Chain, ChainError, Entry, lines};
+
+use super::track::{Tracked, is_tracked};
+use crate::Error;
+use crate::store::{Instance, Store};
+
+/// Returns the chain at `head`, and the new entries that the verifier keeps track of.
+pub(super) fn follow<'a>(
+    instance: &Instance,
+    head: TreeHead,
+    entries: &'a [u8],
+) -> Result<(Chain, Vec<Tracked<'a>>), Error> {
+    let (mut chain, mut tracked) = (instance.chain.clone(), Vec::new());
+    let witnessed = chain.size();
+    if head.size < witnessed {
+        return Err(Error::Stale { size: head.size, witnessed });
+    }
+    for line in lines(entries) {
+        let entry = Entry::from_line(line).map_err(ChainError::from)?;
+        match entry.sequence.cmp(&chain.size()) {
+            // A retry after a lost answer.
+            Ordering::Less if chain.size() == witnessed => continue,
+            Ordering::Greater => return Err(Error::EntriesMissing { witnessed }),
+            _ => {}
+        }
+        let payload = chain.follow(&entry)?;
+        if is_tracked(payload.event_type) {
+            tracked.push(Tracked { sequence: entry.sequence, payload });
+        }
+        if let Some(loss) = instance.loss
+            && loss.remaining.size == chain.size()
+            && loss.remaining != chain.head()
+        {
+            return Err(Error::NotTheRemainingLog { size: chain.size() });
+        }
+    }
+    if chain.size() < head.size {
+        return Err(Error::EntriesMissing { witnessed });
+    }
+    if chain.head() != head {
+        return Err(Error::RootMismatch);
+    }
+    Ok((chain, tracked))
+}
+
+/// Whether the signed `head` is certainly of another history.
+///
+/// Anyone can send a public checkpoint with lines of their own, so lines count only if they give
+/// the signed root. That takes the tree before them: the empty one, or a recent witnessed one.
+pub(super) fn proves_fork(
+    store: Store<'_>,
+    instance: &Instance,
+    head: TreeHead,
+    entries: &[u8],
+) -> Result<bool, Error> {
+    let witnessed = instance.chain.head();
+    if head.size <= witnessed.size {
+        let ours = store.recent_chain(instance.id, head.size)?;
+        return Ok(ours.is_some_and(|ours| ours.size() == head.size && ours.head() != head));
+    }
+    let mut entries = lines(entries).map_while(|line| Entry::from_line(line).ok()).peekable();
+    let base = match entries.peek().map(|entry| entry.sequence) {
+        Some(0) => Some(Chain::EMPTY),
+        Some(first) if first < witnessed.size => store.recent_chain(instance.id, first)?,
+        _ => None,
+    };
+    let Some(mut theirs) = base else { return Ok(false) };
+    let (start, mut departs) = (theirs.size(), false);
+    for entry in entries.skip_while(|entry| entry.sequence < start) {
+        if theirs.follow(&entry).is_err() {
+            break;
+        }
+        departs |= theirs.size() == witnessed.size && theirs.head() != witnessed;
+    }
+    Ok(departs && theirs.head() == head)
+}
