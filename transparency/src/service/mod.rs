@@ -1,0 +1,166 @@
+//! The embedded transparency service: its registration policy and its receipts.
+
+mod routes;
+mod store;
+mod tree;
+
+use std::path::Path;
+
+use gec_records::Digest;
+use gec_records::buffer::collect;
+use gec_records::key::{Ed25519, KeyId, PublicKey, Signer};
+use gec_records::scitt::{CoseError, Protected, Sign1, write_receipt};
+use gec_service::database::DatabaseError;
+use gec_service::file::FileError;
+
+pub use self::routes::router;
+pub use self::store::{Child, StoreError};
+use self::store::{NewEntry, Store};
+use crate::issuers::{Issuers, Unavailable};
+
+pub const MAX_STATEMENT: usize = 16 << 20;
+/// Two claims of this size still fit a receipt's header.
+const MAX_CLAIM: usize = 1024;
+
+/// The registration policy.
+pub struct Policy {
+    /// Names this service: the `iss` of its receipts.
+    pub uri: String,
+    pub issuers: Box<dyn Issuers>,
+}
+
+impl Policy {
+    pub fn new(uri: impl Into<String>, issuers: impl Issuers + 'static) -> Self {
+        Self { uri: uri.into(), issuers: Box::new(issuers) }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("the transparency service's URI must have 1 to {MAX_CLAIM} bytes")]
+    Uri,
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Database(#[from] DatabaseError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum RegisterError {
+    #[error("a statement may have at most {MAX_STATEMENT} bytes")]
+    TooLarge,
+    #[error("the statement is refused: {0}")]
+    Cose(#[from] CoseError),
+    #[error("the statement's payload is detached: attach it")]
+    PayloadMissing,
+    #[error("the statement's protected `{0}` must be text of 1 to {MAX_CLAIM} bytes")]
+    Claim(&'static str),
+    #[error("the statement's protected `kid` must be a key id in 64 lower-case hex digits")]
+    KeyId,
+    #[error("the key {0} may not register here: have it certified first")]
+    UnknownIssuer(KeyId),
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// One log. Its methods block, and may be called from many threads.
+pub struct Service {
+    store: Store,
+    signer: Signer,
+    policy: Policy,
+}
+
+impl Service {
+    /// Opens the log in `directory`, or starts one. `signer` need not be the key of earlier runs.
+    pub fn open(
+        directory: impl AsRef<Path>,
+        signer: Signer,
+        policy: Policy,
+    ) -> Result<Self, OpenError> {
+        if !(1..=MAX_CLAIM).contains(&policy.uri.len()) {
+            return Err(OpenError::Uri);
+        }
+        Ok(Self { store: Store::open(directory.as_ref(), signer.public())?, signer, policy })
+    }
+
+    /// Logs a statement durably, unless it is there already. Returns its id and a receipt.
+    /// The id is the SHA-256 of the statement with an empty unprotected header.
+    pub fn register(&self, statement: &[u8]) -> Result<(Digest, Vec<u8>), RegisterError> {
+        if statement.len() > MAX_STATEMENT {
+            return Err(RegisterError::TooLarge);
+        }
+        let message = Sign1::parse(statement)?;
+        let statement = collect(|out| message.write_registered(out));
+        let id = Digest::of(&statement);
+        // These very bytes passed the policy once, so a retry works while the verifier is down.
+        if let Some(receipt) = self.receipt(id)? {
+            return Ok((id, receipt));
+        }
+
+        let header = message.protected;
+        let issuer = claim("iss", header.issuer)?;
+        let subject = claim("sub", header.subject)?;
+        let parent = header.causal_parent_id.map(|id| claim("causal_parent_id", Some(id)));
+        let causal_parent_id = parent.transpose()?;
+        self.authenticate(&message)?;
+        self.store.append(NewEntry { id, issuer, subject, causal_parent_id, statement })?;
+        Ok((id, self.receipt(id)?.ok_or(StoreError::SharedCommit)?))
+    }
+
+    fn authenticate(&self, message: &Sign1<'_>) -> Result<(), RegisterError> {
+        let payload = message.payload.ok_or(RegisterError::PayloadMissing)?;
+        let id = message.protected.key_id.and_then(|id| str::from_utf8(id).ok()?.parse().ok());
+        let id = id.ok_or(RegisterError::KeyId)?;
+        let key = self.policy.issuers.key(id)?.filter(|key| key.id() == id);
+        let key = key.ok_or(RegisterError::UnknownIssuer(id))?;
+        Ok(message.verify(&PublicKey::Ed25519(key), payload)?)
+    }
+
+    /// A receipt for an entry, under the present key and for the tree as it now stands.
+    pub fn receipt(&self, id: Digest) -> Result<Option<Vec<u8>>, StoreError> {
+        Ok(self.store.prove(id)?.map(|proof| {
+            let key_id = self.signer.id().to_string();
+            let header = Protected {
+                key_id: Some(key_id.as_bytes()),
+                issuer: Some(&self.policy.uri),
+                subject: Some(&proof.subject),
+                ..Protected::default()
+            };
+            let (head, index) = (proof.head, proof.index);
+            collect(|out| write_receipt(&self.signer, &header, head, index, &proof.path, out))
+        }))
+    }
+
+    /// A statement as it was logged. No route serves it, since the API authenticates no reader.
+    pub fn statement(&self, id: Digest) -> Result<Option<Vec<u8>>, StoreError> {
+        self.store.statement(id)
+    }
+
+    /// Up to `limit` entries that name this causal parent, in order from leaf `from`.
+    pub fn children(
+        &self,
+        parent: &str,
+        from: u64,
+        limit: usize,
+    ) -> Result<Vec<Child>, StoreError> {
+        self.store.children(parent, from, limit)
+    }
+
+    pub fn size(&self) -> Result<u64, StoreError> {
+        self.store.size()
+    }
+
+    /// Every key that this log has had, the present one first.
+    pub fn keys(&self) -> &[Ed25519] {
+        self.store.keys()
+    }
+}
+
+fn claim(name: &'static str, value: Option<&str>) -> Result<String, RegisterError> {
+    let value = value.filter(|value| (1..=MAX_CLAIM).contains(&value.len()));
+    value.map(str::to_owned).ok_or(RegisterError::Claim(name))
+}
