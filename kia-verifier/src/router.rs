@@ -120,7 +120,7 @@ impl Service {
         limit: usize,
         work: impl FnOnce(&Verifier, &[u8]) -> Result<Response, Error> + Send + 'static,
     ) -> Response {
-        // Ordinary traffic takes no turn, so slow uploads cannot hold it up.
+        // Small requests take no turn, so slow uploads cannot hold them up.
         let size = axum::body::HttpBody::size_hint(&body).upper().unwrap_or(u64::MAX);
         let turn = match size.min(limit as u64) > MAX_SMALL_REQUEST as u64 {
             true => self.large_requests.clone().acquire_owned().await.ok(),

@@ -1,0 +1,7 @@
+mod api;
+mod attestation;
+mod fixtures;
+mod orders;
+mod recovery;
+mod tpm;
+mod witness;
