@@ -34,19 +34,19 @@ pub struct Verifier {
 
 /// A refusal, with the instance to tell of it if the request was proved to be that instance's own.
 pub(crate) struct Refusal {
-    error: Error,
+    error: Box<Error>,
     instance: Option<KeyId>,
 }
 
 impl<E: Into<Error>> From<E> for Refusal {
     fn from(error: E) -> Self {
-        Self { error: error.into(), instance: None }
+        Self { error: Box::new(error.into()), instance: None }
     }
 }
 
 impl Error {
     pub(crate) fn caused_by(self, instance: KeyId) -> Refusal {
-        Refusal { error: self, instance: Some(instance) }
+        Refusal { error: Box::new(self), instance: Some(instance) }
     }
 }
 
@@ -127,6 +127,6 @@ impl Verifier {
             Store(&transaction).raise(instance, kind, &detail, now)?;
             transaction.commit()?;
         }
-        Err(error)
+        Err(*error)
     }
 }
