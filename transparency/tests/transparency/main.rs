@@ -1,0 +1,19 @@
+mod client;
+mod fixtures;
+mod inspect;
+mod issuers;
+mod outside;
+mod routes;
+mod service;
+
+/// Fails the test unless `result` is an error of this pattern.
+#[macro_export]
+macro_rules! assert_refused {
+    ($result:expr, $pattern:pat $(if $guard:expr)?) => {
+        match $result {
+            Err($pattern) $(if $guard)? => {}
+            Err(other) => panic!("refused for another reason: {other:?}"),
+            Ok(_) => panic!("not refused"),
+        }
+    };
+}
