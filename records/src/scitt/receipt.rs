@@ -128,7 +128,8 @@ impl<'a> Receipt<'a> {
                 _ => {}
             }
             Ok(())
-        })?;
+        })
+        .map_err(|_| ReceiptError::Proof)?;
         let (mut leaf, mut path) = leaf.zip(path).ok_or(ReceiptError::Proof)?;
         leaf.array()?.filter(|length| *length == 3).ok_or(ReceiptError::Proof)?;
         let (transaction, evidence) = (digest(&mut leaf)?, Digest::of(leaf.str()?.as_bytes()));
