@@ -1,0 +1,12 @@
+mod chain;
+mod checkpoint;
+mod cose;
+mod fixtures;
+mod json;
+mod jws;
+mod merkle;
+mod receipt;
+mod signature;
+mod time;
+mod vectors;
+mod wire;
