@@ -62,6 +62,7 @@ record! {
         alert_severity: Severity,
         alert_trigger: Trigger,
         session_id: Option<Uuid>,
+        session_sequence_number: Option<u64>,
         so_id: Option<Uuid>,
         hem_id: Option<Uuid>,
         cap_violation_id: Option<Uuid>,

@@ -179,3 +179,10 @@ record! {
         remaining: Omit<TreeHead>,
     }
 }
+
+impl<'a> Evidence<'a> {
+    /// Evidence with no part from a platform.
+    pub fn bare(binding: Json<'a>, possession: Bytes<64>) -> Self {
+        Self { binding, possession, tpm: Omit::NONE }
+    }
+}

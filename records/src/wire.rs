@@ -102,15 +102,15 @@ pub enum Command<'a> {
         session_id: Uuid,
     },
 
-    /// Answered with a Security Event Token. `entry` is an `AUDIT_ALERT_FIRED` entry.
+    /// Answered with a Security Event Token for a signed alert.
     AlertToken {
         #[serde(serialize_with = "whole")]
-        entry: &'a [u8],
+        alert: &'a [u8],
         principal_id: Name,
     },
     AlertDelivered {
         #[serde(serialize_with = "whole")]
-        entry: &'a [u8],
+        alert: &'a [u8],
         principal_id: Name,
     },
 
@@ -169,6 +169,8 @@ pub enum Answer<'a> {
         #[serde(serialize_with = "whole")]
         activation: &'a [u8],
     },
+    /// More entries follow in the next frame, and then the answer.
+    Continued,
     /// The request took effect. Its acknowledgement waits for a SAR or for the witness.
     Held(Code),
     /// The end of the package's text, and the statement to register if that was asked for.

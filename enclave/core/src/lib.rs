@@ -1,1 +1,44 @@
-//! The Governing Enforcement Component as a state machine.
+//! The Governing Enforcement Component, as a state machine from commands and time to log entries
+//! and answers. It holds the signing key, and has no I/O, no allocator and no unsafe code.
+//!
+//! Every change of state is a log entry. An operation checks what it is asked, then records
+//! events; `state::apply` alone turns events into state, both live and when the log is replayed.
+#![no_std]
+#![deny(clippy::indexing_slicing, clippy::string_slice, clippy::unwrap_used, clippy::expect_used)]
+#![deny(clippy::panic, clippy::unreachable, clippy::arithmetic_side_effects)]
+#![allow(clippy::result_large_err, reason = "a refusal carries its text, and cannot be boxed")]
+
+#[macro_use]
+mod refusal;
+
+mod alert;
+mod audit;
+mod deadline;
+mod decision;
+mod enclave;
+mod escalation;
+mod identity;
+mod intent;
+mod lifecycle;
+pub mod limits;
+mod log;
+mod mandate;
+mod platform;
+mod prohibition;
+mod registry;
+mod reported;
+mod request;
+mod restore;
+mod sar;
+mod scratch;
+mod session;
+mod state;
+
+pub use enclave::Enclave;
+pub use identity::Boot;
+pub use platform::{Platform, Question, Verdict};
+pub use refusal::Refusal;
+pub use state::State;
+
+/// The version in the binding.
+pub const KERNEL_VERSION: &str = concat!("gec ", env!("CARGO_PKG_VERSION"));

@@ -22,6 +22,20 @@ pub trait Encode {
         hasher.finish()
     }
 
+    /// The length of the canonical form.
+    fn size(&self) -> u64 {
+        struct Counter(u64);
+        impl Write for Counter {
+            fn put(&mut self, bytes: &[u8]) -> Result<(), Full> {
+                self.0 = self.0.saturating_add(bytes.len() as u64);
+                Ok(())
+            }
+        }
+        let mut counter = Counter(0);
+        let _never_full = self.encode(&mut counter);
+        counter.0
+    }
+
     #[cfg(feature = "alloc")]
     fn to_json(&self) -> alloc::vec::Vec<u8> {
         crate::buffer::collect(|out| self.encode(out))

@@ -6,8 +6,8 @@ use crate::buffer::{Full, Write};
 use crate::key::{KeyId, Signer};
 
 pub const SAR_CONTENT_TYPE: &str = "application/soos.gar.sar+json";
-/// A package is registered by its `chain_of_custody`, whose hash covers all of it.
-pub const PACKAGE_CONTENT_TYPE: &str = "application/soos.gar.package-custody+json";
+/// A package is registered by its `AUDIT_PACKAGE_PRODUCED` record, whose hash covers all of it.
+pub const PACKAGE_CONTENT_TYPE: &str = "application/soos.gar.package-record+json";
 
 /// Everything but the signature. Its encoding is fixed, so a statement can be rebuilt exactly.
 #[derive(Debug, Clone, Copy)]

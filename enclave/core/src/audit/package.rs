@@ -1,0 +1,354 @@
+//! Type 5: the Audit Package (GAR 9), made in two passes and in flat memory.
+//!
+//! While the log is scanned, the core hands the host each item that belongs in the package, and
+//! keeps only a digest of each section. The host then hands the sections back in order, and the
+//! core writes and hashes the package around them.
+
+use gec_records::buffer::{Buffer, Write};
+use gec_records::entry::{Entry, Payload};
+use gec_records::event::audit::{PackageAbandoned, PackageProduced, PackageRequested};
+use gec_records::event::{Event, EventType};
+use gec_records::json::{Encode, Json, List, Omit, Text};
+use gec_records::key::Ed25519;
+use gec_records::merkle::{Range, leaf_hash};
+use gec_records::outcome::{Code, Created, Outcome};
+use gec_records::package::{ChainOfCustody, PACKAGE_VERSION, Section};
+use gec_records::request::RequestPackage;
+use gec_records::scitt::PACKAGE_CONTENT_TYPE;
+use gec_records::signature::Signature;
+use gec_records::{Base64, Digest, Hasher, Time};
+
+use super::scan::{Scan, Work};
+use crate::Platform;
+use crate::log::Gec;
+use crate::refusal::{OrRefuse, Result, detail};
+use crate::request::Caller;
+use crate::state::Product;
+
+pub(super) struct Selection {
+    /// For each section: what it must hash to, and whether it has an item yet.
+    sections: [(Hasher, bool); Section::ALL.len()],
+    /// The entries left out since the last that was put in.
+    skipped: Range,
+    /// The key of the latest boot that the package vouches for.
+    attested: Option<Ed25519>,
+    /// Present once the scan is known to be whole.
+    checkpoint: Option<heapless::String<1024>>,
+    /// The section being handed back, and its digest so far.
+    assembly: Option<(Section, Hasher)>,
+    content: Hasher,
+    produced_at: Time,
+}
+
+impl Selection {
+    pub fn new() -> Self {
+        let (sections, skipped) = (Default::default(), Range::starting_at(0));
+        Self {
+            sections,
+            skipped,
+            attested: None,
+            checkpoint: None,
+            assembly: None,
+            content: Hasher::default(),
+            produced_at: Time::MIN,
+        }
+    }
+
+    pub fn exclude(&mut self, session: u64, out: &mut dyn Write) -> Result {
+        self.select(Section::ExcludedSessions, &session, out)
+    }
+
+    pub fn take(
+        &mut self,
+        entry: &Entry<'_>,
+        payload: &Payload<'_>,
+        in_scope: bool,
+        attachment: Option<&[u8]>,
+        out: &mut dyn Write,
+    ) -> Result {
+        use EventType::*;
+        let (kind, record) = (payload.event_type, payload.record);
+        let is_renewal = kind == EnclaveAttested
+            && record.get("renewal").is_some_and(|flag| flag.as_str() == "true");
+        if !in_scope && (!kind.is_in_every_package() || is_renewal) {
+            return self
+                .skipped
+                .push(leaf_hash(&entry.chain_hash.0))
+                .or_refuse(Code::Incomplete, "the log");
+        }
+        let skipped = core::mem::replace(
+            &mut self.skipped,
+            Range::starting_at(entry.sequence.saturating_add(1)),
+        );
+        let skipped = Omit((!skipped.roots().is_empty()).then_some(List::new(skipped.roots())));
+        self.select(Section::Entries, &Entry { skipped, ..*entry }, out)?;
+
+        let attached = |hash_field| {
+            let hash = record.get(hash_field).and_then(|hash| hash.decode().ok());
+            let genuine = attachment.filter(|bytes| Some(Digest::of(bytes)) == hash);
+            let json = genuine.and_then(|bytes| Json::assume_canonical(bytes).ok());
+            json.ok_or_else(|| {
+                refusal!(
+                    Incomplete,
+                    "the SAR or evidence of entry {} is missing or changed",
+                    entry.sequence
+                )
+            })
+        };
+        let (section, item) = match kind {
+            AttestationGapWarning => (Section::AttestationGaps, record),
+            AlertFired => (Section::Alerts, record),
+            CapViolation | CapHumanViolation => (Section::Violations, record),
+            DrrRecorded => (Section::Drrs, record),
+            PrdRegistered => (Section::Prds, record),
+            SarGenerated => (Section::Sars, attached("sar_hash")?),
+            EnclaveAttested => {
+                self.attested = record.get("public_key").and_then(|key| key.decode().ok());
+                (Section::Attestations, attached("evidence_hash")?)
+            }
+            _ => return Ok(()),
+        };
+        self.select(section, &item, out)
+    }
+
+    fn select(&mut self, section: Section, item: &dyn Encode, out: &mut dyn Write) -> Result {
+        let (digest, begun) =
+            self.sections.get_mut(section as usize).or_refuse(Code::Internal, "section")?;
+        if core::mem::replace(begun, true) {
+            digest.update(b",");
+        }
+        item.encode(digest)?;
+        out.put(&[b'0' | section as u8])?;
+        item.encode(out)?;
+        Ok(out.put(b"\n")?)
+    }
+
+    /// Ends the first pass. The package must hold the evidence for the key that will sign it.
+    pub fn seal(&mut self, note: &[u8], signer: &Ed25519) -> Result {
+        require!(self.attested == Some(*signer), Incomplete, "the scan stops short of this boot");
+        // The host could add lines of its own to a note; the two signatures that count come first.
+        let text = core::str::from_utf8(note).ok().filter(|text| text.lines().count() == 6);
+        self.checkpoint = Some(
+            text.and_then(|text| text.try_into().ok())
+                .or_refuse(Code::Incomplete, "the checkpoint has extra lines")?,
+        );
+        Ok(())
+    }
+}
+
+/// Writes package text, and hashes it.
+struct Content<'a>(&'a mut Hasher, &'a mut dyn Write);
+
+impl Write for Content<'_> {
+    fn put(&mut self, bytes: &[u8]) -> core::result::Result<(), gec_records::buffer::Full> {
+        self.0.update(bytes);
+        self.1.put(bytes)
+    }
+}
+
+impl<P: Platform> Gec<'_, P> {
+    pub fn request_package(
+        &mut self,
+        caller: &Caller<'_>,
+        asked: RequestPackage,
+    ) -> Result<Outcome<'static>> {
+        let scope = self.granted_scope(caller.id, asked.scope.0)?;
+        self.check_job_room(&scope)?;
+        let (package_id, submit) = (self.new_id(), asked.submit.0 == Some(true));
+        self.record(
+            None,
+            Event::PackageRequested(PackageRequested {
+                package_id,
+                auditor_id: caller.id,
+                scope,
+                submit,
+            }),
+        )?;
+        Ok(Outcome::Created(Created { id: package_id }))
+    }
+
+    pub fn abandon_ungranted_packages(&mut self) -> Result {
+        let ungranted = |gec: &Self| {
+            gec.state.jobs.iter().find_map(|(id, job)| match job.product {
+                Product::Package { auditor_id, .. }
+                    if gec.granted_scope(auditor_id, Some(job.scope)).is_err() =>
+                {
+                    Some(*id)
+                }
+                _ => None,
+            })
+        };
+        while let Some(package_id) = ungranted(self) {
+            let reason = Text::new("the auditor's grant ended before the package was produced");
+            self.record(None, Event::PackageAbandoned(PackageAbandoned { package_id, reason }))?;
+        }
+        Ok(())
+    }
+
+    pub fn take_package_part(
+        &self,
+        scan: &mut Scan,
+        section: Section,
+        text: &[u8],
+        out: &mut P::Buffer,
+    ) -> Result {
+        let selection = self.advance(scan, Some(section), out)?;
+        let (_, digest) = selection
+            .assembly
+            .as_mut()
+            .or_refuse(Code::Incomplete, "the sections are out of order")?;
+        digest.update(text);
+        Ok(Content(&mut selection.content, out).put(text)?)
+    }
+
+    /// Checks and ends each section before `target`, or every section, and writes what stands between.
+    fn advance<'s>(
+        &self,
+        scan: &'s mut Scan,
+        target: Option<Section>,
+        out: &mut P::Buffer,
+    ) -> Result<&'s mut Selection> {
+        let (Work::Package(selection), Product::Package { auditor_id, .. }) =
+            (&mut scan.work, scan.job.product)
+        else {
+            return Err(refusal!(WrongPhase, "the scan is not for a package"));
+        };
+        let checkpoint = selection
+            .checkpoint
+            .as_deref()
+            .or_refuse(Code::WrongPhase, "the scan has not finished")?;
+        let mut text = Content(&mut selection.content, out);
+        while selection.assembly.as_ref().is_none_or(|(section, _)| Some(*section) != target) {
+            let next = match selection.assembly.take() {
+                Some((section, digest)) => {
+                    let expected = selection
+                        .sections
+                        .get(section as usize)
+                        .map(|(digest, _)| digest.clone().finish());
+                    require!(
+                        expected == Some(digest.finish()),
+                        Incomplete,
+                        "`{section}` is not what the scan selected"
+                    );
+                    text.put(b"]")?;
+                    Section::ALL.get((section as usize).saturating_add(1)).copied()
+                }
+                None => {
+                    selection.produced_at = self.now;
+                    Section::ALL.first().copied()
+                }
+            };
+            let mut member = |lead: &str, value: &dyn Encode| {
+                text.put(lead.as_bytes()).and_then(|()| value.encode(&mut text))
+            };
+            let opening = match next {
+                Some(Section::AttestationGaps) => "{",
+                Some(Section::Violations) => {
+                    member(r#","auditor_id":"#, &auditor_id).map(|()| ",")?
+                }
+                Some(Section::Attestations) => r#","evidence":{"#,
+                Some(Section::ExcludedSessions) => {
+                    member(r#","checkpoint":"#, &checkpoint).map(|()| ",")?
+                }
+                Some(Section::Prds) => {
+                    member(r#","sessions_opened":"#, &scan.sessions_opened)?;
+                    member(r#","skipped":"#, &selection.skipped.roots())?;
+                    member(r#"},"format_version":"#, &PACKAGE_VERSION)?;
+                    member(r#","gec_instance_id":"#, &self.identity.instance)?;
+                    member(r#","package_id":"#, &scan.id).map(|()| ",")?
+                }
+                Some(Section::Sars) => {
+                    member(r#","produced_at":"#, &selection.produced_at)?;
+                    member(r#","produced_by":"#, &auditor_id).map(|()| ",")?
+                }
+                Some(Section::Alerts | Section::Drrs | Section::Entries) => ",",
+                None => {
+                    require!(target.is_none(), Incomplete, "the sections are out of order");
+                    member(r#","scope":"#, &scan.job.scope)?;
+                    break;
+                }
+            };
+            selection.assembly = next.map(|section| (section, Hasher::default()));
+            let name = next.map_or("", Section::as_str);
+            gec_records::buffer::format(&mut text, format_args!(r#"{opening}"{name}":["#))?;
+        }
+        Ok(selection)
+    }
+
+    /// `chain_of_custody` comes last, out of canonical order, because it is outside the hash.
+    pub fn sign_package(
+        &mut self,
+        scan: &mut Scan,
+        out: &mut P::Buffer,
+        statement: &mut P::Buffer,
+    ) -> Result {
+        let (package_id, scope, product) = (scan.id, scan.job.scope, scan.job.product);
+        let selection = self.advance(scan, None, out)?;
+        let Product::Package { auditor_id, submit } = product else {
+            return Err(refusal!(Internal, "not a package"));
+        };
+        require!(
+            self.state.jobs.contains_key(&package_id),
+            NotFound,
+            "the package is no longer pending"
+        );
+        self.granted_scope(auditor_id, Some(scope))?;
+
+        selection.content.update(b"}");
+        let (package_hash, produced_at) =
+            (core::mem::take(&mut selection.content).finish(), selection.produced_at);
+        let signed = detail(format_args!("{package_hash}"));
+        let kernel_signature =
+            Signature::over(&[signed.as_bytes()], &self.identity.signer, self.identity.label);
+        out.put(br#","chain_of_custody":"#)?;
+        ChainOfCustody { package_hash, kernel_signature, produced_by: auditor_id, produced_at }
+            .encode(out)?;
+        out.put(b"}\n")?;
+
+        let (scitt_entry_id, receipt) = (Omit::NONE, Omit::NONE);
+        let produced = PackageProduced {
+            package_id,
+            auditor_id,
+            scope,
+            produced_at,
+            package_hash,
+            scitt_entry_id,
+            statement: Omit::NONE,
+            receipt,
+        };
+        if submit {
+            let record = self.write(&produced, None)?;
+            self.write_statement(
+                PACKAGE_CONTENT_TYPE,
+                package_id,
+                None,
+                record.bytes(),
+                statement,
+            )?;
+        }
+        self.record(None, Event::PackageProduced(produced))
+    }
+
+    /// GAR 10.2. `record` is the payload of a statement that we signed.
+    pub fn record_package_receipt(
+        &mut self,
+        record: Json<'_>,
+        entry_id: Text<'_>,
+        statement: Base64<'_>,
+        receipt: Base64<'_>,
+    ) -> Result {
+        let produced: PackageProduced<'_> =
+            record.decode().or_refuse(Code::ReceiptInvalid, "the statement's payload")?;
+        let (scitt_entry_id, statement, receipt) =
+            (entry_id.into(), statement.into(), receipt.into());
+        self.record(
+            None,
+            Event::PackageProduced(PackageProduced {
+                scitt_entry_id,
+                statement,
+                receipt,
+                ..produced
+            }),
+        )
+    }
+}

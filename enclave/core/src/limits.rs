@@ -1,0 +1,51 @@
+//! The core's capacities. Past one, a request is refused and nothing is lost.
+
+pub const SESSIONS: usize = 16_384;
+pub const SESSIONS_ON_AN_OBJECT: u16 = 256;
+pub const ACTIONS_IN_A_SESSION: u64 = 10_000;
+/// Bounds the size of a SAR, together with the number of actions.
+pub const GOAL_BYTES_IN_A_SESSION: u64 = 6 << 20;
+/// Bounds a reported session, in which events need not come one to an action.
+pub const ROWS_IN_A_SESSION: u64 = 5 * ACTIONS_IN_A_SESSION;
+pub const ESCALATIONS_IN_A_SESSION: u64 = 1000;
+pub const DEFAULT_TIMEOUT_SECONDS: u64 = 3600;
+
+pub const PRINCIPALS: usize = 4096;
+pub const AUDIT_PRINCIPALS: usize = 32;
+pub const OBJECTS: usize = 65_536;
+pub const OBJECT_TYPES: usize = 64;
+pub const STATES: usize = 32;
+pub const EDGES: usize = 64;
+pub const DESIGNATIONS: usize = 8;
+pub const RATIONALES: usize = 256;
+pub const PROHIBITIONS: usize = 256;
+pub const CLEARANCES: usize = 256;
+pub const CLUSTERS: usize = 256;
+pub const CLUSTER_MEMBERS: usize = 32;
+/// Audits and packages that have been asked for and not finished.
+pub const JOBS: usize = 32;
+pub const FINDINGS: usize = 1024;
+/// From the first session in a scope to its last.
+pub const SESSIONS_IN_A_SCOPE: usize = 1 << 20;
+
+pub const MANDATE_ACTIONS: usize = 32;
+pub const DELEGATION_DEPTH: usize = 8;
+/// A revocation is remembered for this long, so no mandate may last longer.
+pub const MANDATE_SECONDS: u64 = 366 * DAY;
+pub const REVOCATIONS: usize = 65_536;
+/// Sessions and agents that are bound by extra Cedar policies, and the size of those.
+pub const CONSTRAINED: usize = 1024;
+pub const CONSTRAINT_BYTES: usize = 2048;
+
+/// A retry gets its acknowledgement again while it is among this many latest requests.
+pub const RECENT_REQUESTS: usize = 65_536;
+pub const REQUEST_AGE_SECONDS: u64 = 300;
+/// A transmitter may retry a Security Event Token for this long.
+pub const SIGNAL_AGE_SECONDS: u64 = DAY;
+pub const CLOCK_SKEW_SECONDS: u64 = 60;
+/// Of one operation, in canonical form.
+pub const OPERATION_BYTES: usize = 64 << 10;
+/// Of the results of one request. The operations that would follow are refused.
+pub const RESULT_BYTES: usize = 1 << 20;
+
+pub const DAY: u64 = 86_400;

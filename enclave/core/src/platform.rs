@@ -1,0 +1,46 @@
+//! What the core needs from the runtime around it.
+
+use gec_records::buffer::Buffer;
+use gec_records::event::session::{CedarOutcome, Idp};
+use gec_records::json::Text;
+use gec_records::{Name, Time, Uuid};
+
+use crate::Refusal;
+
+pub trait Platform {
+    /// Holds one message or record. Its capacity is the platform's business.
+    type Buffer: Buffer + Default;
+
+    /// Takes the policy set that [`Self::decide`] is to apply.
+    fn load_policies(&mut self, policies: Text<'_>) -> Result<(), Refusal>;
+
+    /// Refuses constraints that are not policies, or that could permit anything.
+    fn check_constraints(&self, constraints: &str) -> Result<(), Refusal>;
+
+    fn decide(&self, question: &Question<'_>) -> Verdict;
+}
+
+/// May this agent take this action on this object?
+#[derive(Debug, Clone, Copy)]
+pub struct Question<'a> {
+    pub agent_id: Name,
+    pub action: Name,
+    pub so_id: Uuid,
+    pub so_type_id: Name,
+    pub state: Name,
+    pub mission_ref: Option<Name>,
+    pub now: Time,
+    /// Absent when the GEC asks on the agent's behalf, as for a budget transfer.
+    pub idp: Option<&'a Idp<'a>>,
+    /// Further policies that bind the agent and the session. Either may be empty.
+    pub constraints: [&'a str; 2],
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Verdict {
+    pub outcome: CedarOutcome,
+    /// The policy that decided.
+    pub policy: Name,
+    pub record_id: Option<Name>,
+    pub prd_id: Option<Name>,
+}

@@ -1,0 +1,249 @@
+//! Turns log entries into state. Nothing else changes it, so a replay gives the same state.
+
+use gec_records::buffer::Full;
+use gec_records::entry::{Entry, Payload};
+use gec_records::event::prohibition::{self, DisclosureLevel, Effect, Tier};
+use gec_records::event::registry::{self, Role, TimeoutDisposition};
+use gec_records::event::{Event, instance::RequestProcessed};
+use gec_records::json::Text;
+use gec_records::key::PublicKey;
+use gec_records::request::ROOT_OPERATOR;
+use gec_records::{Name, Time};
+use heapless::{String, Vec};
+
+use super::*;
+
+/// An entry that is in the log, read three ways.
+#[derive(Clone, Copy)]
+pub(crate) struct Committed<'a> {
+    pub entry: &'a Entry<'a>,
+    pub payload: &'a Payload<'a>,
+    pub event: &'a Event<'a>,
+}
+
+/// An entry that the core wrote always fits: its operation checked first.
+pub(super) type Applied = core::result::Result<(), Full>;
+
+pub(super) fn fits<T, E>(result: core::result::Result<T, E>) -> Applied {
+    result.map(drop).map_err(|_| Full)
+}
+
+pub(super) fn bump(counter: &mut u64) {
+    *counter = counter.saturating_add(1);
+}
+
+impl State {
+    pub(crate) fn apply(&mut self, committed: Committed<'_>) -> Applied {
+        self.head_mut().last_entry_id = Some(committed.entry.entry_id);
+        self.apply_to_registry(committed)?;
+        self.apply_to_lifecycle(committed)?;
+        self.apply_to_session(committed)
+    }
+
+    fn apply_to_registry(&mut self, Committed { entry, event, .. }: Committed<'_>) -> Applied {
+        let now = entry.timestamp;
+        let mut add_job = |id, scope, product| {
+            let job =
+                Job { scope, product, sequence: entry.sequence, chain_hash: entry.chain_hash };
+            fits(self.jobs.insert(id, job))
+        };
+        match *event {
+            Event::AuditInitiated(audit) => {
+                add_job(
+                    audit.audit_id,
+                    audit.scope,
+                    Product::Report { policy_id: audit.policy_id },
+                )?;
+            }
+            Event::PackageRequested(asked) => {
+                let product =
+                    Product::Package { auditor_id: asked.auditor_id, submit: asked.submit };
+                add_job(asked.package_id, asked.scope, product)?;
+            }
+            Event::AuditCompleted(audit) => _ = self.jobs.swap_remove(&audit.audit_id),
+            Event::PackageProduced(package) => _ = self.jobs.swap_remove(&package.package_id),
+            Event::PackageAbandoned(package) => _ = self.jobs.swap_remove(&package.package_id),
+            Event::AccessGranted(grant) => {
+                self.set_grant(grant.auditor_id, Some((grant.scope, grant.expiry)));
+            }
+            Event::AccessRevoked(ended) => self.set_grant(ended.auditor_id, None),
+
+            Event::EnclaveAttested(attested) => {
+                self.head_mut().signer = Some((attested.public_key, attested.attestation_id));
+                let key = PublicKey::Ed25519(attested.anchors.operator);
+                match self.principals.get_mut(&ROOT_OPERATOR) {
+                    Some(operator) => operator.key = key,
+                    None => self.add_principal(ROOT_OPERATOR, Role::Operator, key)?,
+                }
+            }
+            Event::PolicyLoaded(policy) => {
+                self.head_mut().policy = Some((policy.version, policy.cedar_policy_hash));
+                bump(&mut self.head_mut().disclosure_version);
+            }
+            Event::VerifierNotice(notice) => {
+                let head = self.head_mut();
+                head.notices = notice.number;
+                head.next_session =
+                    head.next_session.max(notice.next_session_number.0.unwrap_or(0));
+            }
+            Event::RequestProcessed(request) => self.remember(&request, entry)?,
+            Event::Configured(settings) => {
+                self.head_mut().settings = settings;
+                bump(&mut self.head_mut().disclosure_version);
+            }
+            Event::PrincipalRegistered(new) => {
+                self.add_principal(new.principal_id, new.principal_type, new.key)?;
+            }
+            Event::PrincipalRemoved(old) => _ = self.principals.swap_remove(&old.principal_id),
+            Event::ObjectTypeRegistered(new) => {
+                fits(self.types.push(object_type(&new).ok_or(Full)?))?
+            }
+            Event::ObjectCreated(new) => {
+                let mut types = (0..=u8::MAX).zip(&self.types);
+                let (type_index, kind) = types.find(|(_, t)| t.id == new.so_type_id).ok_or(Full)?;
+                let object = Object { type_index, state: kind.initial, sessions: 0, mover: 0 };
+                fits(self.objects.insert(new.so_id, object))?;
+            }
+            Event::ObjectArchived(old) => _ = self.objects.swap_remove(&old.so_id),
+            Event::MandateRevoked(revoked) => {
+                self.make_room(now);
+                let tag = revoked.mandate_id.map(Tag::of_mandate);
+                let tag = tag.or(revoked.mission_ref.map(Tag::of_mission)).ok_or(Full)?;
+                let cascaded = self.revocations.get(&tag).is_some_and(|earlier| earlier.cascade);
+                let revocation = Revocation { at: now, cascade: revoked.cascade || cascaded };
+                fits(self.revocations.insert(tag, revocation))?;
+            }
+
+            Event::PrdRegistered(prd) => {
+                let (policy_id, review_date) = (prd.policy_id, prd.review_date);
+                let rationale = Rationale { policy_id, review_date, flagged: false };
+                fits(self.rationales.insert(prd.prd_id, rationale))?;
+            }
+            Event::PrdReviewDateExceeded(overdue) => {
+                self.rationales.get_mut(&overdue.prd_id).ok_or(Full)?.flagged = true;
+            }
+            Event::SarRetentionExpiring(_) => _ = self.sars_by_day.pop_front(),
+
+            Event::ProhibitionRegistered(new) => {
+                fits(self.prohibitions.insert(new.prohibition_id, prohibition(&new, now)?))?;
+                bump(&mut self.head_mut().disclosure_version);
+            }
+            Event::ProhibitionCertified(certified) => {
+                let record = self.prohibitions.get_mut(&certified.prohibition_id).ok_or(Full)?;
+                record.in_force_since = Some(now);
+                bump(&mut self.head_mut().disclosure_version);
+            }
+            Event::ProhibitionWithdrawn(old) => {
+                self.prohibitions.swap_remove(&old.prohibition_id);
+                self.clearances.retain(|clearance| clearance.prohibition_id != old.prohibition_id);
+                bump(&mut self.head_mut().disclosure_version);
+            }
+            Event::ClearanceGranted(new) => {
+                self.make_room(now);
+                let prohibition::Clearance { pcr_id: id, prohibition_id, agent_id, expiry, .. } =
+                    new;
+                fits(self.clearances.push(Clearance { id, prohibition_id, agent_id, expiry }))?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn add_principal(&mut self, id: Name, role: Role, key: PublicKey) -> Applied {
+        // The same key may have been registered before, and its requests forgotten since.
+        let forgotten_up_to = self.head().forgotten_up_to;
+        let principal = Principal { role, key, forgotten_up_to, grant: None, triggers: Vec::new() };
+        fits(self.principals.insert(id, principal))
+    }
+
+    fn set_grant(&mut self, auditor: Name, grant: Option<(gec_records::package::Scope, Time)>) {
+        if let Some(auditor) = self.principals.get_mut(&auditor) {
+            auditor.grant = grant;
+        }
+    }
+
+    fn remember(&mut self, request: &RequestProcessed<'_>, entry: &Entry<'_>) -> Applied {
+        if self.request_order.is_full() {
+            let oldest =
+                self.request_order.pop_front().and_then(|tag| self.requests.swap_remove(&tag));
+            let oldest = oldest.ok_or(Full)?;
+            let head = self.head_mut();
+            head.forgotten_up_to = head.forgotten_up_to.max(oldest.issued_at);
+            // Only the forgotten request's own principal pays, so none can lock out another.
+            if let Some(principal) = self.principals.get_mut(&oldest.principal) {
+                principal.forgotten_up_to = principal.forgotten_up_to.max(oldest.issued_at);
+            }
+        }
+        if let Some(principal) = self.principals.get_mut(&request.principal_id) {
+            principal.triggers.clear();
+        }
+        let (tag, chain_hash) = (request.request_hash.into(), entry.chain_hash.into());
+        let processed =
+            Processed { principal: request.principal_id, issued_at: request.issued_at, chain_hash };
+        fits(self.request_order.push_back(tag))?;
+        fits(self.requests.insert(tag, processed))
+    }
+
+    /// Adds policies to those that already bind `subject`.
+    pub(super) fn constrain(&mut self, subject: Constrained, policies: Text<'_>) -> Applied {
+        let mut all = self.constraints.swap_remove(&subject).unwrap_or_default();
+        append(&mut all, policies)?;
+        fits(all.push('\n'))?;
+        fits(self.constraints.insert(subject, all))
+    }
+}
+
+pub(crate) fn append<const N: usize>(to: &mut String<N>, text: Text<'_>) -> Applied {
+    text.chars().try_for_each(|character| fits(to.push(character)))
+}
+
+/// None if the definition names a state that it does not list, or is past a limit.
+pub(crate) fn object_type(definition: &registry::ObjectType<'_>) -> Option<ObjectType> {
+    let machine = definition.state_machine;
+    let mut kind = ObjectType {
+        id: definition.so_type_id,
+        states: Vec::new(),
+        initial: 0,
+        breakpoints: StateSet::ALL,
+        edges: Vec::new(),
+        chain: Vec::new(),
+        on_timeout: definition.timeout_disposition.0.unwrap_or(TimeoutDisposition::Terminate),
+    };
+    machine.states.iter().try_for_each(|state| kind.states.push(state)).ok()?;
+    definition.designation_chain.iter().try_for_each(|link| kind.chain.push(link)).ok()?;
+    kind.initial = kind.state_number(&machine.initial_state)?;
+    machine.breakpoint_states.iter().try_for_each(|state| kind.state_number(&state).map(drop))?;
+    kind.breakpoints = kind.state_set(machine.breakpoint_states.iter());
+    for edge in machine.transitions.iter() {
+        let edge = Edge {
+            from: kind.state_number(&edge.from)?,
+            to: kind.state_number(&edge.to)?,
+            action: edge.cedar_action,
+            requires_hem: edge.requires_hem.0 == Some(true),
+            high_value: edge.high_value.0 == Some(true),
+            irreversible: edge.irreversible.0 == Some(true),
+        };
+        kind.edges.push(edge).ok()?;
+    }
+    Some(kind)
+}
+
+pub(crate) fn prohibition(
+    record: &prohibition::Prohibition<'_>,
+    now: Time,
+) -> core::result::Result<Prohibition, Full> {
+    let mut authority_ref = String::new();
+    append(&mut authority_ref, record.authority_ref)?;
+    Ok(Prohibition {
+        tier: record.tier,
+        class: record.prohibition_class,
+        pattern: record.action_pattern,
+        effect: record.effect.0.unwrap_or(Effect::Forbid),
+        jurisdiction: record.jurisdiction.0,
+        so_type_id: record.so_type_id.0,
+        authority_ref,
+        review_date: record.review_date.0,
+        disclosure: record.disclosure_level.0.unwrap_or(DisclosureLevel::Full),
+        in_force_since: (record.tier != Tier::Legal).then_some(now),
+    })
+}

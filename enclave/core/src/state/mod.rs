@@ -1,0 +1,181 @@
+//! All that the core remembers. It holds no secret, and can be rebuilt from the log.
+
+mod apply;
+mod apply_lifecycle;
+mod apply_session;
+mod rows;
+mod session;
+mod table;
+
+use gec_records::entry::Chain;
+use gec_records::event::registry::{ConflictResolution, Role, Settings};
+use gec_records::json::Ratio;
+use gec_records::key::Ed25519;
+use gec_records::outcome::Code;
+use gec_records::{Digest, Name, Time, Uuid};
+use heapless::index_map::FnvIndexMap as Map;
+use heapless::{Deque, String, Vec};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::apply::{Committed, append, object_type, prohibition};
+pub(crate) use self::apply_lifecycle::{effective_ale, proposal_tag};
+pub(crate) use self::rows::*;
+pub(crate) use self::session::*;
+pub(crate) use self::table::Table;
+use crate::limits::*;
+use crate::refusal::{OrRefuse, Result};
+
+/// Tens of megabytes, so it belongs in a `static`. Only the rows in use are ever touched.
+pub struct State {
+    pub(crate) head: Option<Head>,
+    pub(crate) principals: Map<Name, Principal, PRINCIPALS>,
+    pub(crate) types: Vec<ObjectType, OBJECT_TYPES>,
+    pub(crate) objects: Map<Uuid, Object, OBJECTS>,
+    /// By `session_sequence_number`, until the SAR is generated.
+    pub(crate) sessions: Map<u64, Session, SESSIONS>,
+    pub(crate) session_numbers: Map<Uuid, u64, SESSIONS>,
+    /// Sessions whose `SAR_GENERATED`, at this sequence, the verifier has yet to witness.
+    pub(crate) unwitnessed: Deque<(u64, Uuid), SESSIONS>,
+    pub(crate) constraints: Map<Constrained, String<CONSTRAINT_BYTES>, CONSTRAINED>,
+    pub(crate) revocations: Map<Tag, Revocation, REVOCATIONS>,
+    pub(crate) rationales: Map<Name, Rationale, RATIONALES>,
+    pub(crate) prohibitions: Map<Name, Prohibition, PROHIBITIONS>,
+    pub(crate) clearances: Vec<Clearance, CLEARANCES>,
+    pub(crate) jobs: Map<Uuid, Job, JOBS>,
+    /// How many SARs were generated on each day, until that day's retention warning.
+    pub(crate) sars_by_day: Deque<(u64, u64), 16_384>,
+    pub(crate) requests: Map<Tag, Processed, RECENT_REQUESTS>,
+    pub(crate) request_order: Deque<Tag, RECENT_REQUESTS>,
+    /// By agent. There is room for every principal and for the instance itself.
+    pub(crate) recoveries: Map<Name, Recovery, { 2 * PRINCIPALS }>,
+    /// By `session_sequence_number`. They count against the limit on sessions.
+    pub(crate) partial_states: Map<u64, PartialState, SESSIONS>,
+    pub(crate) clusters: Map<Uuid, Cluster, CLUSTERS>,
+    /// The ALEs that wait for the verifier's countersignature, in order, each with its session.
+    pub(crate) proposals: Deque<(Tag, Option<u64>), { 4 * SESSIONS }>,
+}
+
+/// The state that is not in a table.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Head {
+    pub chain: Chain,
+    pub last_entry_id: Option<Uuid>,
+    /// The key that signs this part of the log, and its attestation.
+    pub signer: Option<(Ed25519, Uuid)>,
+    pub policy: Option<(u64, Digest)>,
+    pub settings: Settings,
+    pub next_session: u64,
+    pub notices: u64,
+    pub disclosure_version: u64,
+    /// The latest `iat` of any request that has left `requests`.
+    pub forgotten_up_to: u64,
+    /// The incident for which nothing is permitted.
+    pub incident: Option<Uuid>,
+    /// The latest attestation to have lapsed.
+    pub lapsed_attestation: Option<Uuid>,
+    /// The latest incident whose sessions have their gap warnings.
+    pub warned_incident: Option<Uuid>,
+}
+
+static NEW_HEAD: Head = Head {
+    chain: Chain::EMPTY,
+    last_entry_id: None,
+    signer: None,
+    policy: None,
+    settings: Settings {
+        sar_retention_days: 366,
+        reauthorization_threshold: Ratio::ZERO,
+        conflict_resolution: ConflictResolution::MostProtective,
+        primary_jurisdiction: None,
+    },
+    next_session: 1,
+    notices: 0,
+    disclosure_version: 0,
+    forgotten_up_to: 0,
+    incident: None,
+    lapsed_attestation: None,
+    warned_incident: None,
+};
+
+/// Lists the tables once, for making, saving and loading them.
+macro_rules! tables {
+    ($($table:ident: $kind:ident),* $(,)?) => {
+        impl State {
+            #[allow(clippy::new_without_default, reason = "it is meant for a constant")]
+            pub const fn new() -> Self {
+                Self { head: None, $($table: $kind::new()),* }
+            }
+
+            pub(crate) fn tables(&mut self) -> impl Iterator<Item = &mut dyn Table> {
+                [&mut self.head as &mut dyn Table, $(&mut self.$table),*].into_iter()
+            }
+        }
+    };
+}
+
+tables! {
+    principals: Map, types: Vec, objects: Map, sessions: Map, session_numbers: Map,
+    unwitnessed: Deque, constraints: Map, revocations: Map, rationales: Map, prohibitions: Map,
+    clearances: Vec, jobs: Map, sars_by_day: Deque, requests: Map, request_order: Deque,
+    recoveries: Map, partial_states: Map, clusters: Map, proposals: Deque,
+}
+
+impl State {
+    pub(crate) fn clear(&mut self) {
+        self.tables().for_each(Table::empty);
+    }
+
+    pub(crate) fn head(&self) -> &Head {
+        self.head.as_ref().unwrap_or(&NEW_HEAD)
+    }
+
+    pub(crate) fn head_mut(&mut self) -> &mut Head {
+        self.head.get_or_insert_with(|| NEW_HEAD.clone())
+    }
+
+    pub(crate) fn principal(&self, id: &Name, role: Role) -> Result<&Principal> {
+        let found = self.principals.get(id).filter(|principal| principal.role == role);
+        found.ok_or_else(|| refusal!(NotFound, "no principal `{id}` is registered as {role}"))
+    }
+
+    pub(crate) fn session(&self, number: u64) -> Result<&Session> {
+        self.sessions.get(&number).or_refuse(Code::SessionNotOpen, "the session is not open")
+    }
+
+    /// The numbers of the sessions that are not closing and that `wanted` picks, oldest first.
+    pub(crate) fn open_sessions(&self, wanted: impl Fn(&Session) -> bool) -> Vec<u64, SESSIONS> {
+        let picked = self.sessions.iter().filter(|(_, s)| s.closing.is_none() && wanted(s));
+        let mut numbers: Vec<u64, SESSIONS> = picked.map(|(number, _)| *number).collect();
+        numbers.sort_unstable();
+        numbers
+    }
+
+    /// An object with its type. A reported session's object is not here.
+    pub(crate) fn object(&self, id: &Uuid) -> Result<(&Object, &ObjectType)> {
+        let object = self.objects.get(id);
+        let found = object.and_then(|o| Some((o, self.types.get(usize::from(o.type_index))?)));
+        found.ok_or_else(|| refusal!(NotFound, "there is no object {id}"))
+    }
+
+    pub(crate) fn constraints_on(&self, subject: &Constrained) -> &str {
+        self.constraints.get(subject).map_or("", String::as_str)
+    }
+
+    /// Closed sessions cost nothing once the log that holds their SAR is witnessed.
+    pub(crate) fn forget_witnessed(&mut self, witnessed: u64) {
+        while self.unwitnessed.front().is_some_and(|(sequence, _)| *sequence < witnessed) {
+            self.unwitnessed.pop_front();
+        }
+    }
+
+    /// Drops the revocations and clearances that can no longer matter, if their table is full.
+    pub(crate) fn make_room(&mut self, now: Time) {
+        if self.revocations.len() == REVOCATIONS {
+            let kept_for = MANDATE_SECONDS.saturating_add(CLOCK_SKEW_SECONDS);
+            self.revocations.retain(|_, revocation| revocation.at.plus_seconds(kept_for) >= now);
+        }
+        if self.clearances.is_full() {
+            self.clearances.retain(|clearance| clearance.expiry > now);
+        }
+    }
+}
