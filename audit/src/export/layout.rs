@@ -18,6 +18,9 @@ pub const CHECKPOINT: &str = "checkpoint";
 pub const JWKS: &str = "jwks.json";
 pub const KIA_JWKS: &str = "kia-jwks.json";
 pub const TRUST: &str = "trust.json";
+pub const PACKAGE: &str = "package.json";
+/// May stand in an export, and are never read from it.
+pub const UNREAD: [&str; 3] = [TRUST, "report.html", "compliance.json"];
 pub const SARS: &str = "sars";
 pub const SCITT: &str = "scitt";
 pub const EVIDENCE: &str = "evidence";

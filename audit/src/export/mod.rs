@@ -1,6 +1,9 @@
 //! An export: the whole log in a directory, with all that is needed to verify it offline.
 
-mod layout;
+mod check;
+mod files;
+pub(crate) mod layout;
 mod writer;
 
+pub(crate) use check::check;
 pub use writer::{ExportError, Writer};

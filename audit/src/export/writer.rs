@@ -6,7 +6,6 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use gec_records::anchors::Trust;
 use gec_records::attestation::Evidence;
 use gec_records::checkpoint::{Checkpoint, CheckpointError};
 use gec_records::entry::{Chain, ChainError, Entry};
@@ -19,6 +18,8 @@ use gec_records::sar::Sar;
 use gec_records::{Digest, Uuid};
 
 use super::layout;
+use crate::text;
+use crate::verify::{Unreadable, read_trust};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ExportError {
@@ -37,8 +38,8 @@ pub enum ExportError {
          export exactly the entries that it covers"
     )]
     Uncovered { covered: u64, written: u64 },
-    #[error("the trust file cannot be read: {0}")]
-    Trust(String),
+    #[error(transparent)]
+    Trust(#[from] Unreadable),
 }
 
 /// The checkpoint is written last, so an export that was interrupted never verifies.
@@ -116,12 +117,8 @@ impl Writer {
         if head != written {
             return Err(ExportError::Uncovered { covered: head.size, written: written.size });
         }
-        let unreadable = |problem: &dyn Display| ExportError::Trust(problem.to_string());
-        let text = gec_attestation::encoding::text(trust);
-        let text = text.ok_or_else(|| unreadable(&"it is not text"))?;
         let mut canonical = Vec::new();
-        let json = Json::parse(text.as_bytes(), &mut canonical).map_err(|e| unreadable(&e))?;
-        let anchors: Trust<'_> = json.decode().map_err(|e| unreadable(&e))?;
+        let anchors = read_trust(trust, &mut canonical)?;
 
         for (file, name) in [(&mut self.log, layout::LOG), (&mut self.ales, layout::ALES)] {
             file.flush().map_err(at(self.directory.join(name)))?;
@@ -129,7 +126,7 @@ impl Writer {
         self.store(layout::JWKS, &layout::jwks(self.keys.iter().copied()))?;
         self.store(layout::KIA_JWKS, &layout::jwks(anchors.verifier_keys.iter()))?;
         self.store(layout::SERVICE_KEYS, &layout::service_keys(&self.services))?;
-        self.store(layout::TRUST, text.as_bytes())?;
+        self.store(layout::TRUST, text::plain(trust).as_bytes())?;
         self.store(layout::CHECKPOINT, checkpoint)
     }
 

@@ -1,0 +1,165 @@
+//! One verification under way: whom it trusts, where it stands, and what it has found.
+
+use std::fmt::Display;
+
+use gec_records::Time;
+use gec_records::anchors::{RootOfTrust, Trust};
+use gec_records::json::Json;
+use gec_records::key::{KeyId, Prepared};
+use gec_records::signature::{Field, Label, Signature, signed_bytes};
+
+use crate::finding::{Code, Disclosure, Place, Remarks};
+use crate::verdict::Counts;
+use crate::workers::Workers;
+
+/// How much of the log is in view.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Extent {
+    Whole,
+    /// A package: its sessions, and the entries that every package holds.
+    Scope,
+}
+
+/// A key, with the label that its signatures must carry.
+#[derive(Clone, Copy)]
+pub(crate) struct Signatory {
+    pub id: KeyId,
+    pub key: Prepared,
+    pub label: Label,
+}
+
+pub(crate) struct Outcome {
+    pub extent: Extent,
+    pub findings: Remarks<Code>,
+    pub warnings: Remarks<Disclosure>,
+    pub counts: Counts,
+    pub root_of_trust: RootOfTrust,
+    pub instance: Option<KeyId>,
+    pub witnessed_at: Option<Time>,
+    pub has_package: bool,
+}
+
+pub(crate) struct Inquiry<'t> {
+    pub trust: Trust<'t>,
+    pub outcome: Outcome,
+    /// The entry that is being checked.
+    pub entry: Option<u64>,
+    /// The file that holds the entries.
+    file: Place,
+    workers: Workers,
+}
+
+impl<'t> Inquiry<'t> {
+    pub fn new(trust: Trust<'t>, extent: Extent, file: &str) -> Self {
+        let outcome = Outcome {
+            extent,
+            findings: Remarks::default(),
+            warnings: Remarks::default(),
+            counts: Counts::default(),
+            root_of_trust: RootOfTrust::None,
+            instance: None,
+            witnessed_at: None,
+            has_package: false,
+        };
+        Self { trust, outcome, entry: None, file: Place::file(file), workers: Workers::start() }
+    }
+
+    pub fn sees_all(&self) -> bool {
+        self.outcome.extent == Extent::Whole
+    }
+
+    pub fn fail(&mut self, code: Code, message: impl Display) {
+        self.outcome.findings.add(code, self.place(self.entry), message);
+    }
+
+    pub fn fail_at(&mut self, entry: u64, code: Code, message: impl Display) {
+        self.outcome.findings.add(code, self.place(Some(entry)), message);
+    }
+
+    pub fn fail_in(&mut self, file: &str, code: Code, message: impl Display) {
+        self.outcome.findings.add(code, Place { entry: self.entry, ..Place::file(file) }, message);
+    }
+
+    pub fn require(&mut self, holds: bool, code: Code, otherwise: impl Display) {
+        if !holds {
+            self.fail(code, otherwise);
+        }
+    }
+
+    /// Fails once for each named field that does not agree with `source`.
+    pub fn compare(&mut self, code: Code, source: &str, fields: &[(&str, bool)]) {
+        for (field, agrees) in fields {
+            self.require(*agrees, code, format_args!("`{field}` does not agree with {source}"));
+        }
+    }
+
+    /// The value, or a finding that gives the error.
+    pub fn accept<T>(&mut self, code: Code, result: Result<T, impl Display>) -> Option<T> {
+        result.map_err(|error| self.fail(code, error)).ok()
+    }
+
+    pub fn warn(&mut self, code: Disclosure, message: impl Display) {
+        self.outcome.warnings.add(code, Place { entry: self.entry, file: None }, message);
+    }
+
+    pub fn warn_at(&mut self, entry: u64, code: Disclosure, message: impl Display) {
+        self.outcome.warnings.add(code, Place { entry: Some(entry), file: None }, message);
+    }
+
+    /// Checks a signature on another thread. `bytes` is the size of what `check` holds.
+    pub fn defer(
+        &mut self,
+        bytes: usize,
+        check: impl FnOnce() -> Result<(), (Code, String)> + Send + 'static,
+    ) {
+        self.outcome.counts.signatures += 1;
+        let place = self.place(self.entry);
+        self.workers.run(bytes, move |found| {
+            if let Err((code, message)) = check() {
+                found.add(code, place, message);
+            }
+        });
+    }
+
+    /// Requires that `by` signed `record` in `field`. `code` is the finding if it did not.
+    pub fn signed(&mut self, record: Json<'_>, field: Field, by: &Signatory, code: Code) {
+        let Some(signature) = self.accept(code, Signature::find(record, field)) else { return };
+        let (named, label) = (signature.key_id, signature.label);
+        if named != by.id {
+            return self.fail(code, format_args!("`{field}` is by key {named}, not by {}", by.id));
+        }
+        self.require(
+            label == by.label,
+            Code::LabelMismatch,
+            format_args!("`{field}` is labelled {label}, but its key is {}", by.label),
+        );
+        let (message, key) = (signed_bytes(record).concat(), by.key);
+        self.defer(message.len(), move || {
+            let verified = key.verify(&[&message], &signature.signature.0);
+            verified.map_err(|_| (code, format!("`{field}` does not verify")))
+        });
+    }
+
+    /// Requires the signature of a verifier that the trust file lists.
+    pub fn countersigned(&mut self, record: Json<'_>, code: Code) {
+        let field = Field::KiaVerifier;
+        let Some(signature) = self.accept(code, Signature::find(record, field)) else { return };
+        let id = signature.key_id;
+        let trusted = self.trust.verifier_keys.iter().find(|key| key.id() == id);
+        match trusted.and_then(|key| key.prepare().ok()) {
+            Some(key) => {
+                self.signed(record, field, &Signatory { id, key, label: Label::Kia }, code)
+            }
+            None => self.fail(code, format_args!("key {id} is not a verifier in the trust file")),
+        }
+    }
+
+    pub fn finish(mut self) -> Outcome {
+        self.outcome.findings.merge(self.workers.finish());
+        self.outcome
+    }
+
+    fn place(&self, entry: Option<u64>) -> Place {
+        Place { entry, ..self.file.clone() }
+    }
+}

@@ -1,0 +1,154 @@
+//! The hash chain, the Merkle tree, and the checkpoint over them.
+
+use gec_records::checkpoint::{Checkpoint, TreeHead};
+use gec_records::entry::{Entry, Payload};
+use gec_records::json::{Encode, Json};
+use gec_records::key::Ed25519;
+use gec_records::merkle::{Range, leaf_hash};
+use gec_records::{Digest, Time};
+
+use crate::finding::Code;
+use crate::inquiry::Inquiry;
+
+pub struct Chain {
+    /// Gone once a proof has failed.
+    tree: Option<Range>,
+    next: u64,
+    last_hash: Digest,
+    last_time: Time,
+    encoded: Vec<u8>,
+}
+
+impl Default for Chain {
+    fn default() -> Self {
+        let tree = Some(Range::starting_at(0));
+        Self { tree, next: 0, last_hash: Digest::ZERO, last_time: Time::MIN, encoded: Vec::new() }
+    }
+}
+
+impl Chain {
+    pub fn size(&self) -> Option<u64> {
+        self.tree.as_ref().map(Range::end)
+    }
+
+    pub fn head(&self) -> Option<TreeHead> {
+        self.tree.as_ref().map(|tree| TreeHead { size: tree.end(), root: tree.root() })
+    }
+
+    /// Takes in the next entry, and returns its sequence and payload if they can be read.
+    pub fn follow<'a>(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        line: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Option<(u64, Payload<'a>)> {
+        inquiry.outcome.counts.entries += 1;
+        inquiry.entry = Some(self.next);
+        let intact = Entry::from_line(line).ok().filter(|entry| self.is_all_of(entry, line));
+        let (entry, payload) = match intact.and_then(|entry| Some((entry, entry.check().ok()?))) {
+            Some((entry, payload)) => (entry, Some(payload)),
+            None => self.read_again(inquiry, line, scratch)?,
+        };
+        let (sequence, expected) = (entry.sequence, self.next);
+        inquiry.entry = Some(sequence);
+        if sequence == expected {
+            let broken = "it does not follow the entry before it";
+            inquiry.require(entry.previous_hash == self.last_hash, Code::ChainBroken, broken);
+        } else if inquiry.sees_all() || sequence < expected {
+            let message = format_args!(
+                "it stands where entry {expected} belongs: entries were removed, repeated or moved"
+            );
+            inquiry.fail(Code::EntryOutOfOrder, message);
+        }
+        let backwards = "it is dated before the entry before it";
+        inquiry.require(entry.timestamp >= self.last_time, Code::EntryOutOfOrder, backwards);
+        if inquiry.sees_all() {
+            let partial = "it has `skipped`, which only the entries of a package have";
+            inquiry.require(entry.skipped.0.is_none(), Code::EntryMalformed, partial);
+        } else {
+            self.skip_to(inquiry, sequence, entry.skipped.0.iter().flat_map(|roots| roots.iter()));
+        }
+        let leaf = leaf_hash(&entry.chain_hash.0);
+        if self.tree.as_mut().is_some_and(|tree| tree.push(leaf).is_err()) {
+            inquiry.fail(Code::ChainBroken, "the Merkle tree has no room for it");
+            self.tree = None;
+        }
+        (self.next, self.last_hash, self.last_time) =
+            (sequence + 1, entry.chain_hash, entry.timestamp);
+        Some((sequence, payload?))
+    }
+
+    /// Takes the Merkle roots that stand for the entries which a package leaves out before `end`.
+    pub fn skip_to(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        end: u64,
+        roots: impl Iterator<Item = Digest>,
+    ) {
+        if self.tree.as_mut().is_some_and(|tree| tree.extend(end, roots).is_err()) {
+            let message =
+                format_args!("the proof does not cover the entries left out before {end}");
+            inquiry.fail(Code::PackageProof, message);
+            self.tree = None;
+        }
+    }
+
+    /// For a line that is not as the GEC wrote it: it was spelt another way, or edited.
+    fn read_again<'a>(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        line: &[u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Option<(Entry<'a>, Option<Payload<'a>>)> {
+        let json = inquiry.accept(Code::EntryMalformed, Json::parse(line, scratch))?;
+        let entry: Entry<'a> = inquiry.accept(Code::EntryMalformed, json.decode())?;
+        inquiry.entry = Some(entry.sequence);
+        let unhashed = "it holds text that its hashes do not cover";
+        inquiry.require(self.is_all_of(&entry, json.as_bytes()), Code::EntryEdited, unhashed);
+        let payload = inquiry.accept(Code::EntryEdited, entry.check());
+        Some((entry, payload.or_else(|| entry.payload.decode().ok())))
+    }
+
+    fn is_all_of(&mut self, entry: &Entry<'_>, line: &[u8]) -> bool {
+        self.encoded.clear();
+        entry.encode(&mut self.encoded).is_ok() && self.encoded == line
+    }
+
+    /// Checks that `checkpoint` is over `head`, and signed by `key` and by a trusted verifier.
+    pub fn check_checkpoint(
+        inquiry: &mut Inquiry<'_>,
+        file: &str,
+        checkpoint: &Checkpoint<'_>,
+        head: Option<TreeHead>,
+        key: Option<Ed25519>,
+    ) {
+        let covered = checkpoint.head.size;
+        let mismatch = match head {
+            Some(TreeHead { size, .. }) if size != covered => Some(format!(
+                "the checkpoint covers {covered} entries, and the log has {size}: entries were removed or added"
+            )),
+            _ if head != Some(checkpoint.head) => {
+                Some("these entries are not those that the checkpoint covers".to_owned())
+            }
+            _ if inquiry.outcome.instance != Some(checkpoint.instance) => {
+                Some(format!("the checkpoint is of another instance, {}", checkpoint.instance))
+            }
+            _ => None,
+        };
+        if let Some(message) = mismatch {
+            inquiry.fail_in(file, Code::CheckpointMismatch, message);
+        }
+        if key.is_none_or(|key| checkpoint.verify(&key).is_err()) {
+            let message = "the checkpoint is not signed by the key that was attested last";
+            inquiry.fail_in(file, Code::CheckpointNotSigned, message);
+        }
+        let mut verifiers = inquiry.trust.verifier_keys.iter();
+        inquiry.outcome.witnessed_at =
+            verifiers.find_map(|key| checkpoint.verify_cosignature(&key).ok());
+        if inquiry.outcome.witnessed_at.is_none() {
+            let message = "no verifier in the trust file cosigned the checkpoint, so the log could \
+                           have been cut short or rewritten";
+            inquiry.fail_in(file, Code::CheckpointNotCosigned, message);
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! Sessions: their numbers, their commitment records, and the order of their close.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
+
+use gec_records::attestation::NoticeKind;
+use gec_records::event::session::{
+    Commitment, MatchResult, SarGenerated, SessionClosing, SessionOpened,
+};
+use gec_records::event::{Event, EventType};
+use gec_records::json::Omit;
+use gec_records::{Name, Time, Uuid};
+
+use super::attestation::Attested;
+use super::obligation::{Obligations, Owed};
+use super::sar::{self, Submission};
+use super::tally::Tally;
+use super::{Attachments, Step};
+use crate::finding::{Code, Disclosure};
+use crate::inquiry::Inquiry;
+
+/// A session that has no SAR yet.
+pub struct Session {
+    entry: u64,
+    pub opened: SessionOpened<'static>,
+    pub opened_at: Time,
+    pub reported_by: Option<Name>,
+    pub tally: Tally,
+    pub closing: Option<(SessionClosing, Time)>,
+    pub submission: Option<Submission>,
+    uncommitted: Option<Transition>,
+}
+
+struct Transition {
+    entry: u64,
+    id: Uuid,
+    action: Name,
+    was_declared: bool,
+}
+
+#[derive(Default)]
+pub struct Sessions {
+    unfinished: BTreeMap<u64, Box<Session>>,
+    /// The highest number that has been used.
+    last: u64,
+    /// Numbers that a declared loss took with it.
+    pub lost: Vec<Range<u64>>,
+    pub sar_ids: HashSet<Uuid>,
+}
+
+impl Sessions {
+    /// Whether the GEC lets an agent go ahead here.
+    pub fn is_permit(&self, step: &Step<'_>) -> bool {
+        let is_own = step.payload.reported_by.0.is_none();
+        let session = step.payload.session.0.and_then(|number| self.unfinished.get(&number));
+        match &step.event {
+            Event::SessionOpened(_) => true,
+            Event::CedarPermit(_) => is_own,
+            // After a close, a decision is about a partial state and lets nothing go ahead.
+            Event::HemResolved(resolved) => {
+                is_own
+                    && resolved.decision_type.approves()
+                    && session.is_some_and(|session| session.closing.is_none())
+            }
+            _ => false,
+        }
+    }
+
+    pub fn take(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        step: &Step<'_>,
+        attested: &Attested,
+        obligations: &mut Obligations,
+        attachments: &mut dyn Attachments,
+    ) {
+        match &step.event {
+            Event::SessionOpened(opened) => return self.open(inquiry, step, opened, attested),
+            Event::SarGenerated(generated) => {
+                return self.generate(inquiry, step, generated, attested, attachments);
+            }
+            Event::VerifierNotice(notice) if notice.kind == NoticeKind::LossDeclared => {
+                let next = notice.next_session_number.0.unwrap_or(0);
+                self.lost.push(self.last + 1..next);
+                self.last = self.last.max(next.saturating_sub(1));
+            }
+            _ => {}
+        }
+        let (kind, number) = (step.payload.event_type, step.payload.session.0);
+        let session = number.and_then(|number| self.unfinished.get_mut(&number));
+        match (session, &step.event) {
+            (Some(session), _)
+                if session.closing.is_none() && kind != EventType::SarScittSubmitted =>
+            {
+                session.take(inquiry, step, obligations);
+            }
+            (Some(session), Event::SarScittSubmitted(submitted)) => {
+                let awaited =
+                    session.closing.is_some_and(|(closing, _)| closing.sar_id == submitted.sar_id);
+                let message = "it is not for the SAR that the session waits for";
+                inquiry.require(
+                    awaited && session.submission.is_none(),
+                    Code::SessionMismatch,
+                    message,
+                );
+                session.submission = Submission::read(inquiry, submitted);
+            }
+            _ => {
+                let message = format_args!("{kind} belongs to no session that is open");
+                inquiry.require(!needs_open_session(kind), Code::SessionMismatch, message);
+            }
+        }
+    }
+
+    fn open(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        step: &Step<'_>,
+        opened: &SessionOpened<'_>,
+        attested: &Attested,
+    ) {
+        let (number, last) = (opened.session_sequence_number, self.last);
+        let follows = if inquiry.sees_all() { number == last + 1 } else { number > last };
+        let gap = format_args!(
+            "session {number} follows session {last}: sessions are missing or repeated"
+        );
+        inquiry.require(follows, Code::SessionGap, gap);
+        self.last = last.max(number);
+        inquiry.compare(
+            Code::SessionMismatch,
+            "the entry's record",
+            &[("session", step.payload.session.0 == Some(number))],
+        );
+        let policy = [("cedar_policy_hash", opened.cedar_policy_hash == attested.policy_hash)];
+        inquiry.compare(Code::PolicyMismatch, "the attested policy", &policy);
+        if let Some(parent) = opened.causal_parent_id.filter(|_| inquiry.sees_all()) {
+            let message =
+                format_args!("its causal parent, SAR {parent}, is not earlier in the log");
+            inquiry.require(self.sar_ids.contains(&parent), Code::CausalParentMissing, message);
+        }
+        let reported_by = step.payload.reported_by.0;
+        inquiry.outcome.counts.sessions += 1;
+        inquiry.outcome.counts.reported_sessions += u64::from(reported_by.is_some());
+        let session = Session {
+            entry: step.sequence,
+            opened: SessionOpened {
+                session_id: opened.session_id,
+                session_sequence_number: number,
+                agent_id: opened.agent_id,
+                so_id: opened.so_id,
+                so_type_id: opened.so_type_id,
+                mandate_id: opened.mandate_id,
+                mission_ref: opened.mission_ref,
+                causal_parent_id: opened.causal_parent_id,
+                cedar_policy_hash: opened.cedar_policy_hash,
+                timeout_seconds: opened.timeout_seconds,
+                mandate: Omit::NONE,
+            },
+            opened_at: step.payload.recorded_at,
+            reported_by,
+            tally: Tally::default(),
+            closing: None,
+            submission: None,
+            uncommitted: None,
+        };
+        self.unfinished.insert(number, Box::new(session));
+    }
+
+    fn generate(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        step: &Step<'_>,
+        generated: &SarGenerated,
+        attested: &Attested,
+        attachments: &mut dyn Attachments,
+    ) {
+        inquiry.outcome.counts.sars += 1;
+        inquiry.require(
+            self.sar_ids.insert(generated.sar_id),
+            Code::SarMismatch,
+            "its `sar_id` was used before",
+        );
+        // Taken in any case, so that a package's later SARs keep their places.
+        let bytes = attachments.sar(inquiry, generated.sar_id);
+        let session = step.payload.session.0.and_then(|number| self.unfinished.remove(&number));
+        let session = session.ok_or("its session was never opened, or has a SAR already");
+        if let Some((session, bytes)) = inquiry.accept(Code::SarMismatch, session).zip(bytes) {
+            sar::check(inquiry, *session, generated, &bytes, attested, attachments);
+        }
+    }
+
+    pub fn finish(&mut self, inquiry: &mut Inquiry<'_>) {
+        for (number, session) in &mut self.unfinished {
+            inquiry.outcome.counts.unfinished_sessions += 1;
+            session.require_commitment(inquiry);
+            let (disclosure, state) = match session.closing {
+                Some(_) => {
+                    (Disclosure::SessionPending, "has closed, and its SAR waits for a receipt")
+                }
+                None => (Disclosure::SessionOpen, "is still open, and so has no SAR"),
+            };
+            let agent = session.opened.agent_id;
+            inquiry.warn_at(
+                session.entry,
+                disclosure,
+                format_args!("session {number} of `{agent}` {state}"),
+            );
+        }
+    }
+}
+
+/// Whether the entry would change a SAR that is already fixed, or has no meaning without a session.
+fn needs_open_session(kind: EventType) -> bool {
+    use EventType::*;
+    matches!(
+        kind,
+        IdpSubmitted
+            | CedarPermit
+            | CedarDeny
+            | StateTransitioned
+            | CommitmentVerified
+            | CommitmentGap
+            | SessionClosing
+            | SarScittSubmitted
+    )
+}
+
+impl Session {
+    fn take(&mut self, inquiry: &mut Inquiry<'_>, step: &Step<'_>, obligations: &mut Obligations) {
+        if let Some(source) = step.payload.reported_by.0 {
+            let message = format_args!("`{source}` reported in a session that is not its own");
+            inquiry.require(self.reported_by == Some(source), Code::NotReportable, message);
+        }
+        match &step.event {
+            Event::StateTransitioned(done) => {
+                self.require_commitment(inquiry);
+                let (entry, id, action) = (step.sequence, done.state_transition_id, done.action);
+                let intent = self.tally.intent.as_mut().filter(|intent| intent.id == done.idp_id);
+                let was_declared = intent.as_ref().is_some_and(|intent| intent.action == action);
+                // A permit is good for one transition.
+                if !intent.is_some_and(|intent| std::mem::take(&mut intent.permitted)) {
+                    obligations.demand(entry, Owed::Anomaly { entry });
+                }
+                self.uncommitted = Some(Transition { entry, id, action, was_declared });
+            }
+            Event::CommitmentVerified(record) => self.commit(inquiry, record, MatchResult::Matched),
+            Event::CommitmentGap(record) => self.commit(inquiry, record, MatchResult::Gap),
+            Event::SessionClosing(closing) => {
+                self.require_commitment(inquiry);
+                let id = [("session_id", closing.session_id == self.opened.session_id)];
+                inquiry.compare(Code::SessionMismatch, "the session", &id);
+                self.closing = Some((*closing, step.payload.recorded_at));
+            }
+            _ => {}
+        }
+        self.tally.take(step);
+    }
+
+    fn commit(&mut self, inquiry: &mut Inquiry<'_>, record: &Commitment, result: MatchResult) {
+        let done = self.uncommitted.take().ok_or("no transition waits for this commitment record");
+        let Some(done) = inquiry.accept(Code::CommitmentMismatch, done) else { return };
+        let fields = [
+            ("session_id", record.session_id == self.opened.session_id),
+            ("state_transition_id", record.state_transition_id == done.id),
+            ("actual_action", record.actual_action == done.action),
+            (
+                "match_result",
+                record.match_result == result && (result == MatchResult::Gap || done.was_declared),
+            ),
+        ];
+        inquiry.compare(Code::CommitmentMismatch, "the intent and its transition", &fields);
+    }
+
+    fn require_commitment(&mut self, inquiry: &mut Inquiry<'_>) {
+        if let Some(done) = self.uncommitted.take() {
+            inquiry.fail_at(
+                done.entry,
+                Code::CommitmentMissing,
+                "the transition has no commitment record",
+            );
+        }
+    }
+}

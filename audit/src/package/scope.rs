@@ -1,0 +1,114 @@
+//! What belongs in a package: the sessions of its scope, and the arrays that repeat their records.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use gec_records::event::Event;
+use gec_records::json::Encode;
+use gec_records::package::{Scope, Section};
+use gec_records::{Digest, Hasher};
+
+use crate::finding::Code;
+use crate::inquiry::Inquiry;
+use crate::log::Step;
+
+/// Session numbers that were added in rising order, as runs.
+#[derive(Default)]
+struct Numbers(Vec<Range<u64>>);
+
+impl Numbers {
+    /// False if `number` does not rise.
+    fn add(&mut self, number: u64) -> bool {
+        match self.0.last_mut() {
+            Some(run) if number < run.end => return false,
+            Some(run) if number == run.end => run.end += 1,
+            _ => self.0.push(number..number + 1),
+        }
+        true
+    }
+
+    fn has(&self, number: u64) -> bool {
+        let run = self.0.get(self.0.partition_point(|run| run.end <= number));
+        run.is_some_and(|run| run.contains(&number))
+    }
+}
+
+pub struct Selection {
+    scope: Scope,
+    sessions_opened: u64,
+    included: Numbers,
+    excluded: Numbers,
+    /// For each array, the digests of its elements: as the entries demand them, and as found.
+    sections: BTreeMap<Section, [Hasher; 2]>,
+}
+
+impl Selection {
+    pub fn new(scope: Scope, sessions_opened: u64) -> Self {
+        let (included, excluded, sections) = Default::default();
+        Self { scope, sessions_opened, included, excluded, sections }
+    }
+
+    pub fn take(&mut self, inquiry: &mut Inquiry<'_>, step: &Step<'_>) {
+        let (payload, code) = (&step.payload, Code::PackageOutOfScope);
+        if let Event::SessionOpened(opened) = &step.event {
+            let number = opened.session_sequence_number;
+            let holds = self.scope.holds(number, &opened.so_type_id, payload.recorded_at);
+            let message = format_args!("session {number} is outside the package's scope");
+            inquiry.require(holds && number <= self.sessions_opened, code, message);
+            self.included.add(number);
+        }
+        let belongs = payload.event_type.is_in_every_package()
+            || payload.session.0.is_some_and(|number| self.included.has(number));
+        inquiry.require(belongs, code, "the entry belongs to no session that the package opens");
+
+        let record = || payload.record.digest();
+        let (section, digest) = match &step.event {
+            Event::AttestationGapWarning(_) => (Section::AttestationGaps, record()),
+            Event::AlertFired(_) => (Section::Alerts, record()),
+            Event::CapViolation(_) | Event::CapHumanViolation(_) => (Section::Violations, record()),
+            Event::DrrRecorded(_) => (Section::Drrs, record()),
+            Event::PrdRegistered(_) => (Section::Prds, record()),
+            Event::SarGenerated(generated) => (Section::Sars, generated.sar_hash),
+            Event::EnclaveAttested(attested) => (Section::Attestations, attested.evidence_hash),
+            _ => return,
+        };
+        let [demanded, _] = self.sections.entry(section).or_default();
+        demanded.update(&digest.0);
+    }
+
+    /// Takes an element of an array that repeats the entries.
+    pub fn found(&mut self, section: Section, element: &[u8]) {
+        let [_, found] = self.sections.entry(section).or_default();
+        found.update(&Digest::of(element).0);
+    }
+
+    pub fn exclude(&mut self, inquiry: &mut Inquiry<'_>, number: u64) {
+        let has_limit = self.scope.so_type_filter.is_some() || self.scope.time_window.is_some();
+        let may = has_limit && self.scope.numbers().contains(&number) && !self.included.has(number);
+        let message = format_args!(
+            "session {number} is listed as excluded, and the scope does not exclude it"
+        );
+        inquiry.require(may && self.excluded.add(number), Code::PackageIncomplete, message);
+    }
+
+    /// `lost` are the numbers that went with a declared loss.
+    pub fn finish(self, inquiry: &mut Inquiry<'_>, lost: &[Range<u64>]) {
+        for (section, [demanded, found]) in self.sections {
+            let message = format_args!("`{section}` does not hold exactly what the entries name");
+            inquiry.require(demanded.finish() == found.finish(), Code::PackageSection, message);
+        }
+        let (mut next, last) = self.scope.numbers().into_inner();
+        let end = last.min(self.sessions_opened) + 1;
+        let mut runs = [&self.included.0, &self.excluded.0, lost].concat();
+        runs.push(end..end + 1);
+        runs.sort_by_key(|run| run.start);
+        for run in runs.into_iter().filter(|run| !run.is_empty() && run.start <= end) {
+            let message = format_args!(
+                "sessions {next} to {} are neither included nor excluded",
+                run.start.saturating_sub(1)
+            );
+            inquiry.require(run.start <= next, Code::PackageIncomplete, message);
+            next = next.max(run.end);
+        }
+    }
+}

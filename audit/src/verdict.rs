@@ -1,0 +1,230 @@
+//! The result of a verification, as JSON and in plain words.
+
+use std::fmt::{self, Display};
+
+use gec_records::Time;
+use gec_records::anchors::RootOfTrust;
+use gec_records::key::KeyId;
+use serde::Serialize;
+
+use crate::finding::{Code, Finding, Topic, Warning};
+use crate::inquiry::{Extent, Outcome};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Counts {
+    pub entries: u64,
+    pub signatures: u64,
+    pub attestations: u64,
+    pub sessions: u64,
+    /// Of `sessions`, those that a source reported and the GEC did not decide.
+    pub reported_sessions: u64,
+    /// Of `sessions`, those that are open or wait for a receipt.
+    pub unfinished_sessions: u64,
+    pub sars: u64,
+    pub alerts: u64,
+    pub ales: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// True exactly when there are no findings.
+    pub valid: bool,
+    /// The weakest of all attestations, as the trust file names it.
+    pub root_of_trust: RootOfTrust,
+    pub gec_instance_id: Option<String>,
+    /// When the verifier cosigned the checkpoint. Nothing is known of later entries.
+    pub witnessed_at: Option<String>,
+    pub findings: Vec<Finding>,
+    pub unlisted_findings: u64,
+    pub warnings: Vec<Warning>,
+    pub unlisted_warnings: u64,
+    pub holds: Vec<String>,
+    pub not_checked: Vec<String>,
+    pub counts: Counts,
+}
+
+impl Verdict {
+    pub(crate) fn new(outcome: Outcome) -> Self {
+        let failed: Vec<_> = outcome.findings.codes().map(Code::topic).collect();
+        let holds = claims(&outcome).filter(|(topic, _)| !failed.contains(topic));
+        let (holds, not_checked) = (holds.map(|(_, claim)| claim).collect(), limits(&outcome));
+        let (mut findings, unlisted_findings) = outcome.findings.finish();
+        let (warnings, unlisted_warnings) = outcome.warnings.finish();
+        // The earliest fault is usually the cause of the others.
+        findings.sort_by_key(|finding| finding.place.entry.unwrap_or(u64::MAX));
+        Self {
+            valid: findings.is_empty(),
+            root_of_trust: outcome.root_of_trust,
+            gec_instance_id: outcome.instance.as_ref().map(KeyId::to_string),
+            witnessed_at: outcome.witnessed_at.as_ref().map(Time::to_string),
+            findings,
+            unlisted_findings,
+            warnings,
+            unlisted_warnings,
+            holds,
+            not_checked,
+            counts: outcome.counts,
+        }
+    }
+
+    pub fn has(&self, code: Code) -> bool {
+        self.findings.iter().any(|finding| finding.code == code)
+    }
+
+    pub(crate) fn headline(&self) -> &'static str {
+        match (self.valid, self.warnings.is_empty()) {
+            (false, _) => "NOT VALID: this record failed verification. Do not rely on it.",
+            (true, true) => "VALID: this record is whole and unaltered.",
+            (true, false) => "VALID: this record is whole and unaltered. Read its warnings.",
+        }
+    }
+
+    pub(crate) fn root_in_words(&self) -> &'static str {
+        match self.root_of_trust {
+            RootOfTrust::None => {
+                "Nothing proves which code made some or all of these records: whoever ran the \
+                 machine could have held the signing key."
+            }
+            RootOfTrust::Emulated => {
+                "The TPM was emulated in software (swtpm). That proves the protocol, not secrecy: \
+                 whoever ran the machine could have read the signing key."
+            }
+            RootOfTrust::Tpm => {
+                "A TPM that the trust file calls hardware measured the code. It does not encrypt \
+                 memory, so it does not protect the key from whoever controls the hypervisor."
+            }
+            RootOfTrust::SevSnp => {
+                "An AMD SEV-SNP processor measured the code and encrypted its memory."
+            }
+        }
+    }
+
+    pub(crate) fn holds_heading(&self) -> &'static str {
+        if self.valid {
+            "What holds"
+        } else {
+            "No fault was found here, but this may rest on what failed"
+        }
+    }
+}
+
+/// What may be said of each topic that was examined, if it has no finding.
+fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
+    let Counts { entries, signatures, attestations, sessions, sars, ales, .. } = outcome.counts;
+    let cosigned = outcome.witnessed_at.map(|at| {
+        format!(
+            "The GEC signed a checkpoint over these entries, and the verifier cosigned it at {at}."
+        )
+    });
+    let counted =
+        |count: u64, claim: &str| (count > 0).then(|| format!("{claim} ({count} checked)."));
+    let package = "The Audit Package is signed, belongs to the witnessed log, and accounts for \
+                   every session number in its scope.";
+    let claims = [
+        (Topic::Log, counted(entries, "Each entry matches its hashes and stands in its place")),
+        (Topic::Checkpoint, cosigned),
+        (
+            Topic::Attestation,
+            counted(
+                attestations,
+                "Each key is certified by a trusted verifier, and its evidence meets the trust file",
+            ),
+        ),
+        (
+            Topic::Signatures,
+            counted(signatures, "Each signature is by the right key, with the right label"),
+        ),
+        (
+            Topic::Sessions,
+            counted(sessions, "Each session has its number, and its commitment records and alerts"),
+        ),
+        (
+            Topic::Sars,
+            counted(
+                sars,
+                "Each Session Audit Record agrees with its session and has a transparency receipt",
+            ),
+        ),
+        (
+            Topic::Lifecycle,
+            counted(ales, "Each change of authority follows from its cause and is duly signed"),
+        ),
+        (Topic::Package, outcome.has_package.then(|| package.to_owned())),
+    ];
+    claims.into_iter().filter_map(|(topic, claim)| Some((topic, claim?)))
+}
+
+fn limits(outcome: &Outcome) -> Vec<String> {
+    let (is_package, attested) =
+        (outcome.extent == Extent::Scope, outcome.root_of_trust != RootOfTrust::None);
+    let later = match outcome.witnessed_at {
+        Some(at) => format!(
+            "Whether the log went on after {at}. Later entries cannot be known offline: ask the verifier for its newest checkpoint."
+        ),
+        None => "When the log ended: no trusted verifier vouches for it.".to_owned(),
+    };
+    let limits = [
+        (
+            true,
+            "Anything that an agent did without asking the GEC, and whether what it reported was true.",
+        ),
+        (
+            true,
+            "The callers' own signatures and each policy decision. The GEC checked and made those, and the log records the result.",
+        ),
+        (
+            attested,
+            "That each quote was fresh, and that its key lives in the certified TPM. Only the verifier could check that, and its signed result says it did.",
+        ),
+        (!attested, "Which code ran: not every key has evidence from a platform that holds."),
+        (
+            outcome.counts.reported_sessions > 0,
+            "The decisions in reported sessions. A registered source made them, and the GEC only recorded and audited them.",
+        ),
+        (
+            is_package,
+            "Entries outside the package's scope. That none inside it was left out rests on the enclave's signature and on each Session Audit Record.",
+        ),
+        (
+            is_package,
+            "Attestation renewals, permits against expiry and incidents, and the recoveries, causal parents and excluded sessions that lie outside the scope. An export shows those.",
+        ),
+        (
+            !is_package,
+            "The export's own trust.json, report.html and compliance.json. They were not read.",
+        ),
+    ];
+    let applicable = limits.into_iter().filter(|(applies, _)| *applies);
+    [later].into_iter().chain(applicable.map(|(_, limit)| limit.to_owned())).collect()
+}
+
+fn list(
+    f: &mut fmt::Formatter<'_>,
+    heading: &str,
+    items: &[impl Display],
+    more: u64,
+) -> fmt::Result {
+    if !items.is_empty() {
+        write!(f, "\n\n{heading}:")?;
+    }
+    items.iter().try_for_each(|item| write!(f, "\n  - {item}"))?;
+    if more > 0 { write!(f, "\n  - and {more} more of these kinds") } else { Ok(()) }
+}
+
+impl Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.headline())?;
+        write!(f, "Root of trust: {}. {}", self.root_of_trust, self.root_in_words())?;
+        if let Some(instance) = &self.gec_instance_id {
+            write!(f, "\nGEC instance: {instance}")?;
+        }
+        list(f, "What failed", &self.findings, self.unlisted_findings)?;
+        list(f, "Warnings", &self.warnings, self.unlisted_warnings)?;
+        list(f, self.holds_heading(), &self.holds, 0)?;
+        list(f, "Not checked", &self.not_checked, 0)?;
+        // On a terminal, the end of a long verdict is all that stays in view.
+        if self.valid { Ok(()) } else { write!(f, "\n\n{}", self.headline()) }
+    }
+}
