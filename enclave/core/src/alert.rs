@@ -157,8 +157,13 @@ impl<P: Platform> Gec<'_, P> {
             }
             _ => return None,
         };
-        let violation_id =
-            if let Event::CapViolation(e) = event { Some(e.violation_id) } else { None };
+        let violation_id = match event {
+            Event::CapViolation(e) => Some(e.violation_id),
+            Event::HemHumanDecisionViolation(_) | Event::HemChainConstitutionalExhausted(_) => {
+                session.and_then(|session| session.escalation?.last_violation_id)
+            }
+            _ => None,
+        };
         let session =
             number.zip(session).map(|(number, session)| (number, session.id, session.so_id));
         Some(Raised { trigger, detail, session, hem_id, violation_id })

@@ -113,8 +113,9 @@ impl<P: Platform> Gec<'_, P> {
     /// The session of an escalation that is pending, and is with the caller now.
     fn escalation_with(&mut self, caller: &Caller<'_>, hem_id: Uuid) -> Result<u64> {
         let find = |gec: &Self| {
-            let mut open =
-                gec.state.sessions.iter().filter(|(_, session)| session.closing.is_none());
+            // A source chooses the ids that it reports, and could repeat one of ours.
+            let governed = gec.state.sessions.iter().filter(|(_, s)| s.terms().is_some());
+            let mut open = governed.filter(|(_, session)| session.closing.is_none());
             let found =
                 open.find(|(_, session)| session.escalation.is_some_and(|e| e.hem_id == hem_id));
             found
@@ -163,6 +164,7 @@ impl<P: Platform> Gec<'_, P> {
             );
         }
         if let Some(policies) = decision.constraints.0 {
+            check_text(policies, "constraints", CONSTRAINT_BYTES)?;
             let subject = Constrained::Session(number);
             self.check_constraints(
                 &subject,

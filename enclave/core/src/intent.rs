@@ -1,14 +1,13 @@
-//! An action: the intent, the decision, and the check that the agent did what it declared.
+//! An action: the intent, and the decision on it.
 
 use gec_records::event::Event;
 use gec_records::event::escalation::{TriggerClass, TriggerSource};
 use gec_records::event::prohibition::ViolationOutcome;
 use gec_records::event::session::*;
-use gec_records::json::{Kind, Omit, Text};
-use gec_records::outcome::{Code, Decided, Outcome, Transitioned};
-use gec_records::request::{RecordFailure, RecordTransition};
+use gec_records::json::{Kind, Omit};
+use gec_records::outcome::{Code, Decided, Outcome};
 use gec_records::sar::GovernanceDecision;
-use gec_records::{Name, Uuid, name};
+use gec_records::{Name, name};
 
 use crate::escalation::Referral;
 use crate::limits::*;
@@ -16,8 +15,7 @@ use crate::log::Gec;
 use crate::prohibition::Ruling;
 use crate::refusal::{OrRefuse, Result};
 use crate::request::Caller;
-use crate::scratch::check_text;
-use crate::state::{Cause, Constrained, Intent, IntentStage, Tally};
+use crate::state::{Cause, Constrained, Intent, Tally};
 use crate::{Platform, Question, Verdict};
 
 impl<P: Platform> Gec<'_, P> {
@@ -215,114 +213,6 @@ impl<P: Platform> Gec<'_, P> {
         self.record(number, Event::CedarDeny(deny))?;
         Ok(Decided { deny_code: deny_code.into(), ..decided(idp, CedarOutcome::Deny, cause) })
     }
-
-    /// What was done under a permit is recorded even if the agent has since been put on hold.
-    fn permitted(
-        &mut self,
-        caller: &Caller<'_>,
-        session_id: Uuid,
-        idp_id: Uuid,
-        note: Omit<Text<'_>>,
-    ) -> Result<(u64, Intent)> {
-        let number = self.open_own_session(caller, session_id)?;
-        self.check_no_escalation(number)?;
-        note.0.map_or(Ok(()), |note| check_text(note, "detail", 4000))?;
-        let intent = self
-            .state
-            .session(number)?
-            .intent_at(IntentStage::Permitted)
-            .filter(|i| i.idp_id == idp_id);
-        Ok((number, intent.ok_or_else(|| refusal!(IdpMissing, "intent {idp_id} holds no permit"))?))
-    }
-
-    pub fn record_failure(&mut self, caller: &Caller<'_>, report: &RecordFailure<'_>) -> Result {
-        let (number, Intent { idp_id, .. }) =
-            self.permitted(caller, report.session_id, report.idp_id, report.detail)?;
-        let result = ActionResult { idp_id, result: ActionStatus::Failure, detail: report.detail };
-        self.record(number, Event::ActionResult(result))
-    }
-
-    pub fn record_transition(
-        &mut self,
-        caller: &Caller<'_>,
-        report: &RecordTransition<'_>,
-    ) -> Result<Outcome<'static>> {
-        let (number, intent) =
-            self.permitted(caller, report.session_id, report.idp_id, report.detail)?;
-        let so_id = self.state.session(number)?.so_id;
-        let (object, kind) = self.state.object(&so_id)?;
-        let moved =
-            intent.edge.filter(|edge| edge.from != edge.to && intent.action == report.action);
-        let transition = StateTransitioned {
-            from_state: kind.state_name(object.state),
-            to_state: kind.state_name(moved.map_or(object.state, |edge| edge.to)),
-            state_transition_id: self.new_id(),
-            idp_id: intent.idp_id,
-            so_id,
-            action: report.action,
-            timestamp: self.now,
-        };
-        self.record(number, Event::StateTransitioned(transition))?;
-        let result = ActionResult {
-            idp_id: intent.idp_id,
-            result: ActionStatus::Success,
-            detail: report.detail,
-        };
-        self.record(number, Event::ActionResult(result))?;
-
-        let hem_id = self.verify_commitment(number, Some(intent.action), &transition)?;
-        Ok(Outcome::Transitioned(Transitioned {
-            state_transition_id: transition.state_transition_id,
-            to_state: transition.to_state,
-            match_result: if hem_id.is_some() { MatchResult::Gap } else { MatchResult::Matched },
-            hem_id: Omit(hem_id),
-        }))
-    }
-
-    /// GAR 8.1. A gap stops the session until a human decides; this returns that escalation.
-    pub fn verify_commitment(
-        &mut self,
-        number: u64,
-        declared: Option<Name>,
-        done: &StateTransitioned,
-    ) -> Result<Option<Uuid>> {
-        let session = self.state.session(number)?;
-        let mut record = Commitment {
-            idp_id: done.idp_id,
-            session_id: session.id,
-            agent_id: session.agent_id,
-            state_transition_id: done.state_transition_id,
-            declared_action: declared,
-            actual_action: done.action,
-            verified_at: self.now,
-            match_result: MatchResult::Matched,
-        };
-        if declared == Some(done.action) {
-            return self.record(number, Event::CommitmentVerified(record)).map(|()| None);
-        }
-        record.match_result = MatchResult::Gap;
-        self.record(number, Event::CommitmentGap(record))?;
-
-        let suspends = match self.screen(number, done.action)?.0 {
-            Ruling::Violation(breach) => {
-                self.record_violation(number, &breach, done.action, ViolationOutcome::HemFired)?
-            }
-            _ => None,
-        };
-        let detail = "the agent's action was not the one that it had declared";
-        let referral = Referral::new(
-            TriggerClass::AgentEscalated,
-            Cause::policy(name!("gec:commitment-gap")),
-            detail,
-        );
-        let hem_id = self.new_id();
-        self.escalate(
-            number,
-            hem_id,
-            &Referral { done: Some((done.idp_id, done.action)), ..referral },
-        )?;
-        self.suspend_for(number, suspends).map(|()| Some(hem_id))
-    }
 }
 
 fn decided(idp: &Idp<'_>, decision: CedarOutcome, cause: Cause) -> Decided {
@@ -393,6 +283,7 @@ pub(crate) fn check_room(tally: Tally) -> Result {
         tally.intents < ACTIONS_IN_A_SESSION
             && tally.goal_bytes < GOAL_BYTES_IN_A_SESSION
             && tally.rows < ROWS_IN_A_SESSION
+            && tally.violations < VIOLATIONS_IN_A_SESSION
             && tally.escalations < ESCALATIONS_IN_A_SESSION,
         SessionFull,
         "the session has reached a limit on its size; close it and open another"

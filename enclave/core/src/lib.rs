@@ -13,6 +13,7 @@ mod refusal;
 
 mod alert;
 mod audit;
+mod commitment;
 mod deadline;
 mod decision;
 mod enclave;

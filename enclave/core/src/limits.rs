@@ -3,14 +3,17 @@
 pub const SESSIONS: usize = 16_384;
 pub const SESSIONS_ON_AN_OBJECT: u16 = 256;
 pub const ACTIONS_IN_A_SESSION: u64 = 10_000;
-/// Bounds the size of a SAR, together with the number of actions.
-pub const GOAL_BYTES_IN_A_SESSION: u64 = 6 << 20;
+/// With the other limits on a session, it keeps a SAR under the 16 MiB that can be registered.
+pub const GOAL_BYTES_IN_A_SESSION: u64 = 5 << 20;
 /// Bounds a reported session, in which events need not come one to an action.
-pub const ROWS_IN_A_SESSION: u64 = 5 * ACTIONS_IN_A_SESSION;
+pub const ROWS_IN_A_SESSION: u64 = 45_000;
 pub const ESCALATIONS_IN_A_SESSION: u64 = 1000;
+pub const VIOLATIONS_IN_A_SESSION: u64 = 1000;
 pub const DEFAULT_TIMEOUT_SECONDS: u64 = 3600;
 
 pub const PRINCIPALS: usize = 4096;
+/// An agent that is removed keeps its place here until its recovery ends.
+pub const RECOVERIES: usize = 2 * PRINCIPALS;
 pub const AUDIT_PRINCIPALS: usize = 32;
 pub const OBJECTS: usize = 65_536;
 pub const OBJECT_TYPES: usize = 64;

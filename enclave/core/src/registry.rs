@@ -44,6 +44,11 @@ impl<P: Platform> Gec<'_, P> {
         );
         room(principals.len(), PRINCIPALS, "principals")?;
         self.check_new_key(&new.key)?;
+        if role == Role::Agent {
+            // A revocation cannot be refused, so each agent needs its row before it can act.
+            let rows = principals.len().saturating_add(self.state.recoveries.len());
+            room(rows, RECOVERIES - 1, "principals and unfinished recoveries")?;
+        }
         if role == Role::Audit {
             let auditors = principals.values().filter(|other| other.role == Role::Audit).count();
             room(auditors, AUDIT_PRINCIPALS, "Audit Principals")?;

@@ -10,6 +10,7 @@ use gec_records::entry::{Entry, LOG_VERSION, lines};
 use gec_records::event::Event;
 use gec_records::key::{Ed25519, Signer};
 use gec_records::outcome::Code;
+use gec_records::wire::MAX_FRAME;
 
 use crate::identity::Identity;
 use crate::refusal::{OrRefuse, Result};
@@ -23,6 +24,8 @@ pub(crate) fn save(state: &mut State, signer: &Signer, out: &mut dyn Buffer) -> 
     out.put(SNAPSHOT_VERSION)?;
     out.put(&signer.public().0)?;
     state.tables().try_for_each(|table| table.save(out))?;
+    let fits = out.bytes().len() < MAX_FRAME - 1024;
+    require!(fits, CapacityReached, "the state is too large for a snapshot; keep the last one");
     let signature = signer.sign(&[SNAPSHOT_VERSION, &Digest::of(out.bytes()).0]);
     Ok(out.put(&signature)?)
 }

@@ -7,10 +7,11 @@ use gec_records::event::{Event, EventType};
 use gec_records::json::{List, Text};
 use gec_records::outcome::{Created, Outcome};
 use gec_records::package::Scope;
-use gec_records::{Name, Uuid, name};
+use gec_records::{Name, Uuid};
 
 use super::access::{check_scope, describe};
 use crate::Platform;
+use crate::commitment::COMMITMENT_GAP;
 use crate::limits::{FINDINGS, JOBS};
 use crate::log::Gec;
 use crate::refusal::{Result, detail, room};
@@ -48,7 +49,7 @@ impl Tallies {
                 (Pattern::AutoApprovals, e.agent_id, e.policy_reference)
             }
             Ok(Event::CommitmentGap(e)) => {
-                (Pattern::CommitmentGaps, Some(e.agent_id), Some(name!("gec:commitment-gap")))
+                (Pattern::CommitmentGaps, Some(e.agent_id), Some(COMMITMENT_GAP))
             }
             Ok(Event::CapViolation(e)) => {
                 (Pattern::Prohibitions, e.agent_id, Some(e.prohibition_id))

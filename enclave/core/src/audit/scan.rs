@@ -24,6 +24,7 @@ pub(crate) struct Scan {
     chain: Chain,
     /// Whether the entry that asked for the job has gone by, which ties the scan to our own log.
     met_job: bool,
+    finished: bool,
     in_scope: SessionSet,
     pub(super) sessions_opened: u64,
     pub(super) work: Work,
@@ -61,6 +62,8 @@ impl SessionSet {
 
 impl Scan {
     pub fn take_lines(&mut self, text: &[u8], out: &mut dyn Write) -> Result {
+        // No checkpoint would vouch for lines that came after the one that ended the scan.
+        require!(!self.finished, WrongPhase, "the scan has finished");
         let mut attachment = None;
         for line in lines(text) {
             if let Some(attached) = line.strip_prefix(b"+") {
@@ -131,6 +134,7 @@ impl<P: Platform> Gec<'_, P> {
             job,
             chain: Chain::EMPTY,
             met_job: false,
+            finished: false,
             in_scope,
             sessions_opened: 0,
             work,
@@ -151,6 +155,7 @@ impl<P: Platform> Gec<'_, P> {
             "the entries that were shown are not the whole witnessed log"
         );
         require!(self.state.jobs.contains_key(&scan.id), NotFound, "the job is no longer pending");
+        scan.finished = true;
         match &mut scan.work {
             Work::Report(tallies) => self.complete_audit(scan.id, tallies),
             Work::Package(selection) => selection.seal(note, &self.identity.signer.public()),

@@ -92,6 +92,9 @@ impl<P: Platform> Gec<'_, P> {
                 detail: why,
             }),
         )?;
+        if self.state.recoveries.values().any(|r| r.awaits_reattestation(Some(incident_id))) {
+            return Ok(());
+        }
         let (trigger, cause) =
             (detail(format_args!("{incident_id}")), Cause::policy(name!("gec:attestation")));
         for number in self.state.open_sessions(|session| session.terms().is_none()) {
@@ -135,6 +138,7 @@ impl<P: Platform> Gec<'_, P> {
             "the verifier alone signs ALE-007, and it countersigns the GEC on the rest of the flow"
         );
         if let Event::Reattested(reattested) = event {
+            self.notice_lapse()?;
             return self.take_reattestation(&reattested, record);
         }
         let proposal = self.state.proposals.front().filter(|(tag, _)| *tag == proposal_tag(record));
@@ -160,6 +164,11 @@ impl<P: Platform> Gec<'_, P> {
                 && head.signer.is_some_and(|(_, id)| id == ale.new_attestation_id),
             RecordInvalid,
             "the ALE-007 is not about this instance's present attestation"
+        );
+        require!(
+            head.lapsed_attestation != Some(ale.new_attestation_id),
+            RecordInvalid,
+            "the attestation that the ALE-007 is about has lapsed"
         );
         let warned = head.warned_incident == incident;
         self.commit(None, None, &Event::Reattested(*ale), record)?;

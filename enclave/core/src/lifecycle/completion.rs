@@ -10,6 +10,7 @@ use heapless::Vec;
 
 use super::{Grounds, ale};
 use crate::Platform;
+use crate::commitment::COMMITMENT_GAP;
 use crate::escalation::Referral;
 use crate::limits::{CLUSTER_MEMBERS, DAY, STATES};
 use crate::log::Gec;
@@ -49,10 +50,13 @@ impl<P: Platform> Gec<'_, P> {
         let (object, kind) = self.state.object(&session.so_id)?;
         let unreported = session.intent_at(IntentStage::Permitted);
         let at_breakpoint = object.state == terms.state_at_open || kind.is_breakpoint(object.state);
-        let completion_state = match (unreported, at_breakpoint || session.tally.transitions == 0) {
-            (Some(_), _) => CompletionState::Unknown,
-            (None, true) => CompletionState::Clean,
-            (None, false) => CompletionState::Partial,
+        // What an undeclared action did to the object is not known until a human has looked.
+        let in_gap = session.escalation.is_some_and(|e| e.cause.either() == Some(COMMITMENT_GAP));
+        let in_doubt = unreported.is_some() || in_gap;
+        let completion_state = match (in_doubt, at_breakpoint || session.tally.transitions == 0) {
+            (true, _) => CompletionState::Unknown,
+            (false, true) => CompletionState::Clean,
+            (false, false) => CompletionState::Partial,
         };
         let (state, rollback) =
             (kind.state_name(object.state), rollback_path(kind, object.state, terms.state_at_open));
@@ -80,7 +84,7 @@ impl<P: Platform> Gec<'_, P> {
             },
             trigger_event_ref: grounds.trigger,
             completion_state,
-            natural_breakpoint_reached: at_breakpoint && unreported.is_none(),
+            natural_breakpoint_reached: at_breakpoint && !in_doubt,
             irreversible_actions_taken: !session.irreversible.is_empty(),
             rollback_available: rollback.is_some(),
             so_state_at_revocation: state,

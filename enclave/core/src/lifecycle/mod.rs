@@ -3,6 +3,7 @@
 mod attestation;
 mod cluster;
 mod completion;
+mod disposition;
 mod notice;
 mod recovery;
 mod revocation;

@@ -12,7 +12,7 @@ use crate::refusal::Result;
 use crate::state::Session;
 
 impl<P: Platform> Gec<'_, P> {
-    /// ALE-009.
+    /// ALE-009. If the parent has fallen too, or has no session, the nearest ancestor is told.
     pub(super) fn tell_parents(
         &mut self,
         child: &Session,
@@ -20,10 +20,15 @@ impl<P: Platform> Gec<'_, P> {
         unachievable: bool,
         falls: &dyn Fn(&Session) -> bool,
     ) -> Result {
-        let (Some(terms), Some(&parent_mandate)) = (child.terms(), child.ancestors().last()) else {
+        let standing = child.ancestors().iter().rev().find_map(|&mandate| {
+            let sessions = self.on_object(child.so_id, |s| s.mandate_id == mandate && !falls(s));
+            (!sessions.is_empty()).then_some((mandate, sessions))
+        });
+        let Some((terms, (parent_mandate, parents))) = child.terms().zip(standing) else {
             return Ok(());
         };
-        let impact = match terms.blocking {
+        let is_parent = child.ancestors().last() == Some(&parent_mandate);
+        let impact = match terms.blocking.filter(|_| is_parent) {
             _ if unachievable => GoalImpact::Blocking,
             Some(true) => GoalImpact::Blocking,
             Some(false) => GoalImpact::NonBlocking,
@@ -35,9 +40,7 @@ impl<P: Platform> Gec<'_, P> {
         });
         let cascade_depth_remaining =
             below.max().map_or(0, |depth| (depth as u64).saturating_add(1));
-        for number in
-            self.on_object(child.so_id, |other| other.mandate_id == parent_mandate && !falls(other))
-        {
+        for number in parents {
             let Session { id, last_entry_id, .. } = *self.state.session(number)?;
             let notice = ale!(
                 self,

@@ -61,7 +61,9 @@ impl<P: Platform> Gec<'_, P> {
                 } else {
                     SuspensionReason::OperatorHold
                 };
-                self.suspend(agent, reason, SuspensionSource::RiscSignal, signal.jti, true)
+                // Only the operator lifts a ban on recovery.
+                let permitted = self.state.recoveries.get(&agent).is_none_or(|r| r.permitted);
+                self.suspend(agent, reason, SuspensionSource::RiscSignal, signal.jti, permitted)
             }
             _ => Err(refusal!(
                 OperationInvalid,

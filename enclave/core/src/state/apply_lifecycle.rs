@@ -40,6 +40,12 @@ impl State {
         let Committed { payload, event, .. } = committed;
         match event {
             Event::AttestationLost(lost) => {
+                // A flow that still waits for its ALE-007 takes this incident in, so that the
+                // gap is reckoned from the first one.
+                let earlier = self.head().incident;
+                let waiting =
+                    self.recoveries.values_mut().filter(|r| r.awaits_reattestation(earlier));
+                waiting.for_each(|recovery| recovery.incident = Some(lost.incident_id));
                 let head = self.head_mut();
                 head.incident = Some(lost.incident_id);
                 if lost.cause == LossCause::Lapsed {

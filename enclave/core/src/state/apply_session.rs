@@ -52,8 +52,11 @@ impl State {
             Event::ActionResult(result) => {
                 _ = session.intent.take_if(|i| i.idp_id == result.idp_id)
             }
-            Event::CapViolation(violation) if violation.tier == Tier::Absolute => {
-                bump(&mut session.tally.tier0_violations);
+            Event::CapViolation(violation) => {
+                bump(&mut session.tally.violations);
+                if violation.tier == Tier::Absolute {
+                    bump(&mut session.tally.tier0_violations);
+                }
             }
             Event::SessionCapSuspended(suspended) => {
                 session.halted = true;
@@ -69,8 +72,10 @@ impl State {
                     self.constrain(Constrained::Session(number), policies)?;
                 }
             }
-            Event::CapHumanViolation(_) => {
+            Event::CapHumanViolation(violation) => {
+                bump(&mut session.tally.violations);
                 if let Some(escalation) = &mut session.escalation {
+                    escalation.last_violation_id = Some(violation.violation_id);
                     bump(&mut escalation.refusals_here);
                     bump(&mut escalation.refusals);
                 }
@@ -252,6 +257,7 @@ impl State {
             deferred: false,
             refusals_here: 0,
             refusals: 0,
+            last_violation_id: None,
             timed_out: false,
         });
         Ok(())
@@ -304,8 +310,10 @@ fn resolve(session: &mut Session, decision: DecisionType, cause: Cause) {
     session.last_hem_decision = Some(decision);
     session.halted |= decision == DecisionType::Terminate;
     if !decision.approves() {
-        // Whoever redirects a session means to stop what it was about to do.
-        session.intent = None;
+        // Whoever redirects a session means to stop what it was about to do. After TERMINATE, a
+        // permit stays for the revocation to see: nobody knows whether it was used.
+        let terminates = decision == DecisionType::Terminate;
+        session.intent.take_if(|intent| !terminates || intent.stage != IntentStage::Permitted);
         session.last_denial = Some(cause);
     } else if let Some(intent) =
         session.intent.as_mut().filter(|i| i.stage == IntentStage::Escalated)

@@ -46,8 +46,8 @@ pub struct State {
     pub(crate) sars_by_day: Deque<(u64, u64), 16_384>,
     pub(crate) requests: Map<Tag, Processed, RECENT_REQUESTS>,
     pub(crate) request_order: Deque<Tag, RECENT_REQUESTS>,
-    /// By agent. There is room for every principal and for the instance itself.
-    pub(crate) recoveries: Map<Name, Recovery, { 2 * PRINCIPALS }>,
+    /// By agent. An agent is registered only if there is room for it, and for the instance itself.
+    pub(crate) recoveries: Map<Name, Recovery, RECOVERIES>,
     /// By `session_sequence_number`. They count against the limit on sessions.
     pub(crate) partial_states: Map<u64, PartialState, SESSIONS>,
     pub(crate) clusters: Map<Uuid, Cluster, CLUSTERS>,

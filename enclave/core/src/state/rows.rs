@@ -194,6 +194,14 @@ pub(crate) struct Recovery {
     pub lineage: Option<Lineage>,
 }
 
+impl Recovery {
+    /// Whether this is an R-3 flow of `incident` that has had no ALE-007, and can still get one.
+    pub fn awaits_reattestation(&self, incident: Option<Uuid>) -> bool {
+        let reattested = matches!(self.stage, Stage::Restorable { .. });
+        incident.is_some() && self.incident == incident && self.permitted && !reattested
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Stage {
     Revoked,

@@ -92,6 +92,7 @@ pub(crate) struct Tally {
     pub transitions: u64,
     pub escalations: u64,
     pub rationale_gaps: u64,
+    pub violations: u64,
     pub tier0_violations: u64,
 }
 
@@ -124,6 +125,7 @@ pub(crate) struct Escalation {
     /// Decisions that a prohibition refused: by the present principal, and in all.
     pub refusals_here: u64,
     pub refusals: u64,
+    pub last_violation_id: Option<Uuid>,
     pub timed_out: bool,
 }
 
