@@ -1,0 +1,8 @@
+//! `gec verify` on what a real core wrote: honest, tampered with, and forged with stolen keys.
+
+mod case;
+mod export;
+mod forged;
+mod package;
+mod recovery;
+mod report;
