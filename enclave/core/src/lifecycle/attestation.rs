@@ -82,6 +82,9 @@ impl<P: Platform> Gec<'_, P> {
         prior_attestation_id: Uuid,
         why: Text<'_>,
     ) -> Result {
+        // A second loss must not shorten the gap of one that has had no ALE-007.
+        let prior_attestation_id =
+            self.state.head().unmeasured_since.unwrap_or(prior_attestation_id);
         let incident_id = self.new_id();
         self.record(
             None,
@@ -92,19 +95,10 @@ impl<P: Platform> Gec<'_, P> {
                 detail: why,
             }),
         )?;
-        if self.state.recoveries.values().any(|r| r.awaits_reattestation(Some(incident_id))) {
-            return Ok(());
-        }
         let (trigger, cause) =
             (detail(format_args!("{incident_id}")), Cause::policy(name!("gec:attestation")));
         for number in self.state.open_sessions(|session| session.terms().is_none()) {
             self.close(number, CloseReason::Error, Some(cause))?;
-        }
-        // The flow needs a root even when there is no session to revoke.
-        if self.state.open_sessions(|_| true).is_empty() {
-            let (reason, source) =
-                (SuspensionReason::KiaAttestationFailure, SuspensionSource::Operator);
-            return self.suspend(INSTANCE_AGENT, reason, source, Text::new(&trigger), true);
         }
         let grounds = Grounds::new(
             RevocationClass::Attestation,
@@ -112,7 +106,26 @@ impl<P: Platform> Gec<'_, P> {
             why,
             &trigger,
         );
-        self.revoke_sessions(&Grounds { cause, ..grounds }, |_| true)
+        self.revoke_sessions(&Grounds { cause, ..grounds }, |_| true)?;
+        self.root_incident()
+    }
+
+    /// An incident needs a flow even when there was no session to revoke, so the instance itself is
+    /// suspended. That waits while its last flow expects an ALE-007, or the verifier's queue is full.
+    fn root_incident(&mut self) -> Result {
+        let (state, Some(incident)) = (&self.state, self.state.head().incident) else {
+            return Ok(());
+        };
+        let own = state.recoveries.get(&INSTANCE_AGENT);
+        if state.recoveries.values().any(|recovery| recovery.incident == Some(incident))
+            || own.is_some_and(|own| matches!(own.stage, Stage::Initiated { .. }))
+            || state.proposals.is_full()
+        {
+            return Ok(());
+        }
+        let (reason, trigger) =
+            (SuspensionReason::KiaAttestationFailure, detail(format_args!("{incident}")));
+        self.suspend(INSTANCE_AGENT, reason, SuspensionSource::Operator, Text::new(&trigger), true)
     }
 
     /// Takes an ALE-007, or the oldest proposed ALE with its countersignature.
@@ -139,12 +152,14 @@ impl<P: Platform> Gec<'_, P> {
         );
         if let Event::Reattested(reattested) = event {
             self.notice_lapse()?;
-            return self.take_reattestation(&reattested, record);
+            self.take_reattestation(&reattested, record)?;
+            return self.root_incident();
         }
         let proposal = self.state.proposals.front().filter(|(tag, _)| *tag == proposal_tag(record));
         let &(_, session) = proposal
             .or_refuse(Code::RecoveryOutOfOrder, "that is not the next ALE to be countersigned")?;
-        self.commit(None, session, &event, record)
+        self.commit(None, session, &event, record)?;
+        self.root_incident()
     }
 
     fn take_reattestation(&mut self, ale: &Reattested<'_>, record: Json<'_>) -> Result {
@@ -170,7 +185,7 @@ impl<P: Platform> Gec<'_, P> {
             RecordInvalid,
             "the attestation that the ALE-007 is about has lapsed"
         );
-        let warned = head.warned_incident == incident;
+        let warned = recovery.is_some_and(|recovery| recovery.gap_warned);
         self.commit(None, None, &Event::Reattested(*ale), record)?;
         for (session_id, number) in ale
             .sessions_during_gap

@@ -40,16 +40,11 @@ impl State {
         let Committed { payload, event, .. } = committed;
         match event {
             Event::AttestationLost(lost) => {
-                // A flow that still waits for its ALE-007 takes this incident in, so that the
-                // gap is reckoned from the first one.
-                let earlier = self.head().incident;
-                let waiting =
-                    self.recoveries.values_mut().filter(|r| r.awaits_reattestation(earlier));
-                waiting.for_each(|recovery| recovery.incident = Some(lost.incident_id));
                 let head = self.head_mut();
                 head.incident = Some(lost.incident_id);
+                head.unmeasured_since = Some(lost.prior_attestation_id);
                 if lost.cause == LossCause::Lapsed {
-                    head.lapsed_attestation = Some(lost.prior_attestation_id);
+                    head.lapsed_attestation = head.signer.map(|(_, attestation)| attestation);
                 }
             }
             Event::ClusterCreated(new) => {
@@ -118,7 +113,11 @@ impl State {
                 let recovery = self.recovery(reattested.agent_id)?;
                 let (recovery_ref, event) = (reattested.recovery_ref, reattested.event_id);
                 recovery.stage = Stage::Restorable { recovery_ref, event };
-                self.head_mut().warned_incident = recovery.incident;
+                let incident = recovery.incident;
+                let same_gap = self.recoveries.values_mut().filter(|r| r.incident == incident);
+                same_gap.for_each(|recovery| recovery.gap_warned = true);
+                let since = &mut self.head_mut().unmeasured_since;
+                since.take_if(|prior| *prior == reattested.prior_attestation_id);
             }
             Event::AuthorityRestored(restored) => {
                 let ended = self.recoveries.swap_remove(&restored.agent_id).ok_or(Full)?;
@@ -216,6 +215,7 @@ impl State {
                 root,
                 stage: Stage::Revoked,
                 incident,
+                gap_warned: false,
                 suspended: earlier.is_some_and(|earlier| earlier.suspended),
                 permitted: earlier.is_none_or(|earlier| earlier.permitted),
                 mandate_hold: earlier.is_some_and(|earlier| earlier.mandate_hold),

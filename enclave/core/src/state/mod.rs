@@ -73,8 +73,8 @@ pub(crate) struct Head {
     pub incident: Option<Uuid>,
     /// The latest attestation to have lapsed.
     pub lapsed_attestation: Option<Uuid>,
-    /// The latest incident whose sessions have their gap warnings.
-    pub warned_incident: Option<Uuid>,
+    /// The attestation at which a gap began that no ALE-007 has measured yet.
+    pub unmeasured_since: Option<Uuid>,
 }
 
 static NEW_HEAD: Head = Head {
@@ -94,7 +94,7 @@ static NEW_HEAD: Head = Head {
     forgotten_up_to: 0,
     incident: None,
     lapsed_attestation: None,
-    warned_incident: None,
+    unmeasured_since: None,
 };
 
 /// Lists the tables once, for making, saving and loading them.

@@ -187,19 +187,13 @@ pub(crate) struct Recovery {
     pub stage: Stage,
     /// Present in an R-3 flow.
     pub incident: Option<Uuid>,
+    /// Whether the incident's sessions have their gap warnings.
+    pub gap_warned: bool,
     pub suspended: bool,
     pub permitted: bool,
     pub mandate_hold: bool,
     pub last_disposition: Option<Uuid>,
     pub lineage: Option<Lineage>,
-}
-
-impl Recovery {
-    /// Whether this is an R-3 flow of `incident` that has had no ALE-007, and can still get one.
-    pub fn awaits_reattestation(&self, incident: Option<Uuid>) -> bool {
-        let reattested = matches!(self.stage, Stage::Restorable { .. });
-        incident.is_some() && self.incident == incident && self.permitted && !reattested
-    }
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
