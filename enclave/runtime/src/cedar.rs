@@ -1,0 +1,218 @@
+//! Decides intents with Cedar.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::LazyLock;
+
+use cedar_policy::{
+    AuthorizationError, Authorizer, Context, Decision, Effect, Entities, Entity, EntityId,
+    EntityTypeName, EntityUid, Policy, PolicyId, PolicySet, Request, RestrictedExpression as Value,
+};
+use gec_core::{Platform, Question, Refusal, Verdict};
+use gec_records::event::session::CedarOutcome;
+use gec_records::json::{Json, Kind, Text};
+use gec_records::outcome::Code;
+use gec_records::{Name, name};
+use miette::Diagnostic;
+
+const NAMING: [&str; 3] = ["id", "record_id", "prd_id"];
+const HEM_REQUIRED: &str = "hem_required";
+
+/// A policy set that has been checked, with what its annotations say.
+#[derive(Default)]
+pub struct Cedar {
+    set: PolicySet,
+    /// What each policy yields when it decides, and its place in the text.
+    verdicts: HashMap<PolicyId, (usize, Verdict)>,
+}
+
+impl Cedar {
+    /// The error says what is wrong and where.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let set: PolicySet = text.parse().map_err(|error: cedar_policy::ParseErrors| {
+            let offset =
+                error.labels().into_iter().flatten().next().map_or(0, |label| label.offset());
+            let line = text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1;
+            format!("line {line}: {error}")
+        })?;
+        if set.templates().next().is_some() {
+            return Err("templates are not supported: nothing would link them".into());
+        }
+        let mut verdicts = HashMap::new();
+        let mut names = HashSet::new();
+        for policy in set.policies() {
+            let verdict = verdict_of(policy)?;
+            if !names.insert(verdict.policy) {
+                return Err(format!("two policies have the id `{}`", verdict.policy));
+            }
+            let place =
+                AsRef::<str>::as_ref(policy.id()).trim_start_matches("policy").parse().unwrap_or(0);
+            verdicts.insert(policy.id().clone(), (place, verdict));
+        }
+        Ok(Self { set, verdicts })
+    }
+
+    /// The gravest policy that applies, and of those the first. None if no policy does.
+    fn evaluate(&self, request: &Request, entities: &Entities) -> Option<Verdict> {
+        let response = Authorizer::new().is_authorized(request, &self.set, entities);
+        let diagnostics = response.diagnostics();
+        let known = |id| self.verdicts.get(id).copied();
+        // Cedar skips a policy that fails. One that might have stopped the action must stop it.
+        let failed = diagnostics
+            .errors()
+            .filter_map(|AuthorizationError::PolicyEvaluationError(e)| known(e.policy_id()));
+        let failed = failed.filter(|(_, verdict)| verdict.outcome != CedarOutcome::Permit);
+        let failed = failed
+            .map(|(place, verdict)| (place, Verdict { outcome: CedarOutcome::Deny, ..verdict }));
+        let gravity = |outcome| match outcome {
+            CedarOutcome::Deny => 0,
+            CedarOutcome::HemRouted => 1,
+            CedarOutcome::Permit => 2,
+        };
+        let applying = diagnostics.reason().filter_map(known).chain(failed);
+        let (_, verdict) =
+            applying.min_by_key(|(place, verdict)| (gravity(verdict.outcome), *place))?;
+        (verdict.outcome == CedarOutcome::Deny || response.decision() == Decision::Allow)
+            .then_some(verdict)
+    }
+}
+
+fn verdict_of(policy: &Policy) -> Result<Verdict, String> {
+    let label = policy.annotation("id").unwrap_or(policy.id().as_ref());
+    // A misspelt @hem_required would otherwise permit without asking anyone.
+    let is_known =
+        |key: &str| NAMING.contains(&key) || [HEM_REQUIRED, "description"].contains(&key);
+    if let Some((key, _)) = policy.annotations().find(|(key, _)| !is_known(key)) {
+        return Err(format!(
+            "policy {label:?}: @{key} is not one of @id, @description, @hem_required, @prd_id, @record_id"
+        ));
+    }
+    let name = |key: &str, value: &str| {
+        value.parse::<Name>().map_err(|error| format!("policy {label:?}: @{key}: {error}"))
+    };
+    let optional = |key| policy.annotation(key).map(|value| name(key, value)).transpose();
+    let outcome = match (policy.effect(), policy.annotation(HEM_REQUIRED)) {
+        (Effect::Permit, None) => CedarOutcome::Permit,
+        (Effect::Permit, Some("" | "true")) => CedarOutcome::HemRouted,
+        (Effect::Forbid, None) => CedarOutcome::Deny,
+        _ => {
+            return Err(format!("policy {label:?}: @hem_required goes on a permit, with no value"));
+        }
+    };
+    Ok(Verdict {
+        outcome,
+        policy: name("id", label)?,
+        record_id: optional("record_id")?,
+        prd_id: optional("prd_id")?,
+    })
+}
+
+impl Platform for Cedar {
+    type Buffer = Vec<u8>;
+
+    fn load_policies(&mut self, policies: Text<'_>) -> Result<(), Refusal> {
+        *self = Self::parse(&policies.to_string())
+            .map_err(|why| Refusal::new(Code::PolicyInvalid, format_args!("{why}")))?;
+        Ok(())
+    }
+
+    fn check_constraints(&self, constraints: &str) -> Result<(), Refusal> {
+        let invalid = |why: &str| {
+            Refusal::new(Code::OperationInvalid, format_args!("the constraints: {why}"))
+        };
+        if constraints.bytes().filter(|byte| b"([{".contains(byte)).count() > 64 {
+            return Err(invalid("they may have at most 64 opening brackets"));
+        }
+        let parsed = Self::parse(constraints).map_err(|why| invalid(&why))?;
+        let forbids = |(_, verdict): &(usize, Verdict)| verdict.outcome == CedarOutcome::Deny;
+        match !parsed.verdicts.is_empty() && parsed.verdicts.values().all(forbids) {
+            true => Ok(()),
+            false => Err(invalid("they must be one or more `forbid` policies")),
+        }
+    }
+
+    fn decide(&self, question: &Question<'_>) -> Verdict {
+        let deny =
+            |policy| Verdict { outcome: CedarOutcome::Deny, policy, record_id: None, prd_id: None };
+        let Some((request, entities)) = request(question) else {
+            return deny(name!("gec:unreadable-request"));
+        };
+        for text in question.constraints.into_iter().filter(|text| !text.is_empty()) {
+            let Ok(constraints) = Self::parse(text) else { return deny(name!("gec:constraint")) };
+            if let Some(verdict) = constraints.evaluate(&request, &entities) {
+                let named = Name::new(&format!("constraint:{}", verdict.policy));
+                return Verdict { policy: named.unwrap_or(name!("gec:constraint")), ..verdict };
+            }
+        }
+        self.evaluate(&request, &entities).unwrap_or(deny(name!("gec:default-deny")))
+    }
+}
+
+fn request(question: &Question<'_>) -> Option<(Request, Entities)> {
+    static TYPES: LazyLock<[Option<EntityTypeName>; 3]> =
+        LazyLock::new(|| ["Agent", "Action", "Object"].map(|name| name.parse().ok()));
+    let uid = |kind: &Option<EntityTypeName>, id: &str| {
+        Some(EntityUid::from_type_name_and_id(kind.clone()?, EntityId::new(id)))
+    };
+    let [agent, action, object] = &*TYPES;
+    let text = |key: &str, value: &str| (key.to_owned(), Value::new_string(value.to_owned()));
+    let long = |key: &str, value: u64| {
+        (key.to_owned(), Value::new_long(value.try_into().unwrap_or(i64::MAX)))
+    };
+
+    let mut context =
+        vec![text("action", question.action.as_str()), long("time", question.now.seconds())];
+    context.extend(question.mission_ref.map(|mission| text("mission_ref", mission.as_str())));
+    let metadata = question.idp.and_then(|idp| idp.metadata.0).unwrap_or(Json::NULL);
+    context.push(("metadata".to_owned(), record(metadata)?));
+    if let Some(idp) = question.idp {
+        context.extend([
+            text("hem_urgency", idp.hem_urgency.as_str()),
+            long("step_sequence", idp.step_sequence),
+        ]);
+        context.extend(idp.declared_goal.0.map(|goal| text("goal", &goal.description.to_string())));
+        context
+            .extend(idp.reasoning_basis.0.map(|basis| text("reasoning_type", basis.kind.as_str())));
+        // The nudge keeps 0.29, which no float holds exactly, from rounding down to 28.
+        context.extend(
+            idp.confidence_level
+                .0
+                .map(|level| long("confidence_percent", (level.get() * 100.0 + 1e-9) as u64)),
+        );
+    }
+
+    let resource = uid(object, &question.so_id.to_string())?;
+    let attributes =
+        [text("type", question.so_type_id.as_str()), text("state", question.state.as_str())];
+    let entity = Entity::new(resource.clone(), attributes.into(), HashSet::new()).ok()?;
+    let (principal, action) =
+        (uid(agent, question.agent_id.as_str())?, uid(action, question.action.as_str())?);
+    let request =
+        Request::new(principal, action, resource, Context::from_pairs(context).ok()?, None).ok()?;
+    Some((request, Entities::from_entities([entity], None).ok()?))
+}
+
+/// Built by hand, because Cedar's own JSON reader would let an agent write entities and functions.
+fn record(object: Json<'_>) -> Option<Value> {
+    let members = object.members().filter(|(_, value)| value.kind() != Kind::Null);
+    let members = members.map(|(name, member)| Some((name.to_string(), value(member)?)));
+    Value::new_record(members.collect::<Option<Vec<_>>>()?).ok()
+}
+
+/// Cedar has no null, so nulls are left out, and no floats, so other numbers become strings.
+fn value(json: Json<'_>) -> Option<Value> {
+    Some(match json.kind() {
+        Kind::Object | Kind::Null => record(json)?,
+        Kind::Array => Value::new_set(
+            json.elements()
+                .filter(|e| e.kind() != Kind::Null)
+                .map(value)
+                .collect::<Option<Vec<_>>>()?,
+        ),
+        Kind::String => Value::new_string(json.text()?.to_string()),
+        Kind::Boolean => Value::new_bool(json.decode().ok()?),
+        Kind::Number => json
+            .as_str()
+            .parse()
+            .map_or_else(|_| Value::new_string(json.as_str().to_owned()), Value::new_long),
+    })
+}
