@@ -1,1 +1,7 @@
-//! Signs requests to a GEC and checks its acknowledgements.
+//! Signs requests to a GEC, retries them safely, and believes only what the enclave has signed.
+
+mod caller;
+mod client;
+
+pub use caller::{Caller, MandateTerms, new_uuid};
+pub use client::{Answer, Attestation, Client, Error};

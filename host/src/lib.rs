@@ -1,1 +1,56 @@
-//! The untrusted host: API, journal and store.
+//! The untrusted host: it carries requests to the enclave, and stores and delivers what comes out.
+//!
+//! Nothing here is trusted by a caller or a regulator. Its job is to lose nothing when it is honest.
+
+mod api;
+mod boot;
+mod error;
+mod files;
+pub mod journal;
+mod link;
+mod pipeline;
+mod serving;
+mod store;
+mod supervisor;
+mod worker;
+
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use error::Error;
+pub use files::{Files, Pause};
+pub use link::{Answer, Link};
+pub use supervisor::Host;
+
+pub struct Config {
+    pub files: Files,
+    /// The trust anchors and the signed policy set. Each boot reads them afresh.
+    pub anchors_path: PathBuf,
+    pub policy_path: PathBuf,
+    pub launcher: Box<dyn Launcher>,
+    pub verifier: gec_kia_verifier::Client,
+    pub transparency: gec_transparency::Client,
+    /// Where callers reach the API, for the Shared Signals discovery document.
+    pub public_url: String,
+    /// The CA of the receivers that alerts are pushed to, if it is not a public one.
+    pub push_ca: Option<PathBuf>,
+    /// How long a caller waits for a SAR or the witness, before it is told to ask again.
+    pub hold: Duration,
+    /// How long the enclave may take over one reply.
+    pub enclave_timeout: Duration,
+    pub disk: Arc<dyn journal::Disk>,
+}
+
+/// Starts an enclave.
+pub trait Launcher: Send + Sync {
+    /// Gives up soon after `stopping` turns true.
+    fn launch(&self, stopping: &dyn Fn() -> bool) -> Result<Launched, Error>;
+}
+
+pub struct Launched {
+    pub stream: UnixStream,
+    /// Dropping it ends the enclave.
+    pub machine: Box<dyn Send>,
+}

@@ -67,8 +67,16 @@ record! {
         binding: Json<'a>,
         /// By the bound key, over [`POSSESSION_CONTEXT`] and the binding.
         possession: Bytes<64>,
-        /// Absent on the `process` platform.
+        /// At most one of these is present, and on the `process` platform neither.
         tpm: Omit<TpmEvidence<'a>>,
+        snp: Omit<SnpEvidence<'a>>,
+    }
+
+    struct SnpEvidence<'a> {
+        /// ATTESTATION_REPORT, whose REPORT_DATA is the SHA-512 of the binding.
+        report: Base64<'a>,
+        /// The GHCB certificate table. It is empty if the host supplies none.
+        certificates: Base64<'a>,
     }
 
     struct TpmEvidence<'a> {
@@ -183,6 +191,6 @@ record! {
 impl<'a> Evidence<'a> {
     /// Evidence with no part from a platform.
     pub fn bare(binding: Json<'a>, possession: Bytes<64>) -> Self {
-        Self { binding, possession, tpm: Omit::NONE }
+        Self { binding, possession, tpm: Omit::NONE, snp: Omit::NONE }
     }
 }

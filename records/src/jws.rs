@@ -9,6 +9,7 @@ vocabulary! {
     /// The `typ` header. Each use has its own, so that no token can stand in for another.
     enum TokenType {
         Request = "gec-request+jwt",
+        Bearer = "gec-bearer+jwt",
         Mandate = "mandate+jwt",
         Policy = "gec-policy+jwt",
         Order = "gec-order+jwt",

@@ -83,6 +83,12 @@ record! {
         operations: List<'a, Json<'a>>,
     }
 
+    /// The claims of the token with which an Audit Principal polls for its alerts.
+    open struct Bearer {
+        aud: KeyId,
+        exp: u64,
+    }
+
     struct Empty {}
 
     struct CreateObject {

@@ -1,6 +1,7 @@
 //! The protocol between the host and the enclave.
 //!
-//! A frame is a 4-byte big-endian length, then that many bytes: [`VERSION`] and a postcard message.
+//! A frame is a 4-byte big-endian length, then that many bytes: [`VERSION`] and, in postcard, the
+//! frame's number and its message.
 //! Each [`Command`] gets one [`Reply`], in order, so the host may send several before it reads.
 
 use serde::{Deserialize, Serialize};
@@ -195,6 +196,33 @@ pub enum FrameError {
     Version(u8),
     #[error("a frame does not hold one whole message")]
     Message,
+    #[error("frame {found} came where frame {expected} was due: one was dropped or repeated")]
+    Number { expected: u64, found: u64 },
+}
+
+/// Counts the frames of one direction, from 0, so that no reply is taken for another's.
+#[derive(Debug, Default)]
+pub struct Numbering(u64);
+
+impl Numbering {
+    pub fn encode(
+        &mut self,
+        message: &impl Serialize,
+        out: &mut dyn crate::buffer::Write,
+    ) -> Result<(), FrameError> {
+        encode(&(self.0, message), out)?;
+        self.0 = self.0.wrapping_add(1);
+        Ok(())
+    }
+
+    pub fn decode<'a, T: Deserialize<'a>>(&mut self, frame: &'a [u8]) -> Result<T, FrameError> {
+        let (found, message) = decode(frame)?;
+        if found != self.0 {
+            return Err(FrameError::Number { expected: self.0, found });
+        }
+        self.0 = self.0.wrapping_add(1);
+        Ok(message)
+    }
 }
 
 /// The length of the frame that follows `header`.

@@ -1,0 +1,180 @@
+//! `gec escalation`: a human's side of an escalation.
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use gec_records::event::escalation::DecisionType;
+use gec_records::event::lifecycle::Disposition;
+use gec_records::{Name, Time, Uuid};
+use serde_json::{Value, json};
+
+use super::request::{Signing, read_text};
+use super::{Report, shown, word};
+use crate::deployment::Deployment;
+
+#[derive(clap::Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]
+pub enum Command {
+    /// Show what waits for your decision
+    #[command(after_help = "Example:\n  gec escalation list --as reviewer")]
+    List(Signing),
+    /// Decide an escalation
+    #[command(
+        after_help = "Example:\n  gec escalation decide HEM_ID approve --as reviewer --rationale 'The invoice matches.'"
+    )]
+    Decide {
+        hem_id: Uuid,
+        /// approve, approve-with-constraints, approve-with-legal-basis, approve-with-payment, redirect, terminate or defer
+        #[arg(value_parser = word::<DecisionType>)]
+        decision: DecisionType,
+        #[arg(long, value_name = "TEXT")]
+        rationale: Option<String>,
+        #[arg(long, value_name = "NAME", default_value = "JUDGEMENT")]
+        rationale_class: Name,
+        /// The harm that terminating prevents
+        #[arg(long, value_name = "TEXT", requires = "rationale")]
+        safety_basis: Option<String>,
+        /// Cedar forbid policies
+        #[arg(long, value_name = "FILE")]
+        constraints: Option<PathBuf>,
+        /// JSON with authority_type, authority_ref, jurisdiction, expiry and document_hash
+        #[arg(long, value_name = "FILE")]
+        legal_basis: Option<PathBuf>,
+        #[arg(long, value_name = "TEXT")]
+        payment_ref: Option<String>,
+        #[arg(long, value_name = "ACTION")]
+        redirect_action: Option<Name>,
+        #[arg(long, value_name = "N")]
+        defer_seconds: Option<u64>,
+        #[command(flatten)]
+        signing: Signing,
+    },
+    /// Decide what becomes of a revoked session's partial state (ALE-005)
+    #[command(
+        after_help = "Example:\n  gec escalation dispose SESSION_ID abandon --as reviewer --rationale 'Nothing was sent.'"
+    )]
+    Dispose {
+        session_id: Uuid,
+        /// rollback, complete, abandon or defer
+        #[arg(value_parser = word::<Disposition>)]
+        disposition: Disposition,
+        #[arg(long, value_name = "TEXT")]
+        rationale: String,
+        /// For rollback
+        #[arg(long, value_name = "STATE")]
+        to_state: Option<Name>,
+        /// For complete
+        #[arg(long, value_name = "PRINCIPAL")]
+        by_agent: Option<Name>,
+        /// For complete
+        #[arg(long, value_name = "MANDATE_ID")]
+        under_mandate: Option<Uuid>,
+        /// For defer
+        #[arg(long, value_name = "TIME")]
+        until: Option<Time>,
+        #[command(flatten)]
+        signing: Signing,
+    },
+}
+
+pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
+    match command {
+        Command::List(signing) => list(deployment, &signing),
+        Command::Decide {
+            hem_id,
+            decision,
+            rationale,
+            rationale_class,
+            safety_basis,
+            constraints,
+            legal_basis,
+            payment_ref,
+            redirect_action,
+            defer_seconds,
+            signing,
+        } => {
+            let read_json = |path: PathBuf| {
+                serde_json::from_str::<Value>(&read_text(&path)?)
+                    .with_context(|| path.display().to_string())
+            };
+            let decide = json!({
+                "hem_id": hem_id.to_string(),
+                "decision_type": decision,
+                "rationale": rationale.map(|text| json!({"rationale_class": rationale_class, "rationale": text, "safety_basis": safety_basis})),
+                "constraints": constraints.as_deref().map(read_text).transpose()?,
+                "legal_basis": legal_basis.map(read_json).transpose()?,
+                "payment_ref": payment_ref,
+                "redirect_action": redirect_action,
+                "defer_seconds": defer_seconds,
+            });
+            signing.call(deployment, json!({"decide_escalation": decide}))?;
+            Ok(Report::done(format_args!("Recorded {decision} for escalation {hem_id}.")))
+        }
+        Command::Dispose {
+            session_id,
+            disposition,
+            rationale,
+            to_state,
+            by_agent,
+            under_mandate,
+            until,
+            signing,
+        } => {
+            let decide = json!({
+                "session_id": session_id.to_string(),
+                "disposition": disposition,
+                "disposition_rationale": rationale,
+                "rollback_target_state": to_state,
+                "completion_agent_id": by_agent,
+                "completion_mandate_ref": under_mandate.map(|id| id.to_string()),
+                "defer_deadline": until.map(|time| time.to_string()),
+            });
+            signing.call(deployment, json!({"decide_partial_state": decide}))?;
+            Ok(Report::done(format_args!("Recorded {disposition} for session {session_id}.")))
+        }
+    }
+}
+
+fn list(deployment: &Deployment, signing: &Signing) -> Result<Report> {
+    let client = deployment.client()?;
+    let answer = client.batch(&signing.caller(deployment)?, &[json!({"list_escalations": {}})])?;
+    let (mut text, mut escalations) = (String::new(), Vec::new());
+    for (index, pending) in answer.result(0)?.as_array().into_iter().flatten().enumerate() {
+        // The host sends the request that the human reads, so it is held to the enclave's word.
+        let request = &answer.rows[0][index]["payload"]["record"];
+        client.check_record(request)?;
+        ensure!(
+            request["hem_id"] == pending["hem_id"],
+            "the host sent another escalation's request"
+        );
+        let field = |name: &str| shown(&request[name]);
+        writeln!(
+            text,
+            "{}  class {}, decide by {}",
+            field("hem_id"),
+            field("trigger_class"),
+            shown(&pending["deadline"])
+        )?;
+        let lines = [
+            ("why", "detail"),
+            ("agent", "agent_id"),
+            ("session", "session_id"),
+            ("action", "requested_action"),
+            ("goal", "goal_summary"),
+            ("details", "metadata"),
+            ("policy", "policy_reference"),
+        ];
+        for (label, name) in lines.into_iter().filter(|(_, name)| !request[name].is_null()) {
+            writeln!(text, "  {label:8} {}", field(name))?;
+        }
+        if pending["partial_state"] == true {
+            writeln!(text, "  Decide it with `gec escalation dispose {}`.", field("session_id"))?;
+        }
+        escalations.push(json!({"deadline": pending["deadline"], "partial_state": pending["partial_state"], "request": request}));
+    }
+    Ok(Report::new(
+        if text.is_empty() { "Nothing waits for you." } else { &text },
+        json!({"escalations": escalations}),
+    ))
+}

@@ -1,0 +1,252 @@
+//! The operations that change what the enclave boots with. Each pauses a running host, which then
+//! boots again by itself; on a stopped deployment they take effect at the next `gec up`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use gec_records::anchors::TransparencyService;
+use gec_records::attestation::{Order, OrderKind};
+use gec_records::checkpoint::TreeHead;
+use gec_records::json::{Encode, Omit, Text};
+use gec_records::jws::{self, TokenType};
+use gec_records::key::{KeyId, PublicKey};
+use gec_records::{Base64, Digest, Time};
+use gec_service::{file, keyfile};
+use serde_json::Value;
+
+use super::Report;
+use super::request::read_text;
+use crate::deployment::*;
+use crate::services::with_verifier;
+
+#[derive(clap::Args)]
+pub struct Reason {
+    /// Why. It goes in the log, and every verification shows it
+    #[arg(long, value_name = "TEXT")]
+    pub reason: String,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Policy {
+    /// Check a Cedar file, by default the deployment's policy.cedar
+    Check { file: Option<PathBuf> },
+    /// Sign a Cedar file, by default the deployment's policy.cedar, and put it in force
+    Set { file: Option<PathBuf> },
+}
+
+pub fn policy(open: impl Fn() -> Result<Deployment>, command: Policy) -> Result<Report> {
+    let (Policy::Check { file } | Policy::Set { file }) = &command;
+    let path =
+        file.clone().map_or_else(|| open().map(|deployment| deployment.path(POLICY_TEXT)), Ok)?;
+    let text = read_text(&path)?;
+    gec_runtime::cedar::Cedar::parse(&text).map_err(|why| anyhow!("{}: {why}", path.display()))?;
+    if let Policy::Check { .. } = command {
+        return Ok(Report::done(format_args!("{} is a valid policy set.", path.display())));
+    }
+    let deployment = open()?;
+    let _pause = deployment.pause()?;
+    let (version, hash) = deployment.sign_policy(&text)?;
+    file::write(deployment.path(POLICY_TEXT), text)?;
+    Ok(Report::new(
+        format_args!("Signed policy {hash}."),
+        serde_json::json!({"version": version, "cedar_policy_hash": hash.to_string()}),
+    ))
+}
+
+#[derive(clap::Subcommand)]
+pub enum Image {
+    /// Build an image, approve its predicted measurements, and move to it under a successor key
+    Upgrade {
+        /// The runtime to put in it. By default, the gec-enclave beside this program
+        #[arg(long, value_name = "FILE")]
+        runtime: Option<PathBuf>,
+        /// Withdraw every other image. What they have already signed stays valid
+        #[arg(long)]
+        withdraw_others: bool,
+    },
+}
+
+pub fn image(
+    deployment: &Deployment,
+    Image::Upgrade { runtime, withdraw_others }: Image,
+) -> Result<Report> {
+    ensure!(deployment.config.platform == Platform::Qemu, "the `process` platform has no image");
+    let runtime = runtime.map_or_else(runtime_path, Ok)?;
+    let _pause = deployment.pause()?;
+    let corim: Value =
+        serde_json::from_slice(&Base64::Plain(&deployment.replace_image(&runtime)?).to_json())?;
+    deployment.edit(TRUST, |trust| {
+        for image in trust["images"].as_array_mut().into_iter().flatten() {
+            if withdraw_others && image["corim"] != corim && image["withdrawn_at"].is_null() {
+                image["withdrawn_at"] = gec_service::now().to_string().into();
+            }
+        }
+    })?;
+    Ok(Report::done(
+        "Approved the new image. Give regulators and any outside verifier the new trust.json.",
+    ))
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Holder {
+    Gec,
+    Verifier,
+    Transparency,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Key {
+    /// Replace a key. What the old one signed stays valid
+    Rotate {
+        #[arg(value_enum, default_value = "gec")]
+        holder: Holder,
+    },
+    /// Declare one of the GEC's keys compromised, and replace it if it is in use
+    Compromised {
+        /// By default, the key in use
+        #[arg(long, value_name = "KEY_ID")]
+        key_id: Option<KeyId>,
+        /// The earliest time at which it may have been in other hands
+        #[arg(long, value_name = "TIME")]
+        since: Time,
+        #[command(flatten)]
+        reason: Reason,
+    },
+}
+
+pub fn key(deployment: &Deployment, command: Key) -> Result<Report> {
+    let _pause = deployment.pause()?;
+    match command {
+        Key::Rotate { holder: Holder::Gec } => {
+            // Without evidence, only the operator's word tells a successor from an impostor.
+            if deployment.config.platform == Platform::Process {
+                order(deployment, OrderKind::ReplaceMachine, "the key was rotated", |order| order)?;
+            }
+            remove(deployment.files().sealed_key())?;
+            Ok(Report::done("The next boot makes a successor key."))
+        }
+        Key::Rotate { holder } => {
+            rotate_service_key(deployment, matches!(holder, Holder::Verifier))
+        }
+        Key::Compromised { key_id, since, reason } => {
+            let status =
+                with_verifier(deployment, |verifier| Ok(verifier.status(deployment.instance()?)?))?;
+            let newest = status.keys.last().context("the instance has no key")?.key_id;
+            let key_id = key_id.unwrap_or(newest);
+            let is_witnessed =
+                key_id != newest || deployment.files().head()? == Some(status.witnessed);
+            ensure!(
+                is_witnessed,
+                "the end of the log is not witnessed, and could not be afterwards; run `gec up` first"
+            );
+            order(deployment, OrderKind::DeclareCompromise, &reason.reason, |order| Order {
+                key_id: key_id.into(),
+                compromised_at: since.into(),
+                ..order
+            })?;
+            if key_id == newest {
+                remove(deployment.files().sealed_key())?;
+            }
+            Ok(Report::done(format_args!("Declared key {key_id} compromised since {since}.")))
+        }
+    }
+}
+
+/// The key is trusted before it is used, so a crash part way leaves a deployment that this command mends.
+fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<Report> {
+    let service = if is_verifier { VERIFIER } else { TRANSPARENCY };
+    let (path, new) =
+        (deployment.service_key(service), deployment.service_key(service).with_extension("new"));
+    ensure!(path.exists(), "the {service}'s key is not in this deployment; run this where it is");
+    remove(new.clone())?;
+    let key = keyfile::create(&new)?.public();
+    let (list, member, trusted) = match is_verifier {
+        true => ("verifier_keys", "verifier", key.to_json()),
+        false => {
+            let with_key = |old: &TransparencyService<'_>| {
+                TransparencyService { key: PublicKey::Ed25519(key), ..*old }.to_json()
+            };
+            (
+                "transparency_services",
+                "transparency",
+                deployment.with_anchors(|anchors| with_key(&anchors.transparency))?,
+            )
+        }
+    };
+    deployment.trust(list, &gec_records::json::Json::assume_canonical(&trusted)?)?;
+    let anchor = serde_json::from_slice(&trusted)?;
+    deployment.edit(ANCHORS, |anchors| anchors[member] = anchor)?;
+    if deployment.config.platform == Platform::Qemu {
+        deployment.replace_image(&runtime_path()?)?;
+    }
+    std::fs::rename(new, &path)?;
+    file::sync_directory(deployment.path(service))?;
+    // A running service notices within its polling time. The enclave must not meet the old key.
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    Ok(Report::done(format_args!(
+        "The {service} now signs with key {}. Give regulators the new trust.json.",
+        key.id()
+    )))
+}
+
+pub fn replace_machine(deployment: &Deployment, reason: &Reason) -> Result<Report> {
+    let _pause = deployment.pause()?;
+    order(deployment, OrderKind::ReplaceMachine, &reason.reason, |order| order)?;
+    if deployment.config.platform == Platform::Qemu && deployment.config.host.tpm_device.is_none() {
+        if deployment.path(TPM).exists() {
+            std::fs::rename(
+                deployment.path(TPM),
+                deployment.path(format!("tpm.replaced-{}", gec_service::now().millis())),
+            )?;
+        }
+        deployment.manufacture_tpm()?;
+    }
+    remove(deployment.files().sealed_key())?;
+    Ok(Report::done(
+        "The verifier will certify one successor key from another machine, within 24 hours.",
+    ))
+}
+
+pub fn declare_loss(deployment: &Deployment, reason: &Reason) -> Result<Report> {
+    let (_pause, files) = (deployment.pause()?, deployment.files());
+    let head = if files.journal().exists() { files.head()? } else { None };
+    let remaining = head.unwrap_or(TreeHead { size: 0, root: Digest::of(&[]) });
+    order(deployment, OrderKind::DeclareLoss, &reason.reason, |order| Order {
+        remaining: remaining.into(),
+        ..order
+    })?;
+    [files.snapshot(), files.checkpoint()].into_iter().try_for_each(remove)?;
+    Ok(Report::done(format_args!(
+        "Declared everything after entry {} lost. Every later verification will say so.",
+        remaining.size
+    )))
+}
+
+fn order<'a>(
+    deployment: &Deployment,
+    kind: OrderKind,
+    reason: &'a str,
+    complete: impl FnOnce(Order<'a>) -> Order<'a>,
+) -> Result<()> {
+    let order = complete(Order {
+        kind,
+        jti: gec_client::new_uuid(),
+        iat: gec_service::now().seconds(),
+        gec_instance_id: deployment.instance()?,
+        reason: Text::new(reason),
+        key_id: Omit::NONE,
+        compromised_at: Omit::NONE,
+        remaining: Omit::NONE,
+    });
+    let token = jws::token(TokenType::Order, None, &order, &deployment.operator()?.signer);
+    with_verifier(deployment, |verifier| Ok(verifier.order(&token)?))
+}
+
+fn remove(path: PathBuf) -> Result<()> {
+    match std::fs::remove_file(&path) {
+        Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+            Err(error).with_context(|| path.display().to_string())
+        }
+        _ => Ok(()),
+    }
+}

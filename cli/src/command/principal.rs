@@ -1,0 +1,114 @@
+//! `gec principal` and `gec mandate`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use gec_client::MandateTerms;
+use gec_records::event::registry::Role;
+use gec_records::json::Encode;
+use gec_records::key::PublicKey;
+use gec_records::{Name, Uuid};
+use gec_service::keyfile;
+use serde_json::{Value, json};
+
+use super::request::Signing;
+use super::{Report, word};
+use crate::deployment::Deployment;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Register a principal
+    #[command(after_help = "Example:\n  gec principal add bot --type agent")]
+    Add {
+        name: Name,
+        /// agent, hem, audit, verified-external-auditor, event-source, transmitter or operator
+        #[arg(long = "type", value_name = "TYPE", value_parser = word::<Role>)]
+        role: Role,
+        /// Its public key, as PEM or a JWK. Without it, a key is made in the deployment's keys/
+        #[arg(long, value_name = "FILE")]
+        public_key: Option<PathBuf>,
+        /// Where to push an Audit Principal's alerts
+        #[arg(long, value_name = "URL")]
+        delivery_url: Option<String>,
+        #[command(flatten)]
+        signing: Signing,
+    },
+    /// Remove a principal, and revoke its sessions
+    Remove {
+        name: Name,
+        #[command(flatten)]
+        signing: Signing,
+    },
+}
+
+pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
+    match command {
+        Command::Add { name, role, public_key, delivery_url, signing } => {
+            let path = deployment.key_path(name);
+            let (key, note) = match public_key {
+                Some(file) => (keyfile::load_public(file)?, String::new()),
+                None => {
+                    let signer =
+                        if path.exists() { keyfile::load(&path) } else { keyfile::create(&path) }?;
+                    (
+                        PublicKey::Ed25519(signer.public()),
+                        format!(" Its private key is {}.", path.display()),
+                    )
+                }
+            };
+            let key: Value = serde_json::from_slice(&key.to_json())?;
+            let principal = json!({"principal_id": name, "principal_type": role, "key": key, "delivery_url": delivery_url});
+            signing.call(deployment, json!({"register_principal": principal}))?;
+            Ok(Report::new(format_args!("Registered `{name}` as {role}.{note}"), principal))
+        }
+        Command::Remove { name, signing } => {
+            signing.call(deployment, json!({"remove_principal": {"principal_id": name}}))?;
+            Ok(Report::done(format_args!("Removed `{name}`.")))
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Mandate {
+    #[arg(long, value_name = "PRINCIPAL")]
+    agent: Name,
+    /// The agent's public key, if its key is not in the deployment's keys/
+    #[arg(long, value_name = "FILE")]
+    agent_key: Option<PathBuf>,
+    #[arg(long, value_name = "SO_ID")]
+    object: Uuid,
+    #[arg(long = "type", value_name = "SO_TYPE_ID")]
+    so_type_id: Name,
+    /// An action that the agent may ask for. A final * stands for any ending
+    #[arg(long = "action", value_name = "ACTION", required = true)]
+    actions: Vec<Name>,
+    #[arg(long, value_name = "NAME")]
+    mission: Option<Name>,
+    /// How long it lasts
+    #[arg(long, default_value_t = 3600)]
+    seconds: u64,
+    #[command(flatten)]
+    signing: Signing,
+}
+
+pub fn mandate(deployment: &Deployment, asked: &Mandate) -> Result<Report> {
+    let agent_key = match &asked.agent_key {
+        Some(file) => keyfile::load_public(file)?,
+        None => {
+            let own = keyfile::load(deployment.key_path(asked.agent))
+                .context("give the agent's public key with --agent-key")?;
+            PublicKey::Ed25519(own.public())
+        }
+    };
+    let terms = MandateTerms {
+        agent_id: asked.agent,
+        agent_key,
+        so_id: asked.object,
+        so_type_id: asked.so_type_id,
+        actions: &asked.actions,
+        mission_ref: asked.mission,
+        seconds: asked.seconds,
+    };
+    let token = asked.signing.caller(deployment)?.mandate(deployment.instance()?, &terms);
+    Ok(Report::new(&token, json!({"mandate": token})))
+}

@@ -1,0 +1,96 @@
+//! `gec.toml`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+pub const VERSION: u32 = 1;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Platform {
+    /// A measured VM with a software TPM. Records are labelled L3
+    Qemu,
+    /// An unattested child process. Records are labelled L2
+    Process,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub version: u32,
+    pub platform: Platform,
+    pub host: Host,
+    pub verifier: Verifier,
+    pub transparency: Transparency,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Host {
+    pub listen: SocketAddr,
+    pub url: String,
+    pub hold_seconds: u64,
+    pub push_ca: Option<PathBuf>,
+    pub tpm_device: Option<PathBuf>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Verifier {
+    pub embedded: bool,
+    pub listen: SocketAddr,
+    pub url: String,
+    pub ca: Option<PathBuf>,
+    pub result_lifetime_seconds: u64,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Transparency {
+    pub embedded: bool,
+    pub listen: SocketAddr,
+    pub url: String,
+    pub ca: Option<PathBuf>,
+}
+
+/// A new deployment's file. The three services get `port` and the two after it.
+pub fn text(platform: Platform, port: u16, outside_transparency: Option<&str>) -> String {
+    let platform = if platform == Platform::Qemu { "qemu" } else { "process" };
+    let (verifier, transparency) = (port + 1, port + 2);
+    let embedded = outside_transparency.is_none();
+    let own_url = format!("https://127.0.0.1:{transparency}");
+    let url = serde_json::Value::from(outside_transparency.unwrap_or(&own_url));
+    let unless_embedded = if embedded { "" } else { "# " };
+    format!(
+        r#"version = {VERSION}
+platform = "{platform}"
+
+[host]
+listen = "127.0.0.1:{port}"
+url = "https://127.0.0.1:{port}"
+# How long a caller waits for a SAR or the witness before it is told to ask again.
+hold_seconds = 10
+# The CA of the receivers that alerts are pushed to, if it is not a public one.
+# push_ca = "receivers.pem"
+# A TPM to pass through, in place of the software one. Read docs/image.md first.
+# tpm_device = "/dev/tpmrm0"
+
+[verifier]
+# Whether `gec up` starts it. If not, run `gec serve verifier` where `url` points.
+embedded = true
+listen = "127.0.0.1:{verifier}"
+url = "https://127.0.0.1:{verifier}"
+ca = "tls/ca.pem"
+# Results are renewed halfway. If the verifier is down for the other half, an R-3 recovery begins.
+result_lifetime_seconds = 3600
+
+[transparency]
+embedded = {embedded}
+listen = "127.0.0.1:{transparency}"
+url = {url}
+{unless_embedded}ca = "tls/ca.pem"
+"#
+    )
+}

@@ -1,0 +1,188 @@
+//! Making a deployment, its image and its TPM.
+
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use gec_attestation::corim::{self, Validity};
+use gec_qemu::{Firmware, Image, Inputs, Kernel, SoftwareTpm};
+use gec_records::Base64;
+use gec_records::anchors::*;
+use gec_records::json::{Encode, Omit, Text};
+use gec_records::key::{Ed25519, PublicKey};
+use gec_records::request::ROOT_OPERATOR;
+use gec_records::scitt::EntryRule;
+use gec_service::{file, keyfile, tls};
+use serde_json::json;
+
+use super::*;
+use crate::command::Report;
+
+#[derive(clap::Args)]
+pub struct Init {
+    #[arg(long, value_enum, default_value = "qemu")]
+    pub platform: Platform,
+    /// The host's port. The verifier and the transparency service take the next two. 0 finds free ones
+    #[arg(long, default_value_t = 8443, value_parser = clap::value_parser!(u16).range(..=65533))]
+    pub port: u16,
+    /// A further name or address for the TLS certificate
+    #[arg(long = "tls-name", value_name = "NAME")]
+    pub tls_names: Vec<String>,
+    /// An outside SCITT service to register with, in place of the embedded one
+    #[arg(long, value_name = "URL", requires = "transparency_key")]
+    pub transparency_url: Option<String>,
+    /// That service's public key, as PEM or a JWK
+    #[arg(long, value_name = "FILE", requires = "transparency_url")]
+    pub transparency_key: Option<PathBuf>,
+    /// What that service logs for a statement
+    #[arg(long, value_name = "RULE", requires = "transparency_url")]
+    pub entry_rule: Option<EntryRule>,
+}
+
+impl Init {
+    /// For a deployment that is thrown away afterwards.
+    pub fn throwaway(platform: Platform) -> Self {
+        Self {
+            platform,
+            port: 0,
+            tls_names: Vec::new(),
+            transparency_url: None,
+            transparency_key: None,
+            entry_rule: None,
+        }
+    }
+}
+
+/// A failure leaves nothing behind, so the command can simply be run again.
+pub fn init(dir: &Path, arguments: &Init) -> Result<Deployment> {
+    let is_free =
+        std::fs::read_dir(dir).map_or(!dir.exists(), |mut entries| entries.next().is_none());
+    ensure!(is_free, "{} is not empty; give another --dir", dir.display());
+    file::create_directory(dir)?;
+    fill(dir, arguments).inspect_err(|_| {
+        for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
+            let _ = std::fs::remove_dir_all(entry.path())
+                .or_else(|_| std::fs::remove_file(entry.path()));
+        }
+    })
+}
+
+fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
+    let port = if arguments.port == 0 { free_ports()? } else { arguments.port };
+    file::write(
+        dir.join(CONFIG),
+        config::text(arguments.platform, port, arguments.transparency_url.as_deref()),
+    )?;
+    let deployment = Deployment::open(dir)?;
+    let new_key = |path: PathBuf| -> Result<Ed25519> {
+        path.parent().map_or(Ok(()), file::create_directory)?;
+        Ok(keyfile::create(path)?.public())
+    };
+    let (operator, verifier) =
+        (new_key(deployment.key_path(ROOT_OPERATOR))?, new_key(deployment.service_key(VERIFIER))?);
+    let (uri, key) = match (&arguments.transparency_url, &arguments.transparency_key) {
+        (Some(url), Some(key)) => (url.clone(), keyfile::load_public(key)?),
+        _ => {
+            let key = new_key(deployment.service_key(TRANSPARENCY))?;
+            (format!("urn:gec:transparency:{}", key.id()), PublicKey::Ed25519(key))
+        }
+    };
+    let transparency = TransparencyService {
+        uri: &uri,
+        key,
+        entry_rule: arguments.entry_rule.unwrap_or(EntryRule::StatementHash),
+    };
+    let anchors = Anchors { version: ANCHORS_VERSION, operator, verifier, transparency };
+    deployment.write_json(ANCHORS, &serde_json::from_slice(&anchors.to_json())?)?;
+
+    deployment.write_json(TRUST, &json!({"version": TRUST_VERSION, "allow_unattested": arguments.platform == Platform::Process}))?;
+    deployment.trust("operator_keys", &operator)?;
+    deployment.trust("verifier_keys", &verifier)?;
+    deployment.trust("transparency_services", &transparency)?;
+
+    let names = ["127.0.0.1", "localhost"]
+        .into_iter()
+        .chain(arguments.tls_names.iter().map(String::as_str));
+    tls::generate(deployment.path(TLS), &names.collect::<Vec<_>>())?;
+    file::write(deployment.path(POLICY_TEXT), include_str!("starter.cedar"))?;
+    deployment.sign_policy(include_str!("starter.cedar"))?;
+    if arguments.platform == Platform::Qemu {
+        deployment.manufacture_tpm()?;
+        deployment.replace_image(&runtime_path()?)?;
+    }
+    Ok(deployment)
+}
+
+/// Three in a row, below the range that the kernel hands out to clients.
+fn free_ports() -> Result<u16> {
+    let mut tries = (0..100).map(|_| 20_000 + u16::from_be_bytes(gec_service::random()) % 4000 * 3);
+    tries
+        .find(|&first| {
+            (first..first + 3).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        })
+        .context("no ports are free")
+}
+
+/// The runtime is installed beside this program.
+pub fn runtime_path() -> Result<PathBuf> {
+    let path = std::env::current_exe()?.with_file_name("gec-enclave");
+    ensure!(
+        path.exists(),
+        "{} is missing; it is built and installed together with gec",
+        path.display()
+    );
+    Ok(path)
+}
+
+impl Deployment {
+    pub fn describe_new(&self) -> Report {
+        let (dir, url) = (self.dir.display(), &self.config.host.url);
+        let text = format!(
+            "Made a deployment in {dir}.\nStart it with `gec up --dir {dir}`. It will serve at {url}."
+        );
+        Report::new(text, json!({"dir": self.dir, "url": url}))
+    }
+
+    pub fn manufacture_tpm(&self) -> Result<()> {
+        let tpm = SoftwareTpm::manufacture(&self.path(TPM), &self.path(TPM_CA))?;
+        let certificates = format!("{}{}", tpm.root_pem, tpm.intermediate_pem);
+        self.trust(
+            "attestation_roots",
+            &AttestationRoot {
+                root_of_trust: RootOfTrust::Emulated,
+                certificates: Text::new(&certificates),
+            },
+        )
+    }
+
+    /// Builds an image for the present anchors, approves what it is predicted to measure, and makes
+    /// it the one that boots. Returns its signed CoRIM.
+    pub fn replace_image(&self, runtime: &Path) -> Result<Vec<u8>> {
+        let (kernel, firmware) =
+            (Kernel::fetch(&gec_qemu::default_cache_dir()?)?, Firmware::system()?);
+        let inputs = Inputs {
+            runtime,
+            kernel: &kernel,
+            firmware: &firmware,
+            anchors_hash: self.anchors_hash()?.0,
+        };
+        let (new, previous) = (self.path("image.new"), self.path("image.previous"));
+        let _may_be_missing = std::fs::remove_dir_all(&new);
+        let reference =
+            Image::build(inputs, &new)?.reference(concat!("gec ", env!("CARGO_PKG_VERSION")))?;
+        let signed =
+            corim::sign(&[reference], Validity::ALWAYS, self.operator()?.signer.as_dalek())?;
+        file::write(new.join("reference.corim"), &signed)?;
+        self.trust(
+            "images",
+            &ApprovedImage { corim: Base64::Plain(&signed), withdrawn_at: Omit::NONE },
+        )?;
+        if self.path(IMAGE).exists() {
+            let _may_be_missing = std::fs::remove_dir_all(&previous);
+            std::fs::rename(self.path(IMAGE), previous)?;
+        }
+        std::fs::rename(new, self.path(IMAGE))?;
+        file::sync_directory(&self.dir)?;
+        Ok(signed)
+    }
+}

@@ -1,0 +1,112 @@
+//! A deployment's directory: where each thing is, and the clients and keys that it gives.
+
+mod config;
+mod create;
+mod trust;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+pub use config::{Config, Platform};
+pub use create::{Init, init, runtime_path};
+use gec_client::{Caller, Client};
+use gec_records::Name;
+use gec_records::request::ROOT_OPERATOR;
+use gec_service::{file, http, keyfile};
+
+pub const CONFIG: &str = "gec.toml";
+pub const TRUST: &str = "trust.json";
+pub const ANCHORS: &str = "anchors.json";
+pub const POLICY_TEXT: &str = "policy.cedar";
+pub const POLICY: &str = "policy.jwt";
+pub const IMAGE: &str = "image";
+pub const TPM: &str = "tpm";
+pub const TPM_CA: &str = "tpm-ca";
+pub const TLS: &str = "tls";
+pub const HOST: &str = "host";
+pub const VERIFIER: &str = "verifier";
+pub const TRANSPARENCY: &str = "transparency";
+
+#[derive(Clone)]
+pub struct Deployment {
+    pub dir: PathBuf,
+    pub config: Config,
+}
+
+impl Deployment {
+    pub fn open(dir: &Path) -> Result<Self> {
+        let path = dir.join(CONFIG);
+        ensure!(
+            path.exists(),
+            "{} is not a deployment; make one with `gec init`, or give --dir",
+            dir.display()
+        );
+        let config: Config = toml::from_str(&file::read_text(&path, 1 << 16)?)
+            .with_context(|| path.display().to_string())?;
+        ensure!(
+            config.version == config::VERSION,
+            "{} is of version {}, which needs a newer gec",
+            path.display(),
+            config.version
+        );
+        ensure!(
+            (1..=25).contains(&config.host.hold_seconds),
+            "{}: `hold_seconds` must be 1 to 25",
+            path.display()
+        );
+        Ok(Self { dir: std::path::absolute(dir)?, config })
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.dir.join(name)
+    }
+
+    pub fn files(&self) -> gec_host::Files {
+        gec_host::Files::in_directory(self.path(HOST))
+    }
+
+    /// Stops the enclave, if one is running, until the result is dropped.
+    pub fn pause(&self) -> Result<gec_host::Pause> {
+        self.files().pause(Duration::from_secs(90)).context("the host did not pause")
+    }
+
+    pub fn service_key(&self, service: &str) -> PathBuf {
+        self.path(service).join("key.pem")
+    }
+
+    /// Where `gec principal add` keeps a key that it makes. No name holds a `%`, so none clash.
+    pub fn key_path(&self, id: Name) -> PathBuf {
+        self.path("keys").join(format!("{}.pem", id.as_str().replace('/', "%2F")))
+    }
+
+    pub fn caller(&self, id: Name, key: Option<&Path>) -> Result<Caller> {
+        let signer = keyfile::load(key.map_or_else(|| self.key_path(id), Path::to_owned));
+        Ok(Caller {
+            id,
+            signer: signer.with_context(|| format!("no key for `{id}`; give one with --key"))?,
+        })
+    }
+
+    pub fn operator(&self) -> Result<Caller> {
+        self.caller(ROOT_OPERATOR, None)
+    }
+
+    pub fn ca(&self) -> PathBuf {
+        self.path(TLS).join(gec_service::tls::CA_FILE)
+    }
+
+    /// A client of the running host.
+    pub fn client(&self) -> Result<Client> {
+        let (url, ca) = (&self.config.host.url, self.ca());
+        let alive = http::Client::new(url, Some(&ca))?.get("/healthz");
+        alive.with_context(|| format!("no GEC answers at {url}; start it with `gec up`"))?;
+        Ok(self.with_trust(|trust| Client::new(url, Some(&ca), trust))??)
+    }
+
+    pub fn verifier_client(&self) -> Result<gec_kia_verifier::Client> {
+        let verifier = &self.config.verifier;
+        let ca = verifier.ca.as_ref().map(|ca| self.path(ca));
+        Ok(gec_kia_verifier::Client::new(http::Client::new(&verifier.url, ca.as_deref())?))
+    }
+}

@@ -1,0 +1,93 @@
+//! The files that say whom to trust: the trust file, the anchors and the signed policy.
+
+use anyhow::{Context, Result, anyhow};
+use gec_records::Digest;
+use gec_records::anchors::{Anchors, PolicySet, Trust};
+use gec_records::json::{Encode, Json, Text};
+use gec_records::jws::{self, Jws, TokenType};
+use gec_records::key::KeyId;
+use gec_service::file;
+use serde_json::Value;
+
+use super::{ANCHORS, Deployment, POLICY, TRUST};
+
+const LIMIT: u64 = 8 << 20;
+
+impl Deployment {
+    fn read_json(&self, name: &str) -> Result<Vec<u8>> {
+        let (path, mut canonical) = (self.path(name), Vec::new());
+        Json::parse(file::read_text(&path, LIMIT)?.as_bytes(), &mut canonical)
+            .with_context(|| path.display().to_string())?;
+        Ok(canonical)
+    }
+
+    pub fn with_trust<T>(&self, read: impl FnOnce(&Trust<'_>) -> T) -> Result<T> {
+        let text = self.read_json(TRUST)?;
+        Ok(read(&Json::assume_canonical(&text)?.decode().context(TRUST)?))
+    }
+
+    pub fn with_anchors<T>(&self, read: impl FnOnce(&Anchors<'_>) -> T) -> Result<T> {
+        let text = self.read_json(ANCHORS)?;
+        Ok(read(&Json::assume_canonical(&text)?.decode().context(ANCHORS)?))
+    }
+
+    pub fn anchors_hash(&self) -> Result<Digest> {
+        Ok(Digest::of(&self.read_json(ANCHORS)?))
+    }
+
+    /// Changes the trust file or the anchors, and keeps any members that it does not touch.
+    pub fn edit(&self, name: &str, change: impl FnOnce(&mut Value)) -> Result<()> {
+        let mut value = serde_json::from_slice(&self.read_json(name)?)?;
+        change(&mut value);
+        self.write_json(name, &value)
+    }
+
+    pub fn write_json(&self, name: &str, value: &Value) -> Result<()> {
+        Ok(file::write(self.path(name), format!("{value:#}\n"))?)
+    }
+
+    /// Adds to one of the trust file's lists, unless it is there already.
+    pub fn trust(&self, list: &str, item: &dyn Encode) -> Result<()> {
+        let item: Value = serde_json::from_slice(&item.to_json())?;
+        self.edit(TRUST, |trust| match trust[list].as_array_mut() {
+            Some(items) => items.extend((!items.contains(&item)).then_some(item)),
+            None => trust[list] = Value::Array(vec![item]),
+        })
+    }
+
+    /// Ties the trust file to the first instance, so that no second log can pass for its own.
+    pub fn pin(&self, instance: KeyId) -> Result<()> {
+        match self.with_trust(|trust| trust.gec_instance_ids.is_empty())? {
+            true => self.trust("gec_instance_ids", &instance),
+            false => Ok(()),
+        }
+    }
+
+    pub fn instance(&self) -> Result<KeyId> {
+        self.with_trust(|trust| trust.gec_instance_ids.iter().next())?
+            .context("the deployment has never run; start it with `gec up`")
+    }
+
+    /// Signs a policy set as the successor of the last, and returns its version and hash.
+    pub fn sign_policy(&self, policies: &str) -> Result<(u64, Digest)> {
+        gec_runtime::cedar::Cedar::parse(policies).map_err(|why| anyhow!(why))?;
+        let (mut scratch, mut claims) = (Vec::new(), Vec::new());
+        let last = file::read(self.path(POLICY), LIMIT).unwrap_or_default();
+        let last =
+            Jws::parse(&last).and_then(|token| token.unverified_claims(&mut scratch, &mut claims));
+        let last = last
+            .ok()
+            .and_then(|claims| claims.decode::<PolicySet<'_>>().ok())
+            .map_or(0, |set| set.version);
+        // The time, so that versions still rise after a restore from an older backup.
+        let set = PolicySet {
+            version: gec_service::now().seconds().max(last + 1),
+            policies: Text::new(policies),
+        };
+        file::write(
+            self.path(POLICY),
+            jws::token(TokenType::Policy, None, &set, &self.operator()?.signer),
+        )?;
+        Ok((set.version, set.hash()))
+    }
+}

@@ -1,0 +1,55 @@
+//! Starts an enclave on the deployment's platform.
+
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use gec_host::{Launched, Launcher};
+use gec_qemu::{Child, Image, Options, Tpm, Vm, VmError};
+
+use crate::deployment::{Deployment, IMAGE, Platform, TPM, runtime_path};
+
+/// Software emulation on a busy machine is slow.
+const BOOT_LIMIT: Duration = Duration::from_secs(180);
+
+impl Launcher for Deployment {
+    fn launch(&self, stopping: &dyn Fn() -> bool) -> Result<Launched, gec_host::Error> {
+        let launched = match self.config.platform {
+            Platform::Qemu => self.launch_vm(stopping),
+            Platform::Process => self.launch_process(),
+        };
+        launched.map_err(|error| gec_host::Error::Launch(error.to_string()))
+    }
+}
+
+impl Deployment {
+    fn launch_process(&self) -> Result<Launched> {
+        let ((stream, theirs), anchors_hash) = (UnixStream::pair()?, self.anchors_hash()?);
+        let child = Child::spawn(runtime_path()?, |command| {
+            command.arg(anchors_hash.to_string()).stdin(OwnedFd::from(theirs));
+        })?;
+        Ok(Launched { stream, machine: Box::new(child) })
+    }
+
+    fn launch_vm(&self, stopping: &dyn Fn() -> bool) -> Result<Launched> {
+        tracing::info!("booting the enclave");
+        let tpm = self
+            .config
+            .host
+            .tpm_device
+            .clone()
+            .map_or_else(|| Tpm::Software(self.path(TPM)), Tpm::Passthrough);
+        let vm = Vm::launch(
+            &Image::open(&self.path(IMAGE))?,
+            Options::new(tpm, self.path("console.log")),
+        )?;
+        let limit = Instant::now() + BOOT_LIMIT;
+        loop {
+            match vm.connect(Instant::now() + Duration::from_secs(2)) {
+                Err(VmError::Timeout { .. }) if Instant::now() < limit && !stopping() => {}
+                connected => return Ok(Launched { stream: connected?, machine: Box::new(vm) }),
+            }
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The `gec` command.
+
+mod command;
+mod demo;
+mod deployment;
+mod launch;
+mod services;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use command::*;
+use deployment::Deployment;
+
+/// A Governing Enforcement Component for AI agents.
+///
+/// Exit status: 0 holds, 1 does not hold or was refused, 2 wrong usage or unreadable input.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// The deployment's directory
+    #[arg(long, global = true, env = "GEC_DIR", default_value = "deployment")]
+    dir: PathBuf,
+    /// Print one JSON object
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the whole chain in a throwaway deployment, export it and verify it
+    #[command(after_help = "Example:\n  gec demo --out demo-out")]
+    Demo(demo::Arguments),
+    /// Check an export or an Audit Package, offline
+    #[command(after_help = "Example:\n  gec verify demo-out --trust demo-out/trust.json")]
+    Verify(verify::Arguments),
+    /// Make a deployment: keys, TLS, configuration, a starter policy and the image
+    #[command(after_help = "Example:\n  gec init --dir deployment --platform qemu")]
+    Init(deployment::Init),
+    /// Run the deployment until it is stopped
+    Up,
+    /// Run one service alone
+    Serve { service: services::Service },
+    /// Show the running GEC's attestation
+    Status,
+    /// Write the witnessed log, with all that is needed to verify it
+    #[command(after_help = "Example:\n  gec export --out export")]
+    Export(export::Arguments),
+
+    /// Sign and send any operations, given as JSON
+    #[command(
+        after_help = "Example:\n  echo '{\"create_object\": {\"so_type_id\": \"acme/order/1\"}}' | gec request -"
+    )]
+    Request(request::Arguments),
+    /// Register and remove principals
+    #[command(subcommand)]
+    Principal(principal::Command),
+    /// Sign a root mandate for an agent
+    #[command(
+        after_help = "Example:\n  gec mandate --agent bot --object ID --type acme/order/1 --action 'order:*'"
+    )]
+    Mandate(principal::Mandate),
+    /// List and decide the escalations that are with you
+    #[command(subcommand)]
+    Escalation(escalation::Command),
+    /// Grants, reports, packages and alert tokens
+    #[command(subcommand)]
+    Audit(audit::Command),
+    /// Restore authority after an attestation failure (ALE-004, 007, 008)
+    Recover(recover::Arguments),
+
+    /// Check or change the Cedar policy
+    #[command(subcommand)]
+    Policy(maintain::Policy),
+    /// Move to a new image
+    #[command(subcommand)]
+    Image(maintain::Image),
+    /// Rotate a key, or declare one compromised
+    #[command(subcommand)]
+    Key(maintain::Key),
+    /// Go on with the same log on a machine with another TPM
+    ReplaceMachine(maintain::Reason),
+    /// Go on from the log that is left, after witnessed entries were lost
+    DeclareLoss(maintain::Reason),
+    /// Copy the deployment, consistently
+    Backup { to: PathBuf },
+    /// Put back from a backup whatever the deployment lacks
+    Restore { from: PathBuf },
+
+    /// Read and check one piece of evidence
+    #[command(subcommand)]
+    Inspect(inspect::Command),
+    /// Boot an image with a named fault, and report what the verifier said
+    #[command(after_help = "Example:\n  gec fault initramfs stale-nonce --junit results.xml")]
+    Fault(fault::Arguments),
+}
+
+fn main() -> ExitCode {
+    let Arguments { dir, json, command } = Arguments::parse();
+    let serves = matches!(command, Command::Up | Command::Serve { .. });
+    let level = if serves { tracing::Level::INFO } else { tracing::Level::WARN };
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .with_max_level(level)
+        .init();
+
+    let open = || Deployment::open(&dir);
+    let run = || match command {
+        Command::Demo(arguments) => demo::run(&arguments),
+        Command::Verify(arguments) => verify::run(&arguments),
+        Command::Init(arguments) => {
+            deployment::init(&dir, &arguments).map(|made| made.describe_new())
+        }
+        Command::Up => services::up(&open()?),
+        Command::Serve { service } => services::serve(&open()?, service),
+        Command::Status => request::status(&open()?),
+        Command::Export(arguments) => export::run(&open()?, &arguments.out),
+        Command::Request(arguments) => request::run(&open()?, &arguments),
+        Command::Principal(command) => principal::run(&open()?, command),
+        Command::Mandate(arguments) => principal::mandate(&open()?, &arguments),
+        Command::Escalation(command) => escalation::run(&open()?, command),
+        Command::Audit(command) => audit::run(&open()?, command),
+        Command::Recover(arguments) => recover::run(&open()?, &arguments),
+        Command::Policy(command) => maintain::policy(open, command),
+        Command::Image(command) => maintain::image(&open()?, command),
+        Command::Key(command) => maintain::key(&open()?, command),
+        Command::ReplaceMachine(reason) => maintain::replace_machine(&open()?, &reason),
+        Command::DeclareLoss(reason) => maintain::declare_loss(&open()?, &reason),
+        Command::Backup { to } => backup::back_up(&open()?, &to),
+        Command::Restore { from } => backup::restore(&dir, &from),
+        Command::Inspect(command) => inspect::run(command),
+        Command::Fault(arguments) => fault::run(&arguments),
+    };
+    run().map_or_else(|error| Report::failure(&error, json), |report| report.print(json))
+}

@@ -1,0 +1,169 @@
+//! One boot, up to the point where the enclave serves: attest, restore, resume.
+
+use std::time::{Duration, Instant};
+
+use gec_kia_verifier::ClientError;
+use gec_records::attestation::AttestationResult;
+use gec_records::checkpoint::{Checkpoint, TreeHead};
+use gec_records::entry::lines;
+use gec_records::jws::Jws;
+use gec_records::key::KeyId;
+use gec_records::outcome::Code;
+use gec_records::wire::{Command, MAX_FRAME};
+use gec_service::file;
+
+use crate::files::head_of;
+use crate::journal::{Batch, Journal, Reader};
+use crate::link::{Answer, Link};
+use crate::store::Store;
+use crate::{Config, Error};
+
+const REPLAY_BYTES: usize = 1 << 20;
+
+/// The verifier's latest word on the enclave.
+#[derive(Clone)]
+pub(crate) struct Attestation {
+    pub instance: KeyId,
+    /// The endorsement certificate and attestation key to be challenged.
+    pub identity: (Vec<u8>, Vec<u8>),
+    pub evidence: Vec<u8>,
+    pub result: String,
+    pub ales: Vec<String>,
+    pub renew_at: Instant,
+    pub expires_at: Instant,
+}
+
+/// Takes a challenge to the enclave, and its evidence to the verifier.
+pub(crate) fn attest(
+    config: &Config,
+    identity: &(Vec<u8>, Vec<u8>),
+    mut enclave: impl FnMut(Command<'_>) -> Result<Answer, Error>,
+) -> Result<Attestation, Error> {
+    let challenge = config.verifier.challenge(&identity.0, &identity.1)?;
+    let (id_object, encrypted_secret) = (&challenge.id_object, &challenge.encrypted_secret);
+    let (evidence, activation) =
+        enclave(Command::Attest { nonce: challenge.nonce, id_object, encrypted_secret })?.pair()?;
+    let attested = config.verifier.attest(&evidence, &activation)?;
+
+    let (mut scratch, mut claims) = (Vec::new(), Vec::new());
+    let claims = Jws::parse(attested.result.as_bytes())
+        .and_then(|jws| jws.unverified_claims(&mut scratch, &mut claims));
+    let claims: AttestationResult<'_> =
+        claims.map_err(|error| ClientError::Unreachable(error.to_string()))?.decode()?;
+    let certificate = claims.gec_key_certificate;
+    let lifetime = Duration::from_millis(
+        certificate.expires_at.millis().saturating_sub(certificate.issued_at.millis()),
+    );
+    Ok(Attestation {
+        instance: certificate.gec_instance_id,
+        identity: identity.clone(),
+        evidence,
+        renew_at: Instant::now() + lifetime / 2,
+        expires_at: Instant::now() + lifetime,
+        result: attested.result,
+        ales: attested.ales,
+    })
+}
+
+pub(crate) fn boot(
+    config: &Config,
+    link: &mut Link,
+    journal: &mut Journal,
+    store: &Store,
+    stopping: &dyn Fn() -> bool,
+) -> Result<Attestation, Error> {
+    let files = &config.files;
+    let (anchors, policy) = (
+        file::read_text(&config.anchors_path, 1 << 20)?,
+        file::read_text(&config.policy_path, 8 << 20)?,
+    );
+    let sealed_key = read_if_there(&files.sealed_key())?;
+    let instance =
+        Checkpoint::parse(journal.checkpoint()).ok().map(|checkpoint| checkpoint.instance);
+    let mut entries = Vec::new();
+    let mut call = |command: Command<'_>| link.call(&command, &mut entries);
+    let identity = call(Command::Boot {
+        anchors: anchors.as_bytes(),
+        policy: policy.as_bytes(),
+        sealed_key: &sealed_key,
+        instance,
+    })?
+    .pair()?;
+
+    let mut warned = false;
+    let attestation = loop {
+        match attest(config, &identity, &mut call) {
+            Err(error @ Error::Verifier(_)) if !error.needs_operator() && !stopping() => {
+                if !std::mem::replace(&mut warned, true) {
+                    tracing::warn!("waiting for the verifier: {error}");
+                }
+                std::thread::sleep(Duration::from_millis(200));
+            }
+            attested => break attested?,
+        }
+    };
+    let sealed = call(Command::Certify { result: attestation.result.as_bytes() })?.done()?;
+
+    // Only now that the verifier knows the key: one that it never certified would look planted.
+    if sealed != sealed_key {
+        file::write_secret(files.sealed_key(), &sealed)?;
+    }
+
+    let resumed = restore(config, journal, store, &mut call);
+    if let Err(Error::Enclave { code: Code::LogRolledBack, .. }) = resumed {
+        let empty = TreeHead { size: 0, root: gec_records::Digest::of(&[]) };
+        if let Err(error) = config
+            .verifier
+            .report_rollback(&attestation.result, head_of(journal.checkpoint()).unwrap_or(empty))
+        {
+            tracing::warn!("the verifier did not take the report of a rollback: {error}");
+        }
+    }
+    resumed?;
+
+    let checkpoint = call(Command::Checkpoint)?.done()?;
+    let (size, attachments) = (head_of(&checkpoint)?.size, vec![attestation.evidence.clone()]);
+    journal.append(&Batch { size, entries, checkpoint, attachments })?;
+    Ok(attestation)
+}
+
+/// Starts from the snapshot if the enclave takes it, and otherwise from the first entry.
+fn restore(
+    config: &Config,
+    journal: &Journal,
+    store: &Store,
+    call: &mut impl FnMut(Command<'_>) -> Result<Answer, Error>,
+) -> Result<(), Error> {
+    let stored = read_if_there(&config.files.snapshot())?;
+    let snapshot =
+        stored.split_first_chunk().map(|(size, snapshot)| (u64::from_be_bytes(*size), snapshot));
+    let mut next = 0;
+    if let Some((size, snapshot)) = snapshot.filter(|(size, _)| *size <= journal.size()) {
+        match call(Command::Restore { snapshot })? {
+            Answer::Refused { detail, .. } => tracing::warn!("replaying the whole log: {detail}"),
+            _ => next = size,
+        }
+    }
+    let mut reader = Reader::open(&config.files.journal(), store.offset_before(next)?)?;
+    let mut entries = Vec::new();
+    while let Some(batch) = reader.next_before(journal.end())? {
+        let wanted = usize::try_from(batch.size.saturating_sub(next)).unwrap_or(usize::MAX);
+        let in_batch: Vec<&[u8]> = lines(&batch.entries).collect();
+        for line in &in_batch[in_batch.len().saturating_sub(wanted)..] {
+            entries.extend_from_slice(line);
+            entries.push(b'\n');
+            if entries.len() >= REPLAY_BYTES {
+                call(Command::Replay { entries: &std::mem::take(&mut entries) })?.done()?;
+            }
+        }
+    }
+    call(Command::Replay { entries: &entries })?.done()?;
+    call(Command::Resume { checkpoint: journal.checkpoint() })?.done().map(drop)
+}
+
+fn read_if_there(path: &std::path::Path) -> Result<Vec<u8>, Error> {
+    match file::read(path, MAX_FRAME as u64) {
+        Err(error) if error.is_not_found() => Ok(Vec::new()),
+        read => Ok(read?),
+    }
+}

@@ -1,0 +1,48 @@
+//! Why a boot ended, or a piece of work failed.
+
+use gec_records::outcome::Code;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the enclave could not be started: {0}")]
+    Launch(String),
+    #[error("the connection to the enclave failed: {0}")]
+    Link(String),
+    #[error("the enclave refused ({code}): {detail}")]
+    Enclave { code: Code, detail: String },
+    #[error(transparent)]
+    Verifier(#[from] gec_kia_verifier::ClientError),
+    #[error(transparent)]
+    Transparency(#[from] gec_transparency::ClientError),
+    #[error(transparent)]
+    Journal(#[from] crate::journal::JournalError),
+    #[error(transparent)]
+    File(#[from] gec_service::file::FileError),
+    #[error("{0}")]
+    Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Open(#[from] gec_service::database::DatabaseError),
+    #[error("the database failed: {0}")]
+    Database(#[from] rusqlite::Error),
+    #[error("a stored record cannot be read: {0}")]
+    Record(#[from] gec_records::json::DecodeError),
+    #[error("{0}")]
+    Stored(String),
+    #[error("the host is stopping")]
+    Stopping,
+}
+
+impl Error {
+    /// Whether booting again would only meet the same verdict.
+    pub fn needs_operator(&self) -> bool {
+        match self {
+            Self::Verifier(gec_kia_verifier::ClientError::Refused { code, .. }) => {
+                !code.starts_with("NONCE_") && code != Code::Overloaded.as_str()
+            }
+            Self::Enclave { code, .. } => !matches!(code, Code::Internal | Code::Unavailable),
+            Self::Journal(error) => !matches!(error, crate::journal::JournalError::Io { .. }),
+            Self::File(error) => error.is_not_found(),
+            _ => false,
+        }
+    }
+}

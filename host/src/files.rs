@@ -1,0 +1,118 @@
+//! The host's directory, and the locks on it.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use gec_records::Uuid;
+use gec_records::checkpoint::{Checkpoint, TreeHead};
+use gec_records::entry::lines;
+use gec_service::file::{self, Lock};
+
+use crate::Error;
+use crate::journal::Reader;
+
+#[derive(Debug, Clone)]
+pub struct Files(PathBuf);
+
+/// While this lives, no enclave runs and nothing in the directory changes.
+pub struct Pause {
+    _locks: [Lock; 2],
+}
+
+impl Files {
+    pub fn in_directory(directory: impl Into<PathBuf>) -> Self {
+        Self(directory.into())
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.0
+    }
+
+    /// The log itself. Everything else but the sealed key can be made again from it.
+    pub fn journal(&self) -> PathBuf {
+        self.0.join("journal")
+    }
+
+    /// Without it, the next boot makes a successor key.
+    pub fn sealed_key(&self) -> PathBuf {
+        self.0.join("sealed-key")
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.0.join("index.db")
+    }
+
+    pub fn snapshot(&self) -> PathBuf {
+        self.0.join("snapshot")
+    }
+
+    /// The newest checkpoint that the verifier has cosigned.
+    pub fn checkpoint(&self) -> PathBuf {
+        self.0.join("checkpoint")
+    }
+
+    pub(crate) fn packages(&self) -> PathBuf {
+        self.0.join("packages")
+    }
+
+    pub(crate) fn package(&self, id: Uuid, extension: &str) -> PathBuf {
+        self.packages().join(format!("{id}.{extension}"))
+    }
+
+    pub(crate) fn lock(&self, name: &str) -> Result<Lock, Error> {
+        file::create_directory(&self.0)?;
+        Ok(Lock::acquire(self.0.join(format!("{name}.lock")))?)
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.0.join("pause.lock").exists() && self.lock("pause").is_err()
+    }
+
+    /// Has a running host stop its enclave, and boot again once the result is dropped.
+    pub fn pause(&self, patience: Duration) -> Result<Pause, Error> {
+        let started = Instant::now();
+        let take = |name| loop {
+            match self.lock(name) {
+                Err(_) if started.elapsed() < patience => {
+                    std::thread::sleep(Duration::from_millis(20))
+                }
+                taken => return taken,
+            }
+        };
+        Ok(Pause { _locks: [take("pause")?, take("enclave")?] })
+    }
+
+    /// The head of the journal, which may be ahead of [`Self::checkpoint`].
+    pub fn head(&self) -> Result<Option<TreeHead>, Error> {
+        let (mut reader, mut last) = (Reader::open(&self.journal(), None)?, None);
+        while let Some(batch) = reader.next_whole()? {
+            last = Some(head_of(&batch.checkpoint)?);
+        }
+        Ok(last)
+    }
+
+    /// Hands over each entry that `checkpoint` covers, with its SAR or evidence if it has one.
+    pub fn read_log<E: From<Error>>(
+        &self,
+        checkpoint: &[u8],
+        mut take: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let size = head_of(checkpoint)?.size;
+        let (mut reader, mut read) = (Reader::open(&self.journal(), None).map_err(Error::from)?, 0);
+        while read < size {
+            let short = || {
+                Error::Stored(format!("the journal has {read} entries, and the checkpoint {size}"))
+            };
+            let batch = reader.next_whole().map_err(Error::from)?.ok_or_else(short)?;
+            for line in lines(&batch.entries) {
+                take(line, batch.attachment_of(line))?;
+            }
+            read = batch.size;
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn head_of(checkpoint: &[u8]) -> Result<TreeHead, Error> {
+    Ok(Checkpoint::parse(checkpoint).map_err(|error| Error::Stored(error.to_string()))?.head)
+}

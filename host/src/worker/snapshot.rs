@@ -1,0 +1,48 @@
+//! Keeps a snapshot of the core, so that a restart replays only the end of the log.
+
+use std::io::Read;
+use std::sync::atomic::Ordering::SeqCst;
+
+use gec_records::wire::Command;
+use gec_service::file;
+
+use crate::Error;
+use crate::serving::Serving;
+
+/// A restart replays at most about this many entries.
+const INTERVAL: u64 = 50_000;
+
+/// The file is the size of the log as 8 big-endian bytes, then the enclave's signed snapshot.
+pub(crate) struct Snapshots {
+    taken_at: u64,
+    /// The enclave accepts a snapshot only of a witnessed log, so a new one waits here until then.
+    unwitnessed: Option<Vec<u8>>,
+}
+
+impl Snapshots {
+    pub fn new(serving: &Serving) -> Self {
+        let mut size = [0; 8];
+        let read = std::fs::File::open(serving.config.files.snapshot())
+            .and_then(|mut file| file.read_exact(&mut size));
+        let taken_at = read
+            .ok()
+            .map(|()| u64::from_be_bytes(size))
+            .filter(|size| *size <= serving.durable.load(SeqCst));
+        Self { taken_at: taken_at.unwrap_or(0), unwitnessed: None }
+    }
+
+    pub fn tend(&mut self, serving: &Serving, now: bool) -> Result<(), Error> {
+        if let Some(stored) =
+            self.unwitnessed.take_if(|_| *serving.witnessed.borrow() >= self.taken_at)
+            && let Err(error) = file::write_secret(serving.config.files.snapshot(), stored)
+        {
+            tracing::warn!("the next restart will be slower: {error}");
+        }
+        if now || serving.durable.load(SeqCst) >= self.taken_at + INTERVAL {
+            let done = serving.pipeline.run(&[Command::Snapshot], None)?;
+            self.unwitnessed = Some([&done.size.to_be_bytes()[..], &done.answer.done()?].concat());
+            self.taken_at = done.size;
+        }
+        Ok(())
+    }
+}
