@@ -48,6 +48,8 @@ pub struct Status {
     /// Ending with the key of the newest attestation.
     pub keys: Vec<KeyStatus>,
     pub attestation: AttestationStatus,
+    /// How many boots have been certified, whether or not they reached the log.
+    pub boots: u64,
     pub notices: Vec<NoticeStatus>,
 }
 

@@ -34,7 +34,7 @@ struct ExpectedTpm {
 }
 
 impl Verifier {
-    /// Both byte arguments are empty for an enclave without a TPM.
+    /// Both byte arguments are empty without a TPM. An SEV-SNP report needs only the nonce.
     pub fn challenge(
         &self,
         ek_certificate: &[u8],
@@ -44,7 +44,7 @@ impl Verifier {
         let identity = self.trust.with(|trust| {
             if !(ek_certificate.is_empty() && ak_public.is_empty()) {
                 Ok(Some(enclave::identify(ek_certificate, ak_public, trust, now)?))
-            } else if trust.allow_unattested {
+            } else if trust.allow_unattested || enclave::accepts_snp(trust) {
                 Ok(None)
             } else {
                 Err(Error::Evidence(enclave::Error::Unattested))

@@ -45,7 +45,9 @@ pub enum Error {
     #[error(transparent)]
     Evidence(#[from] enclave::Error),
 
-    #[error("this TPM belongs to instance {0}, whose log was witnessed; restore that one's disk")]
+    #[error(
+        "this machine belongs to instance {0}, whose log was witnessed; restore that one's disk"
+    )]
     MachineBound(KeyId),
     #[error("this is not the instance's machine; to move it, sign a replace_machine order")]
     MachineNotEnrolled,

@@ -79,8 +79,8 @@ impl Verifier {
                 expires_at: newest.expires_at,
                 root_of_trust: newest.root_of_trust,
             };
-            let notices = store.notices(instance)?;
-            Ok(Status { witnessed, keys: keys.collect(), attestation, notices })
+            let (boots, notices) = (store.boots(instance)?, store.notices(instance)?);
+            Ok(Status { witnessed, keys: keys.collect(), attestation, boots, notices })
         })
     }
 

@@ -34,7 +34,8 @@ enum Kind {
     Version,
 }
 
-const KEYS: [(u64, Field, Kind); 20] = [
+/// As draft-deeglaze-amd-sev-snp-corim-profile numbered them until June 2025, and Veraison does.
+const KEYS: [(u64, Field, Kind); 23] = [
     (0, Field::Version, Kind::Version),
     (1, Field::GuestSvn, Kind::Svn),
     (2, Field::Policy, Kind::Bytes(8)),
@@ -50,6 +51,9 @@ const KEYS: [(u64, Field, Kind); 20] = [
     (645, Field::ReportId, Kind::Bytes(32)),
     (646, Field::ReportIdMa, Kind::Bytes(32)),
     (647, Field::ReportedTcb, Kind::Svn),
+    (648, Field::CpuFamily, Kind::Bytes(1)),
+    (649, Field::CpuModel, Kind::Bytes(1)),
+    (650, Field::CpuStepping, Kind::Bytes(1)),
     (3328, Field::ChipId, Kind::Bytes(64)),
     (3329, Field::CommittedTcb, Kind::Svn),
     (3330, Field::CurrentVersion, Kind::Version),

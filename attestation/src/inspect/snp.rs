@@ -1,14 +1,14 @@
 use std::fmt;
 
 use super::{Inspection, Refusal, Unreadable};
-use crate::snp::{Policy, Product, Report, Roots, SigningKey, SnpError, Tcb};
+use crate::snp::{Policy, Product, Report, Roots, SigningKey, SnpError, Tcb, certificate_table};
 use crate::x509::Certificate;
 use crate::{Malformed, encoding};
 
 #[derive(Clone, Copy, Debug)]
 pub struct SnpInput<'a> {
     pub report: &'a [u8],
-    /// The VCEK or VLEK, its ASK or ASVK, and optionally the ARK.
+    /// The VCEK or VLEK, its ASK or ASVK, and optionally the ARK; or a host's table of them.
     pub certificates: &'a [u8],
     pub crls: Option<&'a [u8]>,
     /// What REPORT_DATA must be. Fewer than 64 bytes are padded with zeros.
@@ -44,7 +44,10 @@ pub fn snp(input: SnpInput) -> Result<Inspection<SnpDetails>, Unreadable> {
     let unreadable = |error: SnpError| Unreadable::new(error.code(), error);
     let malformed = |error: Malformed| unreadable(error.into());
     let report = Report::parse(&encoding::binary(input.report)).map_err(unreadable)?;
-    let certificates = Certificate::read_all(input.certificates).map_err(malformed)?;
+    let certificates = Certificate::read_all(input.certificates).or_else(|error| {
+        let table = certificate_table(&encoding::binary(input.certificates));
+        table.ok().filter(|found| !found.is_empty()).ok_or_else(|| malformed(error))
+    })?;
     let roots =
         input.crls.into_iter().try_fold(Roots::amd(), Roots::with_crls).map_err(malformed)?;
     let report_data = input.report_data_hex.map(padded).transpose().map_err(malformed)?;

@@ -6,12 +6,14 @@ mod policy;
 mod reference;
 mod report;
 mod roots;
+mod table;
 mod tcb;
 
 pub use policy::Policy;
 pub use reference::{Claim, Expected, Field, FieldDifference, Reference, appraise};
 pub use report::{Report, SigningKey};
 pub use roots::Roots;
+pub use table::certificate_table;
 pub use tcb::{Product, Tcb};
 
 use crate::Malformed;
@@ -29,6 +31,8 @@ pub enum SnpError {
         "no CRL that was given covers this chain; give the product's CRL and add its ARK to the chain"
     )]
     RevocationUnchecked,
+    #[error("the host supplied no VCEK or VLEK; add it and its ASK to the trust file's entry")]
+    NoCertificate,
     #[error("the report was not signed by the key of this certificate")]
     Signature,
     #[error("the report names a {0}, but the certificate is not for one")]
@@ -69,6 +73,7 @@ impl SnpError {
             Self::Unsupported { .. } => "SNP_UNSUPPORTED",
             Self::Chain(error) => error.code(),
             Self::RevocationUnchecked => "SNP_REVOCATION_UNCHECKED",
+            Self::NoCertificate => "SNP_NO_CERTIFICATE",
             Self::Signature => "SNP_SIGNATURE",
             Self::SigningKey(_) => "SNP_SIGNING_KEY",
             Self::Product { .. } => "SNP_PRODUCT",

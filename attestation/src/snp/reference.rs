@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::{SigningKey, SnpError, VerifiedReport};
+use super::tcb::CPUS;
+use super::{Product, SigningKey, SnpError, Tcb, VerifiedReport};
 use crate::Appraisal;
 use crate::corim::References;
 
@@ -40,6 +41,9 @@ pub enum Field {
     ReportId,
     ReportIdMa,
     ReportedTcb,
+    CpuFamily,
+    CpuModel,
+    CpuStepping,
     ChipId,
     CommittedTcb,
     CurrentVersion,
@@ -96,6 +100,10 @@ impl Field {
         let firmware = |[build, minor, major, _]: [u8; 4]| {
             Expected::Version(format!("{major}.{minor}.{build}"))
         };
+        // A report of version 2 does not say, and so meets no expectation.
+        let cpu = |at: usize| {
+            Expected::Bytes(report.cpu.and_then(|cpu| cpu.get(at).copied()).into_iter().collect())
+        };
         match self {
             Self::Version => Expected::Version(report.version.to_string()),
             Self::GuestSvn => Expected::Svn(report.guest_svn.into()),
@@ -112,6 +120,9 @@ impl Field {
             Self::ReportId => bytes(&report.report_id),
             Self::ReportIdMa => bytes(&report.report_id_ma),
             Self::ReportedTcb => Expected::Svn(report.reported_tcb),
+            Self::CpuFamily => cpu(0),
+            Self::CpuModel => cpu(1),
+            Self::CpuStepping => cpu(2),
             Self::ChipId => bytes(report.chip_id()),
             Self::CommittedTcb => Expected::Svn(report.committed_tcb),
             Self::CurrentVersion => firmware(report.current_firmware),
@@ -155,6 +166,23 @@ impl Reference {
     pub fn with_claim(mut self, field: Field, expected: Expected) -> Self {
         self.claims.push(Claim { field, expected });
         self
+    }
+
+    /// This launch, on one product only and at no less than `minimum`. Levels are not comparable
+    /// across products, so the processor is pinned too, with a reference for each range of models.
+    pub fn on(&self, product: Product, minimum: Tcb) -> Vec<Self> {
+        let minimum = Expected::MinimumSvn(minimum.encode(product));
+        let cpus = CPUS.iter().filter(|cpu| cpu.product == product);
+        cpus.map(|cpu| {
+            let model = Expected::Masked { value: vec![cpu.model], mask: vec![cpu.model_mask] };
+            self.clone()
+                .with_claim(Field::CpuFamily, Expected::Bytes(vec![cpu.family]))
+                .with_claim(Field::CpuModel, model)
+                .with_claim(Field::ReportedTcb, minimum.clone())
+                .with_claim(Field::CommittedTcb, minimum.clone())
+                .with_claim(Field::LaunchTcb, minimum.clone())
+        })
+        .collect()
     }
 
     /// How a report departs from this one reference, approved or not.

@@ -56,8 +56,8 @@ pub struct Report {
     pub(super) report_id: [u8; 32],
     pub(super) report_id_ma: [u8; 32],
     pub(crate) reported_tcb: u64,
-    /// CPUID family and model, from version 3.
-    pub(super) cpu: Option<[u8; 2]>,
+    /// CPUID family, model and stepping, from version 3.
+    pub(super) cpu: Option<[u8; 3]>,
     chip_id: [u8; 64],
     pub(crate) committed_tcb: u64,
     /// Build, minor, major and a reserved byte.

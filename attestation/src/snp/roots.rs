@@ -58,7 +58,11 @@ impl Roots {
 
     /// Trusts these certificates instead of AMD's, as a simulated device needs.
     pub fn from_pem(pem: impl AsRef<[u8]>) -> Result<Self, Malformed> {
-        Ok(Self { instead_of_amd: Some(Certificate::read_all(pem.as_ref())?), crls: Vec::new() })
+        Certificate::read_all(pem.as_ref()).map(Self::new)
+    }
+
+    pub(crate) fn new(certificates: Vec<Certificate>) -> Self {
+        Self { instead_of_amd: Some(certificates), crls: Vec::new() }
     }
 
     /// Adds CRLs, from PEM or DER. From then on a chain that none of them covers is refused, so

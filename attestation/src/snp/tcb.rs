@@ -11,6 +11,21 @@ pub enum Product {
     Turin,
 }
 
+/// A range of CPUID models.
+pub(super) struct Cpu {
+    pub product: Product,
+    pub family: u8,
+    pub model: u8,
+    pub model_mask: u8,
+}
+
+pub(super) const CPUS: [Cpu; 4] = [
+    Cpu { product: Product::Milan, family: 0x19, model: 0x00, model_mask: 0xf0 },
+    Cpu { product: Product::Genoa, family: 0x19, model: 0x10, model_mask: 0xf0 },
+    Cpu { product: Product::Genoa, family: 0x19, model: 0xa0, model_mask: 0xf0 },
+    Cpu { product: Product::Turin, family: 0x1a, model: 0x00, model_mask: 0xe0 },
+];
+
 impl Product {
     /// From a certificate's product name, such as "Milan-B0".
     pub(super) fn from_name(name: &str) -> Option<Self> {
@@ -22,13 +37,9 @@ impl Product {
         }
     }
 
-    pub(super) fn from_cpu(family_and_model: [u8; 2]) -> Option<Self> {
-        match family_and_model {
-            [0x19, 0x00..=0x0f] => Some(Self::Milan),
-            [0x19, 0x10..=0x1f | 0xa0..=0xaf] => Some(Self::Genoa),
-            [0x1a, 0x00..=0x1f] => Some(Self::Turin),
-            _ => None,
-        }
+    pub(super) fn from_cpu([family, model, _]: [u8; 3]) -> Option<Self> {
+        let fits = |cpu: &&Cpu| (cpu.family, cpu.model) == (family, model & cpu.model_mask);
+        CPUS.iter().find(fits).map(|cpu| cpu.product)
     }
 }
 
@@ -62,6 +73,14 @@ impl Tcb {
                 Self { fmc: Some(fmc), bootloader, tee, snp, microcode }
             }
         }
+    }
+
+    pub(super) fn encode(self, product: Product) -> u64 {
+        let Self { fmc, bootloader, tee, snp, microcode } = self;
+        u64::from_le_bytes(match product {
+            Product::Milan | Product::Genoa => [bootloader, tee, 0, 0, 0, 0, snp, microcode],
+            Product::Turin => [fmc.unwrap_or(0), bootloader, tee, snp, 0, 0, 0, microcode],
+        })
     }
 
     /// The first component that is below `minimum`: its name, the minimum and its level.

@@ -20,7 +20,11 @@ pub(super) fn admit(
     if key.as_ref().is_some_and(|key| key.compromised) {
         return Err(Error::KeyCompromised(key_id).into());
     }
-    let boot = Boot { store, binding, endorsement, key, now };
+    let is_snp = appraised.is_snp;
+    if is_snp && binding.key_origin == KeyOrigin::Unsealed {
+        return Err(Error::KeyPlanted.into());
+    }
+    let boot = Boot { store, binding, endorsement, is_snp, key, now };
     let (instance, number) = match store.instance(id)? {
         None => (boot.enrol()?, 1),
         Some(instance) => {
@@ -39,6 +43,7 @@ struct Boot<'a> {
     store: Store<'a>,
     binding: &'a Binding<'a>,
     endorsement: Option<Digest>,
+    is_snp: bool,
     /// What is on record of the bound key.
     key: Option<Key>,
     now: Time,
@@ -118,12 +123,14 @@ impl Boot<'_> {
         }
     }
 
-    /// Saves the instance, binds the TPM to it and counts the boot.
+    /// Saves the instance, binds the machine to it and counts the boot.
     fn take_machine(&self, instance: &Instance) -> Result<(), Refusal> {
         self.store.save(instance)?;
         let Some(endorsement) = self.endorsement else { return Ok(()) };
-        let found = self.binding.boot_counter;
-        if let Some(machine) = self.store.machine(endorsement)? {
+        let machine = self.store.machine(endorsement)?;
+        let counted = machine.as_ref().map_or(0, |machine| machine.boot_counter);
+        let found = if self.is_snp { counted + 1 } else { self.binding.boot_counter };
+        if let Some(machine) = machine {
             let (owner, last) = (machine.instance, machine.boot_counter);
             if owner != instance.id && self.store.was_witnessed_after(owner, 0)? {
                 let error = Error::MachineBound(owner);

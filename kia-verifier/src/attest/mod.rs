@@ -30,9 +30,11 @@ impl Verifier {
             self.transact(now, |store| {
                 let appraised = match appraised {
                     Ok(appraised) => appraised,
-                    // Unapproved code wrote the binding, so only the EK says whose machine it is.
+                    // Unapproved code wrote the binding, so only the EK or the chip id says whose
+                    // machine it is. The refusals that raise a notice come after that is proved.
                     Err(error) => {
-                        return Err(match running_on(store, endorsement)? {
+                        let chip = evidence.snp.0.and_then(|snp| enclave::claimed_chip(&snp).ok());
+                        return Err(match running_on(store, endorsement.or(chip))? {
                             Some(instance) => Error::from(error).caused_by(instance),
                             None => error.into(),
                         });
@@ -82,7 +84,7 @@ impl Verifier {
     }
 }
 
-/// The instance whose present machine has this EK.
+/// The instance whose present machine has this EK or chip id.
 fn running_on(store: Store<'_>, endorsement: Option<Digest>) -> Result<Option<KeyId>, Error> {
     let Some(machine) = endorsement.map(|id| store.machine(id)).transpose()?.flatten() else {
         return Ok(None);

@@ -117,6 +117,11 @@ impl Store<'_> {
         self.exists(sql, (instance.0.0, boot_id.0, key.0))
     }
 
+    pub fn boots(self, instance: KeyId) -> Result<u64, Error> {
+        let sql = "SELECT count(DISTINCT boot_id) FROM attestations WHERE instance = ?";
+        Ok(self.first(sql, [instance.0.0], |row| row.get(0))?.unwrap_or(0))
+    }
+
     pub fn add_attestation(self, instance: KeyId, new: &Attestation) -> Result<(), Error> {
         let values = (
             instance.0.0,

@@ -4,19 +4,23 @@
 //! left to the verifier, because they cannot be repeated: that the nonce is fresh, and that the
 //! attestation key lives in the TPM that the EK certificate names.
 
+mod snp;
+
 use ed25519_dalek::VerifyingKey;
 use gec_records::anchors::{RootOfTrust, Trust};
 use gec_records::attestation::{Binding, Evidence, POSSESSION_CONTEXT, TpmEvidence};
 use gec_records::json::DecodeError;
 use gec_records::{Base64, Digest, Time};
 
+pub use self::snp::{accepts_snp, claimed_chip};
 use crate::corim::{CorimError, References};
 use crate::endorsement::{Endorsement, EndorsementError, Roots, VerifiedEndorsement};
 use crate::eventlog::{EventLog, EventLogError};
 use crate::key::{AttestationKey, KeyError};
-use crate::quote::{Quote, QuoteError, VerifiedQuote};
+use crate::quote::{Quote, QuoteError};
+use crate::snp::SnpError;
 use crate::x509::ChainError;
-use crate::{AppraisalError, Pcrs};
+use crate::{Appraisal, AppraisalError, Pcrs};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -26,8 +30,18 @@ pub enum Error {
     Possession,
     #[error("the enclave has no attestation evidence, and the trust file does not allow that")]
     Unattested,
-    #[error("the trust file has no attestation root; add the one that issued the EK certificate")]
+    #[error("the trust file has no attestation root for this platform; add the EK's or the VCEK's")]
     NoRoots,
+    #[error(
+        "the report's chain is listed as `sev-snp`, but its root is not AMD's; list it as `emulated`"
+    )]
+    RootNotAmd,
+    #[error(
+        "the report has no chip id, so nothing says which machine it is from; unmask it on the host"
+    )]
+    ChipMasked,
+    #[error(transparent)]
+    Snp(#[from] SnpError),
     #[error(transparent)]
     Endorsement(#[from] EndorsementError),
     #[error(transparent)]
@@ -38,13 +52,15 @@ pub enum Error {
     Boot(#[from] BootError),
 }
 
-/// The quote is genuine and covers the binding, but what it signs is not an approved boot.
+/// The quote or report is genuine and covers the binding, but what it signs is not an approved boot.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BootError {
     #[error(transparent)]
     EventLog(#[from] EventLogError),
     #[error(transparent)]
     Measurements(#[from] AppraisalError),
+    #[error(transparent)]
+    Launch(SnpError),
     #[error("the image {reference:?} was withdrawn at {at}; boot one that is approved")]
     Withdrawn { reference: String, at: Time },
     #[error("no image in the trust file can be used: {0}")]
@@ -58,6 +74,9 @@ impl Error {
             Self::Possession => "KEY_POSSESSION",
             Self::Unattested => "UNATTESTED_NOT_ALLOWED",
             Self::NoRoots => "NO_ATTESTATION_ROOTS",
+            Self::RootNotAmd => "SNP_ROOT_NOT_AMD",
+            Self::ChipMasked => "SNP_CHIP_MASKED",
+            Self::Snp(error) | Self::Boot(BootError::Launch(error)) => error.code(),
             Self::Endorsement(error) => error.code(),
             Self::Key(error) => error.code(),
             Self::Quote(error) => error.code(),
@@ -77,8 +96,10 @@ pub struct Appraised<'a> {
     pub root_of_trust: RootOfTrust,
     /// The name of the approved image that matched. An unattested enclave has none.
     pub reference: Option<String>,
-    /// Which TPM: see [`VerifiedEndorsement::id`]. An unattested enclave has none.
+    /// Which machine: [`VerifiedEndorsement::id`] or [`claimed_chip`]. None if it is unattested.
     pub endorsement_id: Option<Digest>,
+    /// An SEV-SNP guest can neither seal a key nor count its boots.
+    pub is_snp: bool,
 }
 
 /// A trusted EK and a well-formed AK. Only credential activation shows that one TPM holds both.
@@ -100,7 +121,7 @@ pub fn identify(
 ) -> Result<Identity, Error> {
     let mut refusal = None;
     for root in trust.attestation_roots.iter() {
-        if root.root_of_trust == RootOfTrust::None {
+        if !matches!(root.root_of_trust, RootOfTrust::Tpm | RootOfTrust::Emulated) {
             continue;
         }
         let endorsement = Roots::from_pem(root.certificates.to_string())
@@ -131,20 +152,27 @@ pub fn appraise<'a>(
         binding.public_key.verify(&[POSSESSION_CONTEXT, bound], &evidence.possession.0);
     possession.map_err(|_| Error::Possession)?;
 
-    let Some(tpm) = evidence.tpm.0 else {
-        let root_of_trust = RootOfTrust::None;
-        let appraised = Appraised { binding, root_of_trust, reference: None, endorsement_id: None };
-        return if trust.allow_unattested { Ok(appraised) } else { Err(Error::Unattested) };
+    let (root_of_trust, reference, machine) = match (evidence.tpm.0, evidence.snp.0) {
+        (None, None) if trust.allow_unattested => (RootOfTrust::None, None, None),
+        (None, None) => return Err(Error::Unattested),
+        (Some(tpm), None) => {
+            let (ek, ak) = (tpm.ek_certificate.to_vec()?, tpm.ak_public.to_vec()?);
+            let identity = identify(&ek, &ak, trust, at)?;
+            let quote = read_quote(&tpm)?.verify(&identity.key, &Digest::of(bound).0)?;
+            let log = EventLog::parse(&tpm.event_log.to_vec()?).map_err(BootError::from)?;
+            let image = approved_image(trust, at, |set| Ok(crate::appraise(&quote, &log, set)?))?;
+            (identity.root_of_trust, Some(image), Some(Digest(identity.endorsement.id())))
+        }
+        (None, Some(evidence)) => {
+            let (report, root_of_trust) = snp::verify(&evidence, bound, trust, at)?;
+            let chip = claimed_chip(&evidence)?;
+            let launch = |set: &[_]| crate::snp::appraise(&report, set).map_err(BootError::Launch);
+            (root_of_trust, Some(approved_image(trust, at, launch)?), Some(chip))
+        }
+        (Some(_), Some(_)) => return Err(DecodeError::new("has both `tpm` and `snp`").into()),
     };
-    let identity = identify(&tpm.ek_certificate.to_vec()?, &tpm.ak_public.to_vec()?, trust, at)?;
-    let quote = read_quote(&tpm)?.verify(&identity.key, &Digest::of(bound).0)?;
-    let reference = approved_image(&quote, &tpm.event_log.to_vec()?, trust, at)?;
-    Ok(Appraised {
-        binding,
-        root_of_trust: identity.root_of_trust,
-        reference: Some(reference),
-        endorsement_id: Some(Digest(identity.endorsement.id())),
-    })
+    let is_snp = evidence.snp.0.is_some();
+    Ok(Appraised { binding, root_of_trust, reference, endorsement_id: machine, is_snp })
 }
 
 fn read_quote(tpm: &TpmEvidence<'_>) -> Result<Quote, Error> {
@@ -154,12 +182,10 @@ fn read_quote(tpm: &TpmEvidence<'_>) -> Result<Quote, Error> {
 
 /// One image that has expired or is wrongly signed does not keep the others from matching.
 fn approved_image(
-    quote: &VerifiedQuote,
-    event_log: &[u8],
     trust: &Trust<'_>,
     at: Time,
+    appraise: impl Fn(&[References]) -> Result<Appraisal, BootError>,
 ) -> Result<String, BootError> {
-    let log = EventLog::parse(event_log)?;
     let signers =
         trust.operator_keys.iter().filter_map(|key| VerifyingKey::from_bytes(&key.0).ok());
     let signers: Vec<_> = signers.collect();
@@ -171,18 +197,22 @@ fn approved_image(
             (Err(error), _) => unusable = Some(error),
         }
     }
-    let refusal = match crate::appraise(quote, &log, &approved) {
+    let refusal = match appraise(&approved) {
         Ok(appraisal) => return Ok(appraisal.reference),
         Err(refusal) => refusal,
     };
     for (references, at) in withdrawn {
-        if let Ok(appraisal) = crate::appraise(quote, &log, &[references]) {
+        if let Ok(appraisal) = appraise(&[references]) {
             return Err(BootError::Withdrawn { reference: appraisal.reference, at });
         }
     }
     Err(match (refusal, unusable) {
-        (AppraisalError::NoReferences, Some(error)) => error.into(),
-        (refusal, _) => refusal.into(),
+        (
+            BootError::Measurements(AppraisalError::NoReferences)
+            | BootError::Launch(SnpError::NoReferences),
+            Some(error),
+        ) => error.into(),
+        (refusal, _) => refusal,
     })
 }
 
