@@ -22,7 +22,7 @@ pub enum KernelError {
     NotAKernel(PathBuf),
     #[error("kernel {release} lacks the module {name}, which the guest needs")]
     MissingModule { release: String, name: String },
-    #[error("{} is not an uncompressed x86-64 kernel module", .0.display())]
+    #[error("{} is not an x86-64 kernel module, plain or compressed with xz", .0.display())]
     MalformedModule(PathBuf),
     #[error(transparent)]
     Program(#[from] ProgramError),
@@ -80,7 +80,7 @@ impl Kernel {
 
     /// The modules that provide `drivers`, each after all that it depends on.
     pub(crate) fn modules(&self, drivers: &[&str]) -> Result<Vec<Module>, KernelError> {
-        let dir = self.root.join("lib/modules").join(&self.release);
+        let dir = self.module_dir();
         let loadable = file::read_text(&dir.join("modules.order"))?;
         let built_in = file::read_text(&dir.join("modules.builtin"))?;
         let mut order = LoadOrder {
@@ -92,6 +92,19 @@ impl Kernel {
         };
         drivers.iter().try_for_each(|driver| order.add(driver))?;
         Ok(order.modules)
+    }
+
+    /// Those of `names` that this kernel has as modules.
+    pub(crate) fn loadable<'a>(&self, names: &[&'a str]) -> Result<Vec<&'a str>, FileError> {
+        let order = file::read_text(&self.module_dir().join("modules.order"))?;
+        let listed = |name: &&str| order.lines().any(|path| module_name(path) == *name);
+        Ok(names.iter().copied().filter(listed).collect())
+    }
+
+    /// From Debian 13 on, it is under `/usr`.
+    fn module_dir(&self) -> PathBuf {
+        let dir = |parent| self.root.join(parent).join(&self.release);
+        Some(dir("usr/lib/modules")).filter(|dir| dir.is_dir()).unwrap_or(dir("lib/modules"))
     }
 }
 
@@ -113,13 +126,24 @@ impl LoadOrder<'_> {
             return Err(KernelError::MissingModule { release: self.release.to_owned(), name });
         };
         let path = self.dir.join(path);
-        let contents = file::read(&path)?;
+        let contents = read_module(&path)?;
         for dependency in dependencies(&contents).ok_or(KernelError::MalformedModule(path))? {
             self.add(dependency)?;
         }
         self.modules.push(Module { name, contents });
         Ok(())
     }
+}
+
+/// `modules.order` names a compressed module without its suffix.
+fn read_module(path: &Path) -> Result<Vec<u8>, KernelError> {
+    let compressed = path.with_extension("ko.xz");
+    if !compressed.exists() {
+        return Ok(file::read(path)?);
+    }
+    let mut module = Vec::new();
+    let unpacked = lzma_rs::xz_decompress(&mut &file::read(&compressed)?[..], &mut module);
+    unpacked.map(|()| module).map_err(|_| KernelError::MalformedModule(compressed))
 }
 
 /// The kernel does not distinguish `-` from `_` in a module's name.
@@ -129,7 +153,7 @@ fn module_name(path: &str) -> String {
 }
 
 /// The package has no `modules.dep`, which is written on installation, so ask the module itself.
-fn dependencies(module: &[u8]) -> Option<impl Iterator<Item = &str>> {
+pub(crate) fn dependencies(module: &[u8]) -> Option<impl Iterator<Item = &str>> {
     let elf = ElfFile64::<LittleEndian>::parse(module).ok()?;
     let info = elf.section_by_name(".modinfo")?.data().ok()?;
     let list = info.split(|&byte| byte == 0).find_map(|field| field.strip_prefix(b"depends="))?;

@@ -2,15 +2,19 @@
 //!
 //! [`Image::build`] packs a runtime with a [`Kernel`] and a [`Firmware`]. [`Image::predict`] says
 //! what a TPM will measure of it, and [`Vm::launch`] boots it with a [`SoftwareTpm`].
+//! [`Image::build_snp`], [`Image::predict_snp`] and [`SnpVm::launch`] do the same for SEV-SNP.
 
 mod child;
 mod file;
 mod firmware;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod image;
 mod kernel;
 mod machine;
 mod measurements;
 mod program;
+mod snp;
 mod swtpm;
 mod vm;
 
@@ -21,5 +25,6 @@ pub use image::{Fault, Image, ImageError, Inputs};
 pub use kernel::{Kernel, KernelError};
 pub use measurements::{Event, Measurements};
 pub use program::ProgramError;
+pub use snp::{SnpInputs, SnpOptions};
 pub use swtpm::{SoftwareTpm, SoftwareTpmError, TpmServer};
-pub use vm::{Options, Tpm, Vm, VmError};
+pub use vm::{Options, SnpVm, Tpm, Vm, VmError};

@@ -86,7 +86,7 @@ fn uefi_string(text: &str) -> Vec<u8> {
     text.encode_utf16().chain([0]).flat_map(u16::to_le_bytes).collect()
 }
 
-fn authenticode_hash(program: &[u8]) -> Option<[u8; 32]> {
+pub(crate) fn authenticode_hash(program: &[u8]) -> Option<[u8; 32]> {
     use sha2_authenticode::Digest;
 
     let mut hash = sha2_authenticode::Sha256::new();

@@ -1,6 +1,7 @@
 //! OVMF, and what it measures of itself.
 
 mod platform;
+pub(crate) mod sev;
 mod volume;
 
 use std::path::{Path, PathBuf};
@@ -18,6 +19,12 @@ pub enum FirmwareError {
          ovmf package (2022.11)"
     )]
     UnknownBuild,
+    #[error("the firmware is not OVMF as one file, with SEV metadata that can be read")]
+    NotForSnp,
+    #[error(
+        "this firmware would boot any kernel under the same measurement: use OVMF's AmdSev build"
+    )]
+    NoKernelHashes,
 }
 
 /// A build of OVMF: its code, and the blank variable store that goes with it.

@@ -1,4 +1,4 @@
-//! The guest's whole file system: the runtime, its libraries and the kernel's vsock modules.
+//! The guest's whole file system: the runtime, its libraries and the kernel's modules.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -10,8 +10,7 @@ use object::read::elf::{FileHeader, ProgramHeader};
 use super::ImageError;
 use super::cpio::{Archive, Entry};
 use crate::file;
-use crate::kernel::Kernel;
-use crate::machine::DRIVERS;
+use crate::kernel::Module;
 
 /// The `Unused_bit` of the Zstandard frame header (RFC 8878, 3.1.1.1.1.3), as offset and mask.
 pub(super) const IGNORED_BIT: (usize, u8) = (4, 0x10);
@@ -27,14 +26,14 @@ const LIBRARY_DIRS: [&str; 4] =
 /// The first library loads the second at run time, so no ELF header names it.
 const TCTI_PLUGIN: (&str, &str) = ("libtss2-tctildr.so.0", "libtss2-tcti-device.so.0");
 
-pub(super) fn build(runtime: &Path, kernel: &Kernel) -> Result<Vec<u8>, ImageError> {
+pub(super) fn build(runtime: &Path, modules: Vec<Module>) -> Result<Vec<u8>, ImageError> {
     let mut archive = Archive::default();
     archive.add("/dev/console", Entry::CharacterDevice { major: 5, minor: 1 });
     for dir in ["/modules", "/proc", "/sys"] {
         archive.add(dir, Entry::Directory);
     }
     // The runtime loads these in the order of their names.
-    for (position, module) in kernel.modules(&DRIVERS)?.into_iter().enumerate() {
+    for (position, module) in modules.into_iter().enumerate() {
         let path = format!("/modules/{position:02}-{}.ko", module.name);
         archive.add(&path, Entry::File(module.contents));
     }
@@ -73,13 +72,13 @@ fn add_elf(archive: &mut Archive, source: &Path, destination: &str) -> Result<Li
 
 /// What an ELF file needs in order to run. Reading it, unlike `ldd`, executes nothing.
 #[derive(Default)]
-struct Links {
+pub(crate) struct Links {
     interpreter: Option<String>,
     libraries: Vec<String>,
 }
 
 impl Links {
-    fn of(elf: &[u8]) -> Option<Self> {
+    pub fn of(elf: &[u8]) -> Option<Self> {
         let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).ok();
         let header = FileHeader64::<LittleEndian>::parse(elf).ok()?;
         if header.e_machine(LittleEndian) != EM_X86_64 {

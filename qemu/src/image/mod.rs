@@ -1,8 +1,8 @@
 //! The image: a directory with all that the guest boots from.
 
 mod cpio;
-mod initramfs;
-mod setup_header;
+pub(crate) mod initramfs;
+pub(crate) mod setup_header;
 
 use std::collections::BTreeMap;
 use std::path::{self, Path, PathBuf};
@@ -10,9 +10,11 @@ use std::path::{self, Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::file::{self, FileError, cannot};
-use crate::firmware::{Firmware, FirmwareError};
+use crate::firmware::{Firmware, FirmwareError, sev};
 use crate::kernel::{Kernel, KernelError};
+use crate::machine::DRIVERS;
 use crate::measurements::sha256;
+use crate::snp::{self, SnpInputs};
 
 pub(crate) const FIRMWARE: &str = "firmware.fd";
 pub(crate) const VARIABLES: &str = "variables.fd";
@@ -88,6 +90,7 @@ struct Manifest {
     sha256: BTreeMap<String, String>,
 }
 
+#[derive(Default)]
 pub(crate) struct Parts {
     pub firmware: Vec<u8>,
     pub variables: Vec<u8>,
@@ -96,21 +99,43 @@ pub(crate) struct Parts {
     pub command_line: Vec<u8>,
 }
 
+impl Parts {
+    /// All but the firmware.
+    fn new(
+        runtime: &Path,
+        kernel: &Kernel,
+        drivers: &[&str],
+        anchors_hash: [u8; 32],
+    ) -> Result<Self, ImageError> {
+        let initramfs = initramfs::build(runtime, kernel.modules(drivers)?)?;
+        let mut kernel = kernel.image()?;
+        setup_header::fill_in(&mut kernel, initramfs.len())?;
+        let anchors = hex::encode(anchors_hash);
+        let command_line = format!("{KERNEL_PARAMETERS} gec.anchors={anchors}").into();
+        Ok(Self { kernel, initramfs, command_line, ..Self::default() })
+    }
+}
+
 impl Image {
     /// Builds an image in `out_dir`, replacing any that is there. It needs no root.
     pub fn build(inputs: Inputs<'_>, out_dir: &Path) -> Result<Self, ImageError> {
-        let initramfs = initramfs::build(inputs.runtime, inputs.kernel)?;
-        let mut kernel = inputs.kernel.image()?;
-        setup_header::fill_in(&mut kernel, initramfs.len())?;
-        let anchors = hex::encode(inputs.anchors_hash);
+        let Inputs { runtime, kernel, firmware, anchors_hash } = inputs;
         let parts = Parts {
-            firmware: file::read(&inputs.firmware.code)?,
-            variables: file::read(&inputs.firmware.variables)?,
-            kernel,
-            initramfs,
-            command_line: format!("{KERNEL_PARAMETERS} gec.anchors={anchors}").into(),
+            firmware: file::read(&firmware.code)?,
+            variables: file::read(&firmware.variables)?,
+            ..Parts::new(runtime, kernel, &DRIVERS, anchors_hash)?
         };
-        Self::write(&parts, inputs.kernel.release(), inputs.anchors_hash, out_dir)
+        Self::write(&parts, kernel.release(), anchors_hash, out_dir)
+    }
+
+    /// As [`Self::build`], for SEV-SNP. The image has no variable store.
+    pub fn build_snp(inputs: SnpInputs<'_>, out_dir: &Path) -> Result<Self, ImageError> {
+        let SnpInputs { runtime, kernel, firmware, anchors_hash } = inputs;
+        let firmware = file::read(firmware)?;
+        sev::Layout::of(&firmware)?;
+        let drivers = [&DRIVERS[..], &kernel.loadable(&snp::CIPHERS)?, &[snp::DRIVER]].concat();
+        let parts = Parts { firmware, ..Parts::new(runtime, kernel, &drivers, anchors_hash)? };
+        Self::write(&parts, kernel.release(), anchors_hash, out_dir)
     }
 
     /// Opens a built image and checks its files against its manifest. That catches accidents. The

@@ -33,7 +33,7 @@ const PAGE_MASK: u32 = !0xfff;
 /// A bit of the obsolete `root_dev`, as offset and mask.
 pub(super) const IGNORED_BIT: (usize, u8) = (ROOT_DEV, 0x01);
 
-pub(super) fn fill_in(kernel: &mut [u8], initramfs_len: usize) -> Result<(), ImageError> {
+pub(crate) fn fill_in(kernel: &mut [u8], initramfs_len: usize) -> Result<(), ImageError> {
     let header: &mut [u8; HEADER_END] = kernel.first_chunk_mut().ok_or(ImageError::NotBootable)?;
     let version = u16::from_le_bytes([header[VERSION], header[VERSION + 1]]);
     if !header.starts_with(b"MZ")

@@ -3,6 +3,7 @@
 mod child;
 mod image;
 mod launch;
+mod snp;
 
 use std::path::Path;
 

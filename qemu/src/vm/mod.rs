@@ -1,5 +1,7 @@
 //! A running guest: QEMU, its TPM and the bridge that turns its vsock into a Unix socket.
 
+mod snp;
+
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileTypeExt;
@@ -10,6 +12,7 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+pub use self::snp::SnpVm;
 use crate::child::{Child, POLL_INTERVAL};
 use crate::file::{DirLock, FileError, WorkDir, cannot};
 use crate::image::{FIRMWARE, INITRAMFS, Image, ImageError, KERNEL, VARIABLES};
@@ -33,6 +36,10 @@ const TAIL_BYTES: u64 = 4096;
 pub enum VmError {
     #[error("the guest's memory must be within {MEMORY_MIB:?} MiB, not {0}")]
     Memory(u32),
+    #[error("an SEV-SNP guest's memory must be within {:?} MiB, not {}", crate::snp::MEMORY_MIB, .0)]
+    SnpMemory(u32),
+    #[error("{0} cannot be a guest's vsock address: choose one from 3 up")]
+    Cid(u32),
     #[error("{} is not a TPM device", .0.display())]
     NotADevice(PathBuf),
     #[error("the guest stopped: {program} ended ({status}). The console ends with:\n{console}")]
@@ -92,12 +99,7 @@ impl Vm {
         }
         let (qemu, bridge) = (QEMU.find()?, find_vsock_bridge()?);
         let command_line = image.command_line()?;
-        let console = Console::open(options.console_log)?;
-        let work = WorkDir::new()?;
-        work.link("image", image.dir())?;
-        work.link("console", &console.path)?;
-        let socket = work.path().join(GUEST_SOCKET);
-        let mut vm = Self { children: Mutex::default(), tpm_lock: None, work, socket, console };
+        let mut vm = Self::prepare(image, options.console_log)?;
 
         let tpm = vm.attach_tpm(&options.tpm)?;
         let device = format!("guest-cid=3,socket={DEVICE_SOCKET},uds-path={GUEST_SOCKET}");
@@ -149,6 +151,16 @@ impl Vm {
     /// The last lines that this boot wrote to the console log.
     pub fn console_tail(&self) -> String {
         self.console.tail().unwrap_or_else(|error| format!("(cannot read the console: {error})"))
+    }
+
+    /// A directory to run in, with nothing running yet.
+    fn prepare(image: &Image, console_log: PathBuf) -> Result<Self, VmError> {
+        let console = Console::open(console_log)?;
+        let work = WorkDir::new()?;
+        work.link("image", image.dir())?;
+        work.link("console", &console.path)?;
+        let socket = work.path().join(GUEST_SOCKET);
+        Ok(Self { children: Mutex::default(), tpm_lock: None, work, socket, console })
     }
 
     /// Returns QEMU's options for the TPM's back end.
