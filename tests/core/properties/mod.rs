@@ -7,6 +7,7 @@ use std::path::Path;
 
 use gec_records::Uuid;
 use gec_records::entry::Chain;
+use gec_records::event::EventType;
 use gec_records::key::Ed25519;
 
 use crate::steps::*;
@@ -39,7 +40,8 @@ fn verify_offline(bench: &mut Bench) {
     assert_verifies(bench, &package);
 }
 
-fn check_walk(seed: u64) {
+/// Returns the types of the entries that the walk made.
+fn check_walk(seed: u64) -> Vec<&'static str> {
     run(|bench| {
         let mut walk = Walk::new(bench, seed);
         (0..150).for_each(|_| walk.step());
@@ -60,16 +62,21 @@ fn check_walk(seed: u64) {
             assert_eq!(opening.entry["payload"]["reported_by"], "source", "{}", logged.record());
         }
         verify_offline(bench);
-    });
+        bench.types_since(0)
+    })
 }
 
 #[test]
 fn any_sequence_of_requests_leaves_a_log_that_replays_and_verifies() {
     let walks = std::env::var("GEC_WALKS").map_or(8, |walks| walks.parse().unwrap());
+    let mut unreached: Vec<_> = EventType::ALL.iter().map(|kind| kind.as_str()).collect();
     for seed in 0..walks {
         println!("walk {seed}");
-        check_walk(seed);
+        let reached = check_walk(seed);
+        unreached.retain(|kind| !reached.contains(kind));
     }
+    println!("never reached: {unreached:?}");
+    assert!(unreached.len() < EventType::ALL.len() / 4, "the walks have become too shallow");
 }
 
 #[test]
