@@ -88,8 +88,8 @@ impl Verdict {
                  machine could have held the signing key."
             }
             RootOfTrust::Emulated => {
-                "The TPM was emulated in software (swtpm). That proves the protocol, not secrecy: \
-                 whoever ran the machine could have read the signing key."
+                "The TPM or the processor was emulated in software. That proves the protocol, not \
+                 secrecy: whoever ran the machine could have read the signing key."
             }
             RootOfTrust::Tpm => {
                 "A TPM that the trust file calls hardware measured the code. It does not encrypt \

@@ -77,6 +77,12 @@ pub fn evidence_parts(
             ("eventlog.bin", tpm.event_log.to_vec()?),
         ]);
     }
+    if let Some(snp) = evidence.snp.0 {
+        parts.extend([
+            ("snp.report", snp.report.to_vec()?),
+            ("snp.certs", snp.certificates.to_vec()?),
+        ]);
+    }
     Ok(parts)
 }
 

@@ -182,8 +182,8 @@ impl Attestations {
         if record.renewal {
             return inquiry.require(before == boot, Code::BootOutOfOrder, "it renews another boot");
         }
-        if let Some(last) = boot.machine.and_then(|machine| self.counters.insert(machine, counter))
-        {
+        let tpm = boot.machine.filter(|_| !appraised.is_snp);
+        if let Some(last) = tpm.and_then(|machine| self.counters.insert(machine, counter)) {
             let message = format_args!("the boot counter is {counter}, and it had reached {last}");
             inquiry.require(counter > last, Code::BootOutOfOrder, message);
         }
