@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::mount::MountFlags;
 use rustix::rand::GetRandomFlags;
@@ -14,6 +14,7 @@ pub const PORT: u32 = 5000;
 
 /// The image builder numbers the files here in the order in which they must be loaded.
 const MODULES: &str = "/modules";
+const TPM: &str = "/dev/tpmrm0";
 const ANCHORS_PARAMETER: &str = "gec.anchors=";
 const FILE_SYSTEMS: [(&str, &str); 4] = [
     ("devtmpfs", "/dev"),
@@ -51,15 +52,24 @@ pub struct Guest {
 pub fn boot() -> Result<Guest, GuestError> {
     require_init()?;
     for (file_system, target) in FILE_SYSTEMS {
-        let flags = MountFlags::NOSUID | MountFlags::NOEXEC;
-        rustix::mount::mount(file_system, target, file_system, flags, None)
-            .map_err(|errno| GuestError::Mount { file_system, source: errno.into() })?;
+        mount(file_system, target)?;
     }
     let command_line = fs::read_to_string("/proc/cmdline").map_err(GuestError::CommandLine)?;
     let anchors_hash = anchors_hash(&command_line)?;
     load_modules()?;
     await_entropy()?;
     Ok(Guest { anchors_hash })
+}
+
+/// Call [`boot`] first.
+pub fn has_tpm() -> bool {
+    Path::new(TPM).exists()
+}
+
+/// Call [`boot`] first: configfs is one of the modules of an image for SEV-SNP.
+pub fn mount_configfs() -> Result<(), GuestError> {
+    require_init()?;
+    mount("configfs", "/sys/kernel/config")
 }
 
 /// Listens for the host on [`PORT`].
@@ -80,6 +90,12 @@ pub fn power_off() -> ! {
     }
     // The kernel panics when PID 1 exits, which also stops the guest.
     std::process::exit(1)
+}
+
+fn mount(file_system: &'static str, target: &str) -> Result<(), GuestError> {
+    let flags = MountFlags::NOSUID | MountFlags::NOEXEC;
+    rustix::mount::mount(file_system, target, file_system, flags, None)
+        .map_err(|errno| GuestError::Mount { file_system, source: errno.into() })
 }
 
 fn require_init() -> Result<(), GuestError> {

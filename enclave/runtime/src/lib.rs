@@ -1,4 +1,81 @@
-//! The only process of the measured guest.
+//! The only process of the measured guest: the core, with a socket, an attester and Cedar around it.
 
+pub mod attester;
+pub mod cedar;
 pub mod guest;
+mod serve;
+pub mod snp;
 pub mod tpm;
+
+use std::error::Error;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use gec_core::State;
+use gec_records::Digest;
+pub use serve::serve;
+
+/// How long the host may stall in the middle of a frame, in either direction.
+const DEADLINE: Option<Duration> = Some(Duration::from_secs(60));
+/// Cedar's parser recurses on the nesting of a policy, and the core keeps its lists on the stack.
+pub const STACK_BYTES: usize = 64 << 20;
+
+static STATE: Mutex<State> = Mutex::new(State::new());
+
+/// Runs as PID 1 of the guest. Started with the hash of its anchors, it is the unattested `process`
+/// platform instead, and talks on the Unix socket that is its standard input.
+pub fn main() -> ExitCode {
+    let anchors_hash = std::env::args().nth(1).and_then(|hash| hash.parse::<Digest>().ok());
+    let is_guest = anchors_hash.is_none() && std::process::id() == 1;
+    let run = move || {
+        let ran = match anchors_hash {
+            Some(hash) => run_as_process(hash),
+            None if is_guest => run_as_guest(),
+            None => Err("this is the enclave's runtime; `gec up` starts it".into()),
+        };
+        ran.map_err(|error| eprintln!("gec-enclave: {error}"))
+    };
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(run);
+    let ended_well = thread.is_ok_and(|thread| matches!(thread.join(), Ok(Ok(()))));
+    if is_guest {
+        guest::power_off();
+    }
+    if ended_well { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn run_as_guest() -> Result<(), Box<dyn Error>> {
+    let anchors_hash = Digest(guest::boot()?.anchors_hash);
+    let (mut attester, listener) = (open_attester()?, guest::listen()?);
+    // A boot serves one connection: once that ends, the host's log may be behind our state.
+    loop {
+        let (stream, _) = listener.accept()?;
+        stream.set_read_timeout(DEADLINE)?;
+        stream.set_write_timeout(DEADLINE)?;
+        if serve(&stream, &stream, &mut *attester, anchors_hash, &mut *STATE.lock()?)? {
+            return Ok(());
+        }
+    }
+}
+
+/// The host decides which devices there are. It gains nothing by that: a guest that has chosen one
+/// root of trust never gives evidence from the other.
+fn open_attester() -> Result<Box<dyn attester::Attester>, Box<dyn Error>> {
+    if guest::has_tpm() {
+        return Ok(Box::new(tpm::Tpm::open()?));
+    }
+    let snp = guest::mount_configfs()
+        .map_err(Box::<dyn Error>::from)
+        .and_then(|()| Ok(snp::Snp::open(snp::REPORTS.as_ref())?));
+    Ok(Box::new(snp.map_err(|error| format!("there is no TPM, and no SEV-SNP either: {error}"))?))
+}
+
+fn run_as_process(anchors_hash: Digest) -> Result<(), Box<dyn Error>> {
+    let stream = UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
+    stream.set_read_timeout(DEADLINE)?;
+    stream.set_write_timeout(DEADLINE)?;
+    serve(&stream, &stream, &mut attester::Unattested, anchors_hash, &mut *STATE.lock()?)?;
+    Ok(())
+}

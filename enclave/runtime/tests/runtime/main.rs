@@ -1,2 +1,4 @@
 mod interposer;
+mod link;
+mod snp;
 mod tpm;
