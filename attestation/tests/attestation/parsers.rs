@@ -85,6 +85,16 @@ fn no_damaged_log_report_certificate_or_token_panics() {
     });
     let chip = Chip::milan();
     damage(&chip.report(&[]), |bytes| drop(snp::Report::parse(bytes)));
+    let vcek = 0x63da758d_e664_4564_adc5_f4b93be8accd_u128.to_be_bytes();
+    let entry = |offset: u32| {
+        [&vcek[..], &offset.to_le_bytes(), &(chip.vcek.pem.len() as u32).to_le_bytes()].concat()
+    };
+    let table =
+        |entries: &[Vec<u8>]| [&entries.concat()[..], &[0; 24], chip.vcek.pem.as_bytes()].concat();
+    assert_eq!(snp::certificate_table(&table(&[entry(48)])).unwrap().len(), 1);
+    assert!(snp::certificate_table(&table(&[entry(72), entry(72)])).is_err());
+    assert!(snp::certificate_table(&table(&[entry(u32::MAX)])).is_err());
+    damage(&table(&[entry(48)]), |bytes| drop(snp::certificate_table(bytes)));
     let der = Certificate::read_all(chip.vcek.pem.as_bytes()).unwrap()[0].der().to_vec();
     damage(&der, |bytes| drop(Certificate::from_der(bytes).map(|one| one.subject())));
     damage(chip.ark.crl(&[&chip.ask], 2030).as_bytes(), |bytes| drop(Crl::read_all(bytes)));

@@ -161,6 +161,59 @@ fn a_google_vtpm_is_appraised_from_its_ak_certificate() {
     assert_eq!(foreign.unwrap_err().code(), "EVENT_LOG_MISMATCH");
 }
 
+/// No recorded report binds a key of ours, so the binding is as far as one can get.
+#[test]
+fn amds_roots_in_a_trust_file_vouch_for_genuine_reports_up_to_the_binding() {
+    use gec_records::anchors::{AttestationRoot, RootOfTrust, Trust};
+    use gec_records::attestation::{Binding, Evidence, KeyOrigin, POSSESSION_CONTEXT, SnpEvidence};
+    use gec_records::json::{Encode, Json, List, Omit, Text};
+    use gec_records::{Base64, Bytes, Digest, Time, Uuid};
+
+    let Some(vectors) = Vectors::find() else { return };
+    let key = gec_records::key::Signer::from_seed(&[1; 32]);
+    let binding = Binding {
+        nonce: Bytes([0; 32]),
+        enclave_nonce: Bytes([0; 32]),
+        public_key: key.public(),
+        key_origin: KeyOrigin::Generated,
+        gec_instance_id: key.id(),
+        boot_counter: 0,
+        boot_id: Uuid::v7(Time::MIN, [0; 10]),
+        cedar_policy_hash: Digest::ZERO,
+        policy_version: 1,
+        anchors_hash: Digest::ZERO,
+        kernel_version: "0",
+    }
+    .to_json();
+    let possession = Bytes(key.sign(&[POSSESSION_CONTEXT, &binding]));
+    let bare = Evidence::bare(Json::assume_canonical(&binding).unwrap(), possession);
+    for (name, code) in
+        [("genoa-v3", "SNP_BINDING"), ("turin-v5", "SNP_BINDING"), ("milan-v2-debug", "SNP_DEBUG")]
+    {
+        let pem =
+            [vectors.read("snp/amd-arks.pem"), vectors.read(&format!("snp/{name}.certs.pem"))];
+        let pem = String::from_utf8(pem.concat()).unwrap();
+        let roots =
+            [AttestationRoot { root_of_trust: RootOfTrust::SevSnp, certificates: Text::new(&pem) }];
+        let trust = Trust {
+            version: 1,
+            operator_keys: List::new(&[]),
+            verifier_keys: List::new(&[]),
+            transparency_services: List::new(&[]),
+            attestation_roots: List::new(&roots),
+            images: List::new(&[]),
+            allow_unattested: false,
+            gec_instance_ids: List::new(&[]),
+        };
+        let report = vectors.read(&format!("snp/{name}.report.bin"));
+        let snp = SnpEvidence { report: Base64::Plain(&report), certificates: Base64::Plain(&[]) };
+        let evidence = Evidence { snp: Omit(Some(snp)), ..bare };
+        let refusal =
+            gec_attestation::enclave::appraise(&evidence, &trust, Time::from_seconds(NOW));
+        assert_eq!(refusal.unwrap_err().code(), code, "{name}");
+    }
+}
+
 #[test]
 fn snp_versions_2_3_and_5_give_their_expected_results() {
     let Some(vectors) = Vectors::find() else { return };

@@ -84,6 +84,23 @@ fn only_fresh_evidence_from_the_challenged_tpm_is_affirmed() {
 }
 
 #[test]
+fn a_wrong_activation_learns_nothing_and_gets_no_second_try() {
+    let (world, machine) = trusted_machine();
+    let (tpm, enclave) = (machine.boot(APPROVED), Enclave::first());
+    let refusals = [(); 2].map(|()| {
+        let challenge = tpm.challenge(&world).unwrap();
+        let (binding, secret) = (enclave.binding(challenge.nonce), tpm.activate(&challenge));
+        let evidence = tpm.evidence(&enclave, &binding, &binding);
+        let refusal = world.verifier.attest(&evidence, &[0; 32], world.now()).unwrap_err();
+        assert_eq!(code(world.verifier.attest(&evidence, &secret, world.now())), "NONCE_UNKNOWN");
+        (challenge.nonce, secret, format!("{refusal}: {refusal:?}"))
+    });
+    let [(nonce, secret, words), (other_nonce, other_secret, other_words)] = refusals;
+    assert!(nonce != other_nonce && secret != other_secret);
+    assert_eq!(words, other_words);
+}
+
+#[test]
 fn an_unapproved_image_is_refused_and_reported_once_to_the_owner_of_the_tpm() {
     let (world, machine) = trusted_machine();
     let (enclave, mut log) = enrol(&world, &machine.boot(APPROVED));
