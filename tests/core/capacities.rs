@@ -5,6 +5,9 @@ use gec_records::request::{MAX_OPERATIONS, MAX_REQUEST_BYTES};
 
 use crate::steps::*;
 
+/// Makes the operation that adds a table's nth row.
+type Row<'a> = &'a dyn Fn(usize) -> Value;
+
 /// Runs the operations in batches. Returns how many were done, and the code of the first refusal.
 fn fill(bench: &mut Bench, caller: &str, operations: &[Value]) -> (usize, Option<Code>) {
     let mut results = Vec::new();
@@ -39,7 +42,7 @@ fn a_full_table_refuses_one_more_row() {
     run(|bench| {
         let (mandate, due) = (bench.open("agent").mandate, bench.after(DAY));
         let prd = |n| json!({"register_rationale": {"prd_id": format!("p{n}"), "policy_id": "p", "rationale": "r", "review_date": due}});
-        let tables: [(&str, usize, &dyn Fn(usize) -> Value); 6] = [
+        let tables: [(&str, usize, Row<'_>); 6] = [
             ("operator", RATIONALES, &prd),
             ("operator", PROHIBITIONS, &|n| prohibition(2, &format!("x{n}"), json!({}))),
             ("operator", AUDIT_PRINCIPALS - 1, &|n| principal(&format!("a{n}"), "AUDIT")),
