@@ -21,13 +21,14 @@ pub(crate) use self::apply::{Committed, append, object_type, prohibition};
 pub(crate) use self::apply_lifecycle::{effective_ale, proposal_tag};
 pub(crate) use self::rows::*;
 pub(crate) use self::session::*;
+use self::table::Slot;
 pub(crate) use self::table::Table;
 use crate::limits::*;
 use crate::refusal::{OrRefuse, Result};
 
 /// Tens of megabytes, so it belongs in a `static`. Only the rows in use are ever touched.
 pub struct State {
-    pub(crate) head: Option<Head>,
+    head: Slot<Head>,
     pub(crate) principals: Map<Name, Principal, PRINCIPALS>,
     pub(crate) types: Vec<ObjectType, OBJECT_TYPES>,
     pub(crate) objects: Map<Uuid, Object, OBJECTS>,
@@ -103,7 +104,7 @@ macro_rules! tables {
         impl State {
             #[allow(clippy::new_without_default, reason = "it is meant for a constant")]
             pub const fn new() -> Self {
-                Self { head: None, $($table: $kind::new()),* }
+                Self { head: Slot::Empty, $($table: $kind::new()),* }
             }
 
             pub(crate) fn tables(&mut self) -> impl Iterator<Item = &mut dyn Table> {
@@ -126,11 +127,16 @@ impl State {
     }
 
     pub(crate) fn head(&self) -> &Head {
-        self.head.as_ref().unwrap_or(&NEW_HEAD)
+        self.head.iter().next().unwrap_or(&NEW_HEAD)
     }
 
     pub(crate) fn head_mut(&mut self) -> &mut Head {
-        self.head.get_or_insert_with(|| NEW_HEAD.clone())
+        loop {
+            match self.head {
+                Slot::Filled(ref mut head) => return head,
+                Slot::Empty => self.head = Slot::Filled(NEW_HEAD.clone()),
+            }
+        }
     }
 
     pub(crate) fn principal(&self, id: &Name, role: Role) -> Result<&Principal> {

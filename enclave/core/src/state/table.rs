@@ -9,6 +9,20 @@ use heapless::{Deque, Vec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+/// An `Option` whose empty form is zero bytes. One other byte would move the whole of a static
+/// state out of zeroed memory and into the image.
+#[repr(u8)]
+pub(super) enum Slot<T> {
+    Empty,
+    Filled(T),
+}
+
+impl<T> Slot<T> {
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        if let Self::Filled(row) = self { Some(row) } else { None }.into_iter()
+    }
+}
+
 pub(crate) trait Table {
     fn empty(&mut self);
     fn save(&self, out: &mut dyn Write) -> Result<(), Full>;
@@ -54,7 +68,8 @@ macro_rules! tables {
 }
 
 tables! {
-    [] Option<T>, |table| *table = None, |table, row| table.replace(row).is_none();
+    [] Slot<T>, |table| *table = Slot::Empty,
+        |table, row| matches!(core::mem::replace(table, Slot::Filled(row)), Slot::Empty);
     [const N: usize] Vec<T, N>, |table| table.clear(), |table, row| table.push(row).is_ok();
     [const N: usize] Deque<T, N>, |table| table.clear(), |table, row| table.push_back(row).is_ok();
     [K: Serialize + DeserializeOwned + Eq + Hash, const N: usize] FnvIndexMap<K, T, N>,
