@@ -25,6 +25,9 @@ struct Arguments {
     /// Print one JSON object
     #[arg(long, global = true)]
     json: bool,
+    /// The least that is logged to standard error: error, warn or info
+    #[arg(long, global = true, value_name = "LEVEL")]
+    log: Option<tracing::Level>,
     #[command(subcommand)]
     command: Command,
 }
@@ -99,9 +102,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let Arguments { dir, json, command } = Arguments::parse();
+    let Arguments { dir, json, log, command } = Arguments::parse();
     let serves = matches!(command, Command::Up | Command::Serve { .. });
-    let level = if serves { tracing::Level::INFO } else { tracing::Level::WARN };
+    let level = log.unwrap_or(if serves { tracing::Level::INFO } else { tracing::Level::WARN });
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .with_target(false)

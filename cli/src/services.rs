@@ -39,8 +39,11 @@ impl Service {
 /// Turns true at SIGINT or SIGTERM.
 fn stop_signal() -> Result<Arc<AtomicBool>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (signal, stopping) =
-        (runtime.block_on(async { Box::pin(shutdown_signal()) }), Arc::<AtomicBool>::default());
+    let signal = {
+        let _inside = runtime.enter();
+        shutdown_signal()
+    };
+    let stopping = Arc::<AtomicBool>::default();
     let flag = stopping.clone();
     std::thread::spawn(move || {
         runtime.block_on(signal);
@@ -125,10 +128,12 @@ impl Children {
             (Service::Transparency, transparency.embedded, &transparency.url),
         ];
         let (program, dir) = (std::env::current_exe()?, deployment.dir.clone());
+        // A command that tells a story of its own does not want the services' too.
+        let log = if tracing::enabled!(tracing::Level::INFO) { "info" } else { "error" };
         let spawn = move |service: Service| {
             Child::spawn(&program, |command| {
                 command
-                    .args(["serve", service.name(), "--dir"])
+                    .args(["serve", service.name(), "--log", log, "--dir"])
                     .arg(&dir)
                     .stdout(std::process::Stdio::null());
             })

@@ -41,3 +41,16 @@ fn every_test_that_the_conformance_table_names_exists() {
     assert!(rows > 0, "the page has no table");
     assert!(missing.is_empty(), "these tests do not exist: {missing:?}");
 }
+
+#[test]
+fn every_test_that_the_threat_model_names_exists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
+    let mut tests = HashSet::new();
+    collect_tests(root, &mut tests);
+    let page = std::fs::read_to_string(root.join("docs/threat-model.md")).unwrap();
+    let last_cells = page.lines().filter_map(|row| row.strip_suffix(" |")?.rsplit('|').next());
+    let named: Vec<_> = last_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
+    assert!(!named.is_empty(), "the page has no table");
+    let missing: Vec<_> = named.into_iter().filter(|name| !tests.contains(*name)).collect();
+    assert!(missing.is_empty(), "these tests do not exist: {missing:?}");
+}

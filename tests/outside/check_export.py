@@ -23,7 +23,9 @@ def scitt_cose(*arguments):
 
 
 export = Path(sys.argv[1])
-keys = {key["kid"]: unbase64(key["x"]) for key in json.loads((export / "jwks.json").read_text())["keys"]}
+keys = {
+    key["kid"]: unbase64(key["x"]) for key in json.loads((export / "jwks.json").read_text())["keys"]
+}
 checked = 0
 for path in (export / "sars").iterdir():
     sar = json.loads(path.read_text())

@@ -220,3 +220,46 @@ fn a_client_believes_no_gec_that_its_own_verifier_has_not_certified() {
         matches!(client.attestation(), Err(gec_client::Error::Untrusted(why)) if why.contains("verifier"))
     );
 }
+
+#[test]
+fn host_cannot_fake_a_permit_for_a_request_that_it_dropped() {
+    let site = Site::new("process");
+    let _up = site.up();
+    let work = Work::begin(&site);
+    let mut session = work.open();
+    let permit = work.client.batch(&work.agent, &session.action("work")).unwrap().acknowledgement;
+    let dropped = work
+        .agent
+        .sign(work.client.attestation().unwrap().instance, &session.action("work"))
+        .unwrap();
+    let mut renamed = permit.clone();
+    renamed["request_hash"] =
+        gec_records::jws::Jws::parse(dropped.as_bytes()).unwrap().digest().to_string().into();
+
+    // This host shows the genuine attestation, and answers every request from what it has seen.
+    let attestation = site.http("host").get("/v1/attestation").unwrap().body;
+    let trust = std::fs::read(site.path("trust.json")).unwrap();
+    for (acknowledgement, complaint) in [(permit, "another request"), (renamed, "not signed")] {
+        let (attestation, answer) =
+            (attestation.clone(), json!({"acknowledgement": acknowledgement}).to_string());
+        let routes = axum::Router::new()
+            .route("/v1/attestation", axum::routing::get(|| async move { attestation }))
+            .route("/v1/requests", axum::routing::post(|_: String| async move { answer }));
+        let host = gec_service::server::Background::on_loopback(routes).unwrap();
+        let mut canonical = Vec::new();
+        let trust =
+            gec_records::json::Json::parse(&trust, &mut canonical).unwrap().decode().unwrap();
+        let refusal =
+            gec_client::Client::new(host.url(), None, &trust).unwrap().send(&dropped).unwrap_err();
+        assert!(
+            matches!(&refusal, gec_client::Error::Untrusted(why) if why.contains(complaint)),
+            "{refusal}"
+        );
+    }
+
+    work.act(&mut session);
+    assert_eq!(
+        work.read("IDP_SUBMITTED").iter().map(|idp| &idp["step_sequence"]).collect::<Vec<_>>(),
+        [1, 3]
+    );
+}

@@ -155,11 +155,14 @@ enum Mishap {
     RepeatedReply,
 }
 
+/// Where a write began, and what of it reached the disk.
+type TornBytes = (u64, Vec<u8>);
+
 /// Makes the next call of some kind go wrong.
 #[derive(Clone)]
 struct Gremlin {
     armed: Arc<Mutex<Option<Mishap>>>,
-    torn: Arc<Mutex<Option<(u64, Vec<u8>)>>>,
+    torn: Arc<Mutex<Option<TornBytes>>>,
     anchors_hash: Digest,
 }
 

@@ -96,6 +96,15 @@ fn demo_under_qemu_verifies_as_emulated_l3() {
             }
         }
     }
+    // The verifier's word is not enough: the quote is appraised again, against the regulator's own list.
+    let mut doubting: Value = serde_json::from_slice(&std::fs::read(&trust).unwrap()).unwrap();
+    doubting["images"][0]["withdrawn_at"] = "2020-01-01T00:00:00Z".into();
+    let own = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&own, doubting.to_string()).unwrap();
+    assert!(
+        json_of(&verify(out, own.path(), &[]), 1)["findings"].to_string().contains("withdrawn")
+    );
+
     let quote = std::fs::read_dir(out.join("evidence"))
         .unwrap()
         .next()
@@ -106,7 +115,7 @@ fn demo_under_qemu_verifies_as_emulated_l3() {
     let mut signature = std::fs::read(&quote).unwrap();
     *signature.last_mut().unwrap() ^= 1;
     std::fs::write(quote, signature).unwrap();
-    assert!(json_of(&verify(out, &trust, &[]), 1)["findings"].to_string().contains("EVIDENCE"));
+    assert!(json_of(&verify(out, &trust, &[]), 1)["findings"].to_string().contains("quote.sig"));
 }
 
 #[test]

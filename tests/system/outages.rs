@@ -162,6 +162,22 @@ fn sars_are_registered_with_a_service_that_we_did_not_write() {
     .unwrap();
 
     work.whole_session();
+    site.add("regulator", "verified-external-auditor");
+    site.run(&["audit", "grant", "regulator"]);
+    site.run(&[
+        "audit",
+        "package",
+        "--as",
+        "regulator",
+        "--submit",
+        "--out",
+        text(&site.scratch("package.json")),
+    ]);
+    eventually("the package's receipt", || {
+        work.read("AUDIT_PACKAGE_PRODUCED")
+            .into_iter()
+            .find(|record| record["service_record"].is_string())
+    });
     let verified = site.verified();
     let submitted = verified.records("SAR_SCITT_SUBMITTED")[0];
     assert_eq!(submitted["transparency_log_uri"], url);

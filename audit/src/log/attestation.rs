@@ -86,11 +86,15 @@ impl Attestations {
             }
             Event::PolicyLoaded(loaded) => self.load(inquiry, loaded),
             Event::VerifierNotice(notice) => self.notices.take(inquiry, notice),
-            _ => self.finish(inquiry),
+            Event::RequestProcessed(_) | Event::SessionOpened(_) | Event::IdpSubmitted(_) => {
+                self.finish(inquiry)
+            }
+            // The alerts and revocations that one notice causes stand before the next notice.
+            _ => {}
         }
     }
 
-    /// An attestation's policy and notices come before anything else does.
+    /// An attestation's policy and notices come before any request is served.
     pub fn finish(&mut self, inquiry: &mut Inquiry<'_>) {
         if let Some(entry) = self.unloaded.take() {
             inquiry.fail_at(

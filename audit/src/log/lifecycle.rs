@@ -164,7 +164,7 @@ impl Lifecycle {
                 (ale.gap_start, ale.occurred_at, ale.attestation_gap_duration);
             let sessions = ale.sessions_during_gap.len();
             let message = format_args!(
-                "nothing vouches for the GEC from {from} to {to} ({seconds} s); sessions open in that time: {sessions}"
+                "nothing vouches for the GEC from {from} to {to} ({seconds} s); the number of sessions open in that time is {sessions}"
             );
             inquiry.warn(Disclosure::AttestationGap, message);
         }

@@ -6,7 +6,7 @@ use gec_records::event::session::{SarGenerated, SarScittSubmitted};
 use gec_records::json::{Encode, Omit};
 use gec_records::key::PublicKey;
 use gec_records::sar::Sar;
-use gec_records::scitt::{EntryRule, Receipt, Sign1, StatementDigests};
+use gec_records::scitt::{Receipt, Sign1, StatementDigests};
 use gec_records::signature::Field;
 
 use super::Attachments;
@@ -128,14 +128,15 @@ pub fn check_package_receipt(
         scitt_entry_id: Omit::NONE,
         statement: Omit::NONE,
         receipt: Omit::NONE,
+        service_record: Omit::NONE,
         ..*record
     };
     let payload = Sign1::parse(&statement).ok().and_then(|message| message.payload);
     let about = [("statement", payload.map(Digest::of) == Some(registered.digest()))];
     inquiry.compare(Code::StatementInvalid, "the package's record", &about);
-    // The entry does not keep the service's own record, without which that rule cannot be applied.
-    if attested.service.is_none_or(|(_, rule)| rule != EntryRule::ServiceRecord) {
-        check_registration(inquiry, attested, statement, receipt, Vec::new());
+    let service_record = record.service_record.0.map_or(Ok(Vec::new()), |record| record.to_vec());
+    if let Some(service_record) = inquiry.accept(Code::ReceiptInvalid, service_record) {
+        check_registration(inquiry, attested, statement, receipt, service_record);
     }
 }
 

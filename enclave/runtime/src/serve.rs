@@ -37,28 +37,36 @@ pub fn serve(
         sent: Numbering::default(),
     };
     let Some(frame) = link.receive()? else { return Ok(false) };
-    let (mut enclave, sealed_key) = match boot(&link.received.decode(&frame)?, attester, anchors_hash, state) {
-        Ok(booted) => booted,
-        Err(error) => {
-            link.refuse(&error)?;
-            link.output.flush()?;
-            return Err(error);
-        }
-    };
+    let (mut enclave, sealed_key) =
+        match boot(&link.received.decode(&frame)?, attester, anchors_hash, state) {
+            Ok(booted) => booted,
+            Err(error) => {
+                link.refuse(&error)?;
+                link.output.flush()?;
+                return Err(error);
+            }
+        };
     let identity = attester.identity()?;
-    link.answer(Answer::Identity { ek_certificate: &identity.ek_certificate, ak_public: &identity.ak_public })?;
+    link.answer(Answer::Identity {
+        ek_certificate: &identity.ek_certificate,
+        ak_public: &identity.ak_public,
+    })?;
 
     while let Some(frame) = link.receive()? {
         match link.received.decode(&frame)? {
             Command::Attest { nonce, id_object, encrypted_secret } => {
-                let attested = attester.activate(id_object, encrypted_secret).and_then(|activation| {
-                    let mut binding = Vec::new();
-                    let possession = Bytes(enclave.bind(nonce, uptime(), &mut binding)?);
-                    let bound = Evidence::bare(Json::assume_canonical(&binding)?, possession);
-                    Ok((attester.complete(bound)?, activation))
-                });
+                let attested =
+                    attester.activate(id_object, encrypted_secret).and_then(|activation| {
+                        let mut binding = Vec::new();
+                        let possession = Bytes(enclave.bind(nonce, uptime(), &mut binding)?);
+                        let bound = Evidence::bare(Json::assume_canonical(&binding)?, possession);
+                        Ok((attester.complete(bound)?, activation))
+                    });
                 match attested {
-                    Ok((evidence, activation)) => link.answer(Answer::Evidence { evidence: &evidence, activation: &activation })?,
+                    Ok((evidence, activation)) => link.answer(Answer::Evidence {
+                        evidence: &evidence,
+                        activation: &activation,
+                    })?,
                     Err(error) => link.refuse(&error)?,
                 }
             }
@@ -83,7 +91,9 @@ fn boot<'s>(
     state: &'s mut State,
 ) -> Result<(Enclave<'s, Cedar>, Zeroizing<Vec<u8>>), Error> {
     let Command::Boot { anchors, policy, sealed_key, instance } = *command else {
-        return Err(Refusal::new(Code::WrongPhase, format_args!("the first command must be Boot")).into());
+        return Err(
+            Refusal::new(Code::WrongPhase, format_args!("the first command must be Boot")).into()
+        );
     };
     let boot_counter = attester.count_boot()?;
     // The secret is the seed and then the instance that the key belongs to.
@@ -102,11 +112,23 @@ fn boot<'s>(
         }
     };
     let attested = attester.attests();
-    let boot = Boot { seed: &seed, key_origin, instance, entropy: &entropy, boot_counter, attested, anchors_hash, anchors, policy };
+    let boot = Boot {
+        seed: &seed,
+        key_origin,
+        instance,
+        entropy: &entropy,
+        boot_counter,
+        attested,
+        anchors_hash,
+        anchors,
+        policy,
+    };
     let enclave = Enclave::boot(&boot, Cedar::default(), state)?;
     let sealed = match key_origin {
         KeyOrigin::Unsealed => sealed_key.to_vec(),
-        KeyOrigin::Generated => attester.seal(&Zeroizing::new([&seed[..], &enclave.instance().0.0].concat()))?,
+        KeyOrigin::Generated => {
+            attester.seal(&Zeroizing::new([&seed[..], &enclave.instance().0.0].concat()))?
+        }
     };
     Ok((enclave, Zeroizing::new(sealed)))
 }
@@ -125,7 +147,12 @@ impl<R: Read, W: Write> Link<R, W> {
             self.output.flush()?;
             match self.input.fill_buf() {
                 Ok([]) => return Ok(None),
-                Err(e) if !matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted) => {
+                Err(e)
+                    if !matches!(
+                        e.kind(),
+                        ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted
+                    ) =>
+                {
                     return Err(e.into());
                 }
                 _ => {}

@@ -40,7 +40,12 @@ impl Snapshots {
         }
         if now || serving.durable.load(SeqCst) >= self.taken_at + INTERVAL {
             let done = serving.pipeline.run(&[Command::Snapshot], None)?;
-            self.unwitnessed = Some([&done.size.to_be_bytes()[..], &done.answer.done()?].concat());
+            let taken = done
+                .answer
+                .done()
+                .inspect_err(|error| tracing::warn!("the next restart will be slower: {error}"));
+            self.unwitnessed =
+                taken.ok().map(|snapshot| [&done.size.to_be_bytes()[..], &snapshot].concat());
             self.taken_at = done.size;
         }
         Ok(())

@@ -119,6 +119,7 @@ record! {
         scitt_entry_id: Omit<Text<'a>>,
         statement: Omit<Base64<'a>>,
         receipt: Omit<Base64<'a>>,
+        service_record: Omit<Base64<'a>>,
     }
 
     struct PrdReviewDateExceeded {

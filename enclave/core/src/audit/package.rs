@@ -307,6 +307,7 @@ impl<P: Platform> Gec<'_, P> {
 
         let (scitt_entry_id, receipt) = (Omit::NONE, Omit::NONE);
         let produced = PackageProduced {
+            service_record: Omit::NONE,
             package_id,
             auditor_id,
             scope,
@@ -336,6 +337,7 @@ impl<P: Platform> Gec<'_, P> {
         entry_id: Text<'_>,
         statement: Base64<'_>,
         receipt: Base64<'_>,
+        service_record: Omit<Base64<'_>>,
     ) -> Result {
         let produced: PackageProduced<'_> =
             record.decode().or_refuse(Code::ReceiptInvalid, "the statement's payload")?;
@@ -347,6 +349,7 @@ impl<P: Platform> Gec<'_, P> {
                 scitt_entry_id,
                 statement,
                 receipt,
+                service_record,
                 ..produced
             }),
         )

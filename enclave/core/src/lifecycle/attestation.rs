@@ -185,13 +185,13 @@ impl<P: Platform> Gec<'_, P> {
             RecordInvalid,
             "the attestation that the ALE-007 is about has lapsed"
         );
-        let warned = recovery.is_some_and(|recovery| recovery.gap_warned);
+        let warned = recovery.map_or(0, |recovery| recovery.warned_up_to);
         self.commit(None, None, &Event::Reattested(*ale), record)?;
         for (session_id, number) in ale
             .sessions_during_gap
             .iter()
             .zip(ale.session_numbers_during_gap.iter())
-            .filter(|_| !warned)
+            .filter(|(_, number)| *number > warned)
         {
             let (reattestation_event_id, gap_start, gap_end) =
                 (ale.event_id, ale.gap_start, ale.occurred_at);

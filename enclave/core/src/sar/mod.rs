@@ -114,12 +114,20 @@ impl<P: Platform> Gec<'_, P> {
         let payload =
             Json::assume_canonical(payload).or_refuse(invalid, "the statement's payload")?;
         let (scitt_entry_id, receipt) = (Text::new(entry_id), Base64::Plain(receipt));
+        let service_record =
+            Omit((!service_record.is_empty()).then_some(Base64::Plain(service_record)));
         if message.protected.content_type != Some(SAR_CONTENT_TYPE) {
             // The unprotected header is the host's to fill, so it stays out of the log.
             let mut registered = P::Buffer::default();
             message.write_registered(&mut registered)?;
             let statement = Base64::Plain(registered.bytes());
-            return self.record_package_receipt(payload, scitt_entry_id, statement, receipt);
+            return self.record_package_receipt(
+                payload,
+                scitt_entry_id,
+                statement,
+                receipt,
+                service_record,
+            );
         }
         let ids = payload.get("session_id").zip(payload.get("sar_id"));
         let ids = ids.and_then(|(session, sar)| {
@@ -156,9 +164,7 @@ impl<P: Platform> Gec<'_, P> {
                 message.signature.try_into().or_refuse(invalid, "the statement")?,
             ),
             receipt,
-            service_record: Omit(
-                (!service_record.is_empty()).then_some(Base64::Plain(service_record)),
-            ),
+            service_record,
         };
         self.record(number, Event::SarScittSubmitted(submitted))?;
         self.record(number, Event::SarGenerated(generated))

@@ -115,7 +115,8 @@ impl State {
                 recovery.stage = Stage::Restorable { recovery_ref, event };
                 let incident = recovery.incident;
                 let same_gap = self.recoveries.values_mut().filter(|r| r.incident == incident);
-                same_gap.for_each(|recovery| recovery.gap_warned = true);
+                let last = reattested.session_numbers_during_gap.iter().max().unwrap_or(0);
+                same_gap.for_each(|recovery| recovery.warned_up_to = last);
                 let since = &mut self.head_mut().unmeasured_since;
                 since.take_if(|prior| *prior == reattested.prior_attestation_id);
             }
@@ -215,7 +216,7 @@ impl State {
                 root,
                 stage: Stage::Revoked,
                 incident,
-                gap_warned: false,
+                warned_up_to: 0,
                 suspended: earlier.is_some_and(|earlier| earlier.suspended),
                 permitted: earlier.is_none_or(|earlier| earlier.permitted),
                 mandate_hold: earlier.is_some_and(|earlier| earlier.mandate_hold),

@@ -187,8 +187,8 @@ pub(crate) struct Recovery {
     pub stage: Stage,
     /// Present in an R-3 flow.
     pub incident: Option<Uuid>,
-    /// Whether the incident's sessions have their gap warnings.
-    pub gap_warned: bool,
+    /// The highest session number that has its gap warning for the incident.
+    pub warned_up_to: u64,
     pub suspended: bool,
     pub permitted: bool,
     pub mandate_hold: bool,
