@@ -27,4 +27,4 @@ lint:
 	cargo clippy --locked --manifest-path enclave/no-alloc/Cargo.toml --target-dir target/no-alloc -- -D warnings
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target --all-targets -- -D warnings
 	"$(PYTHON)" -m ruff check --no-cache .
-	"$(PYTHON)" -m ruff format --no-cache --check tests/outside
+	"$(PYTHON)" -m ruff format --no-cache --check .

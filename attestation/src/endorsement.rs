@@ -34,7 +34,8 @@ pub enum Endorsement {}
 impl Endorsement {
     /// Checks an EK certificate up to `roots`. The certificates are DER.
     ///
-    /// There is no argument for the EK itself: it is the certificate's key, so the two cannot differ.
+    /// There is no argument for the EK itself: it is the certificate's key, so the two cannot
+    /// differ.
     pub fn verify(
         ek_certificate_der: &[u8],
         intermediates: &[Vec<u8>],

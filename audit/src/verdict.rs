@@ -129,7 +129,8 @@ fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
             Topic::Attestation,
             counted(
                 attestations,
-                "Each key is certified by a trusted verifier, and its evidence meets the trust file",
+                "Each key is certified by a trusted verifier, and its evidence meets the trust \
+                 file",
             ),
         ),
         (
@@ -168,20 +169,24 @@ fn limits(outcome: &Outcome) -> Vec<String> {
     let limits = [
         (
             true,
-            "Anything that an agent did without asking the GEC, and whether what it reported was true.",
+            "Anything that an agent did without asking the GEC, and whether what it reported was \
+             true.",
         ),
         (
             true,
-            "The callers' own signatures and each policy decision. The GEC checked and made those, and the log records the result.",
+            "The callers' own signatures and each policy decision. The GEC checked and made \
+             those, and the log records the result.",
         ),
         (
             attested,
-            "That each quote was fresh, and that its key lives in the certified TPM. Only the verifier could check that, and its signed result says it did.",
+            "That each quote was fresh, and that its key lives in the certified TPM. Only the \
+             verifier could check that, and its signed result says it did.",
         ),
         (!attested, "Which code ran: not every key has evidence from a platform that holds."),
         (
             outcome.counts.reported_sessions > 0,
-            "The decisions in reported sessions. A registered source made them, and the GEC only recorded and audited them.",
+            "The decisions in reported sessions. A registered source made them, and the GEC only \
+             recorded and audited them.",
         ),
         (
             is_package,
@@ -189,7 +194,9 @@ fn limits(outcome: &Outcome) -> Vec<String> {
         ),
         (
             is_package,
-            "Attestation renewals, permits against expiry and incidents, and the recoveries, causal parents and excluded sessions that lie outside the scope. An export shows those.",
+            "Attestation renewals, permits against expiry and incidents, and the recoveries, \
+             causal parents and excluded sessions that lie outside the scope. An export shows \
+             those.",
         ),
         (
             !is_package,

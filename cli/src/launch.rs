@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use gec_host::{Launched, Launcher};
-use gec_qemu::{Child, Image, Options, Tpm, Vm, VmError};
+use gec_qemu::{Child, Image, Options, SnpOptions, SnpVm, Tpm, Vm, VmError};
 
 use crate::deployment::{Deployment, IMAGE, Platform, TPM, runtime_path};
 
@@ -17,6 +17,7 @@ impl Launcher for Deployment {
     fn launch(&self, stopping: &dyn Fn() -> bool) -> Result<Launched, gec_host::Error> {
         let launched = match self.config.platform {
             Platform::Qemu => self.launch_vm(stopping),
+            Platform::SevSnp => self.launch_snp(stopping),
             Platform::Process => self.launch_process(),
         };
         launched.map_err(|error| gec_host::Error::Launch(error.to_string()))
@@ -44,12 +45,28 @@ impl Deployment {
             &Image::open(&self.path(IMAGE))?,
             Options::new(tpm, self.path("console.log")),
         )?;
-        let limit = Instant::now() + BOOT_LIMIT;
-        loop {
-            match vm.connect(Instant::now() + Duration::from_secs(2)) {
-                Err(VmError::Timeout { .. }) if Instant::now() < limit && !stopping() => {}
-                connected => return Ok(Launched { stream: connected?, machine: Box::new(vm) }),
-            }
+        let stream = connect(|deadline| vm.connect(deadline), stopping)?;
+        Ok(Launched { stream, machine: Box::new(vm) })
+    }
+
+    fn launch_snp(&self, stopping: &dyn Fn() -> bool) -> Result<Launched> {
+        let options = SnpOptions::new(self.snp()?.cid, self.path("console.log"));
+        let vm = SnpVm::launch(&Image::open(&self.path(IMAGE))?, options)?;
+        let stream = connect(|deadline| vm.connect(deadline), stopping)?;
+        Ok(Launched { stream, machine: Box::new(vm) })
+    }
+}
+
+/// Waits for the guest a little at a time, so that a stop is not kept waiting for a whole boot.
+fn connect(
+    attempt: impl Fn(Instant) -> Result<UnixStream, VmError>,
+    stopping: &dyn Fn() -> bool,
+) -> Result<UnixStream> {
+    let limit = Instant::now() + BOOT_LIMIT;
+    loop {
+        match attempt(Instant::now() + Duration::from_secs(2)) {
+            Err(VmError::Timeout { .. }) if Instant::now() < limit && !stopping() => {}
+            connected => return Ok(connected?),
         }
     }
 }

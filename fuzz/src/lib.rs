@@ -12,3 +12,10 @@ pub fn parts<const N: usize>(mut data: &[u8]) -> [&[u8]; N] {
         part
     })
 }
+
+/// Puts `bytes` in a file in memory, for the readers that take a path.
+pub fn file(bytes: &[u8]) -> std::path::PathBuf {
+    let path = format!("/dev/shm/gec-fuzz-{}", std::process::id());
+    std::fs::write(&path, bytes).unwrap();
+    path.into()
+}

@@ -38,7 +38,8 @@ pub(crate) const SWTPM_SETUP: Program =
     Program::new("swtpm_setup", "run `apt-get install swtpm-tools`");
 pub(crate) const VSOCK_BRIDGE: Program = Program::new(
     "vhost-device-vsock",
-    "run `cargo install vhost-device-vsock --version 0.3.0 --locked`, or name it in GEC_VHOST_VSOCK",
+    "run `cargo install vhost-device-vsock --version 0.3.0 --locked`, or name it in \
+     GEC_VHOST_VSOCK",
 );
 
 impl Program {

@@ -155,7 +155,8 @@ impl PublicKey {
         }
     }
 
-    /// Checks a signature, in the form that JOSE and COSE share, over the concatenation of `message`.
+    /// Checks a signature, in the form that JOSE and COSE share, over the concatenation of
+    /// `message`.
     pub fn verify(&self, message: &[&[u8]], signature: &[u8]) -> Result<(), BadSignature> {
         let mut sec1 = heapless::Vec::<u8, 97>::new();
         sec1.put(&[4]).and_then(|()| sec1.put(self.point())).map_err(|Full| BadSignature)?;

@@ -101,7 +101,8 @@ pub fn root_from_path(
     if last == 0 { Ok(root) } else { Err(BadProof) }
 }
 
-/// RFC 9162 2.1.4.2: checks that the tree `new` begins with the tree `old`. Each is a size and root.
+/// RFC 9162 2.1.4.2: checks that the tree `new` begins with the tree `old`. Each is a size and
+/// root.
 pub fn verify_consistency(
     old: (u64, Digest),
     new: (u64, Digest),

@@ -17,7 +17,12 @@ vocabulary! {
         CapSuspension = "CAP_SUSPENSION",
     }
 
-    enum GovernanceDecision { Allow = "ALLOW", Deny = "DENY", Escalate = "ESCALATE", Suspend = "SUSPEND" }
+    enum GovernanceDecision {
+        Allow = "ALLOW",
+        Deny = "DENY",
+        Escalate = "ESCALATE",
+        Suspend = "SUSPEND",
+    }
 
     enum Note { AttestationGapWarning = "ATTESTATION_GAP_WARNING" }
 }

@@ -9,7 +9,11 @@ use crate::key::{BadSignature, KeyId, Prepared, Signer};
 
 vocabulary! {
     /// The members that hold signatures, in the order in which they sort.
-    enum Field { Gec = "gec_signature", Kernel = "kernel_signature", KiaVerifier = "kia_verifier_signature" }
+    enum Field {
+        Gec = "gec_signature",
+        Kernel = "kernel_signature",
+        KiaVerifier = "kia_verifier_signature",
+    }
 
     /// Who signed. It is outside the signed bytes: compare it with the key's attestation.
     enum Label { L2 = "L2", L3 = "L3", Kia = "KIA" }

@@ -44,7 +44,12 @@ pub fn history(bench: &mut Bench) {
     bench.close(&stray);
 
     let (so_id, mandate_id) = (bench.new_id(), bench.new_id());
-    let elsewhere = json!({"agent_id": "remote", "so_id": so_id, "so_type_id": "other", "mandate_id": mandate_id});
+    let elsewhere = json!({
+        "agent_id": "remote",
+        "so_id": so_id,
+        "so_type_id": "other",
+        "mandate_id": mandate_id,
+    });
     let id = bench.ok("source", json!({"open_reported_session": elsewhere}))["session_id"].clone();
     let transition = json!({
         "state_transition_id": bench.new_id(), "idp_id": bench.new_id(), "so_id": so_id,

@@ -64,7 +64,11 @@ fn a_partial_state_is_decided_within_an_r3_flow() {
         bench.lapse();
         let recovery = json!({"agent_id": "agent", "recovery_type": "KIA_REATTESTATION"});
         bench.ok("operator", json!({"initiate_recovery": recovery}));
-        let decision = json!({"session_id": session.id, "disposition": "ABANDON", "disposition_rationale": "stale"});
+        let decision = json!({
+            "session_id": session.id,
+            "disposition": "ABANDON",
+            "disposition_rationale": "stale",
+        });
         bench.ok("alice", json!({"decide_partial_state": decision}));
         bench.ok(
             "operator",
@@ -83,7 +87,12 @@ fn an_ordinary_revocation_needs_no_verifier() {
             "operator",
             json!({"revoke_mandate": {"session_id": session.id, "reason": "leak"}}),
         );
-        bench.ok("operator", json!({"initiate_recovery": {"agent_id": "agent", "recovery_type": "CREDENTIAL_ROTATION"}}));
+        bench.ok(
+            "operator",
+            json!({
+                "initiate_recovery": {"agent_id": "agent", "recovery_type": "CREDENTIAL_ROTATION"},
+            }),
+        );
         let credential = json!({
             "agent_id": "agent", "credential_type": "MJWT", "new_credential_ref": "new",
             "old_credential_ref": "old", "rotation_method": "REISSUANCE", "pt_score_at_restoration": 1,

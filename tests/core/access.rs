@@ -47,7 +47,12 @@ fn an_external_auditor_is_held_to_the_scope_of_the_grant() {
         bench.ok("operator", grant(bench, granted.clone(), DAY));
         has(
             &bench.last("EXTERNAL_AUDIT_ACCESS_GRANTED"),
-            json!({"auditor_id": "regulator", "granted_by": "operator", "scope": granted, "expiry": bench.after(DAY)}),
+            json!({
+                "auditor_id": "regulator",
+                "granted_by": "operator",
+                "scope": granted,
+                "expiry": bench.after(DAY),
+            }),
         );
 
         for wider in [

@@ -77,7 +77,9 @@ fn an_alert_comes_before_the_reply_and_a_critical_one_is_witnessed_first() {
     run(|bench| {
         let session = bench.open("agent");
         let idp_id = bench.intend(&session, "read")["idp_id"].clone();
-        let done = json!({"record_transition": {"session_id": session.id, "idp_id": idp_id, "action": "write"}});
+        let done = json!({
+            "record_transition": {"session_id": session.id, "idp_id": idp_id, "action": "write"},
+        });
         assert_eq!(bench.submit("agent", done), Answer::Held(Code::WitnessPending));
         assert_eq!(bench.alerts("IDP_COMMITMENT_GAP").len(), 1);
     });
@@ -95,7 +97,11 @@ fn an_alert_has_every_field_and_is_addressed_to_every_audit_principal() {
         );
         has(
             &alert,
-            json!({"session_id": session.id, "so_id": session.so_id, "delivered_to": ["auditor", "second"]}),
+            json!({
+                "session_id": session.id,
+                "so_id": session.so_id,
+                "delivered_to": ["auditor", "second"],
+            }),
         );
         assert_eq!(&text(&alert["alert_id"])[14..15], "7");
         assert!(is_signed(&alert, Field::Kernel, &bench.image.signer()));

@@ -98,11 +98,17 @@ fn the_verifier_signs_ale_007_alone_and_countersigns_the_rest_of_the_flow() {
         );
         has(
             &ale,
-            json!({"prior_attestation_id": attestations[0]["attestation_id"], "new_attestation_id": attestations[1]["attestation_id"]}),
+            json!({
+                "prior_attestation_id": attestations[0]["attestation_id"],
+                "new_attestation_id": attestations[1]["attestation_id"],
+            }),
         );
         has(
             &ale,
-            json!({"prior_event_id": bench.last("ALE_RECOVERY_INITIATED")["event_id"], "attestation_gap_duration": RESULT_SECONDS}),
+            json!({
+                "prior_event_id": bench.last("ALE_RECOVERY_INITIATED")["event_id"],
+                "attestation_gap_duration": RESULT_SECONDS,
+            }),
         );
         assert_eq!(bench.last("ALE_AUTHORITY_RESTORED")["prior_event_id"], ale["event_id"]);
     });
@@ -206,7 +212,10 @@ fn a_second_lapse_does_not_shorten_the_gap() {
         bench.recover_from_lapse("gec");
         has(
             &bench.last(ALE_007),
-            json!({"sessions_during_gap": [session.id], "attestation_gap_duration": 2 * RESULT_SECONDS}),
+            json!({
+                "sessions_during_gap": [session.id],
+                "attestation_gap_duration": 2 * RESULT_SECONDS,
+            }),
         );
         bench.open("agent");
     });

@@ -41,7 +41,10 @@ fn the_binding_holds_the_key_and_the_policys_hash() {
     );
     has(
         &evidence["binding"],
-        json!({"key_origin": "generated", "cedar_policy_hash": Digest::of(POLICIES.as_bytes()).to_string()}),
+        json!({
+            "key_origin": "generated",
+            "cedar_policy_hash": Digest::of(POLICIES.as_bytes()).to_string(),
+        }),
     );
     assert_eq!(bench.last("POLICY_LOADED")["policies"], POLICIES);
 }

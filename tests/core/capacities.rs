@@ -21,7 +21,13 @@ fn fill(bench: &mut Bench, caller: &str, operations: &[Value]) -> (usize, Option
 }
 
 fn principal(name: &str, role: &str) -> Value {
-    json!({"register_principal": {"principal_id": name, "principal_type": role, "key": jwk(&key(name))}})
+    json!({
+        "register_principal": {
+            "principal_id": name,
+            "principal_type": role,
+            "key": jwk(&key(name)),
+        },
+    })
 }
 
 #[test]
@@ -41,16 +47,27 @@ fn a_request_that_is_too_large_is_refused() {
 fn a_full_table_refuses_one_more_row() {
     run(|bench| {
         let (mandate, due) = (bench.open("agent").mandate, bench.after(DAY));
-        let prd = |n| json!({"register_rationale": {"prd_id": format!("p{n}"), "policy_id": "p", "rationale": "r", "review_date": due}});
+        let prd = |n| {
+            json!({
+                "register_rationale": {
+                    "prd_id": format!("p{n}"),
+                    "policy_id": "p",
+                    "rationale": "r",
+                    "review_date": due,
+                },
+            })
+        };
         let tables: [(&str, usize, Row<'_>); 6] = [
             ("operator", RATIONALES, &prd),
             ("operator", PROHIBITIONS, &|n| prohibition(2, &format!("x{n}"), json!({}))),
             ("operator", AUDIT_PRINCIPALS - 1, &|n| principal(&format!("a{n}"), "AUDIT")),
-            (
-                "operator",
-                OBJECT_TYPES - 1,
-                &|n| json!({"register_object_type": Bench::object_type(json!({"so_type_id": format!("t{n}")}))}),
-            ),
+            ("operator", OBJECT_TYPES - 1, &|n| {
+                json!({
+                    "register_object_type": Bench::object_type(json!({
+                        "so_type_id": format!("t{n}"),
+                    })),
+                })
+            }),
             ("agent", usize::from(SESSIONS_ON_AN_OBJECT) - 1, &|_| opening(&mandate)),
             ("auditor", JOBS / 2, &|_| json!({"run_audit": {"scope": {}}})),
         ];
@@ -67,7 +84,14 @@ fn a_close_makes_room_when_the_most_sessions_are_open() {
     run(|bench| {
         let session = bench.open("agent");
         let id = &session.so_id;
-        let open = json!({"open_reported_session": {"agent_id": "a", "so_id": id, "so_type_id": "t", "mandate_id": id}});
+        let open = json!({
+            "open_reported_session": {
+                "agent_id": "a",
+                "so_id": id,
+                "so_type_id": "t",
+                "mandate_id": id,
+            },
+        });
         let filled = fill(bench, "source", &vec![open.clone(); SESSIONS]);
         assert_eq!(filled, (SESSIONS - 1, Some(Code::CapacityReached)));
         bench.close(&session);

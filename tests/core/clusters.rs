@@ -11,7 +11,12 @@ struct Cluster {
 /// Each member has 10 of a budget of 100.
 fn cluster(bench: &mut Bench, rule: &str) -> Cluster {
     let orchestrator = bench.open("agent");
-    let asked = json!({"session_id": orchestrator.id, "aggregation_rule": rule, "resource_type": "API_CALLS", "budget": 100});
+    let asked = json!({
+        "session_id": orchestrator.id,
+        "aggregation_rule": rule,
+        "resource_type": "API_CALLS",
+        "budget": 100,
+    });
     let asked = merged(asked, json!({"quorum": (rule == "QUORUM").then_some(2)}));
     let id = bench.ok("agent", json!({"create_cluster": asked}))["id"].clone();
     let terms = json!({"cluster_id": id, "budget": 10, "blocking": false});
@@ -42,7 +47,11 @@ fn achievability_follows_each_aggregation_rule() {
                 let ale = &bench.records("ALE_CLUSTER_PARTIAL_REVOCATION")[nth];
                 has(
                     ale,
-                    json!({"aggregation_rule": rule, "cluster_achievability": achievability, "recommended_disposition": advice}),
+                    json!({
+                        "aggregation_rule": rule,
+                        "cluster_achievability": achievability,
+                        "recommended_disposition": advice,
+                    }),
                 );
                 assert_eq!(
                     ale["prior_event_id"],
@@ -62,7 +71,11 @@ fn a_goal_that_is_met_stays_achievable() {
         let ale = bench.last("ALE_CLUSTER_PARTIAL_REVOCATION");
         has(
             &ale,
-            json!({"cluster_id": id, "orchestrator_session_id": orchestrator.id, "revoked_member_agent_id": "child"}),
+            json!({
+                "cluster_id": id,
+                "orchestrator_session_id": orchestrator.id,
+                "revoked_member_agent_id": "child",
+            }),
         );
         has(
             &ale,
@@ -70,7 +83,11 @@ fn a_goal_that_is_met_stays_achievable() {
         );
         has(
             &ale,
-            json!({"members_still_active": [active.id], "members_completed": [done.id], "members_revoked": [fallen.id]}),
+            json!({
+                "members_still_active": [active.id],
+                "members_completed": [done.id],
+                "members_revoked": [fallen.id],
+            }),
         );
         bench.act(&orchestrator, "read");
     });
@@ -148,13 +165,20 @@ fn a_blocked_cluster_tells_its_members_and_takes_no_new_one() {
                 assert_eq!(news.len(), 3);
                 has(
                     &news[2],
-                    json!({"trigger": "CLUSTER_STATUS_CHANGE", "cluster_achievability": achievability}),
+                    json!({
+                        "trigger": "CLUSTER_STATUS_CHANGE",
+                        "cluster_achievability": achievability,
+                    }),
                 );
             };
             let start = bench.last("ALE_CLUSTER_BLOCK_START");
             has(
                 &start,
-                json!({"block_reason": reason, "affected_member_count": 3, "orchestrator_session_id": cluster.orchestrator.id}),
+                json!({
+                    "block_reason": reason,
+                    "affected_member_count": 3,
+                    "orchestrator_session_id": cluster.orchestrator.id,
+                }),
             );
             told(bench, "DEGRADED");
             assert_eq!(bench.refused("child", join.clone()), Code::ClusterBlocked);
@@ -163,7 +187,11 @@ fn a_blocked_cluster_tells_its_members_and_takes_no_new_one() {
             bench.ok(caller, end);
             has(
                 &bench.last("ALE_CLUSTER_BLOCK_END"),
-                json!({"prior_event_id": start["event_id"], "resolution_type": resolution, "block_duration_seconds": 5}),
+                json!({
+                    "prior_event_id": start["event_id"],
+                    "resolution_type": resolution,
+                    "block_duration_seconds": 5,
+                }),
             );
             told(bench, "ACHIEVABLE");
             bench.ok("child", join);

@@ -18,11 +18,21 @@ fn a_policy_routes_to_a_human_and_the_session_waits() {
         let triggered = bench.last("HEM_TRIGGERED");
         has(
             &triggered,
-            json!({"trigger_class": 1, "policy_rationale_id": "prd-refunds", "governance_decision": "ESCALATE"}),
+            json!({
+                "trigger_class": 1,
+                "policy_rationale_id": "prd-refunds",
+                "governance_decision": "ESCALATE",
+            }),
         );
         assert!(is_signed(&triggered, Field::Kernel, &bench.image.signer()));
 
-        let done = json!({"record_transition": {"session_id": session.id, "idp_id": routed["idp_id"], "action": "refund"}});
+        let done = json!({
+            "record_transition": {
+                "session_id": session.id,
+                "idp_id": routed["idp_id"],
+                "action": "refund",
+            },
+        });
         for operation in [
             intent(bench, &session, "read"),
             done.clone(),
@@ -57,7 +67,12 @@ fn an_edge_the_agent_or_a_source_can_call_for_a_human() {
         );
 
         let session = bench.open("agent");
-        let own = json!({"session_id": session.id, "trigger_class": 2, "detail": "d", "policy_reference": "p"});
+        let own = json!({
+            "session_id": session.id,
+            "trigger_class": 2,
+            "detail": "d",
+            "policy_reference": "p",
+        });
         assert_eq!(
             bench.refused("source", json!({"raise_escalation": own})),
             Code::OperationInvalid
@@ -111,7 +126,12 @@ fn each_trigger_class_takes_only_its_own_decisions() {
                     continue;
                 }
                 assert_eq!(code(outcome), Code::HemDecisionInvalid, "{kind} for class {class}");
-                let logged = json!({"hem_id": hem_id, "trigger_class": class, "submitted_decision_type": kind, "rejection_code": "HEM_DECISION_INVALID"});
+                let logged = json!({
+                    "hem_id": hem_id,
+                    "trigger_class": class,
+                    "submitted_decision_type": kind,
+                    "rejection_code": "HEM_DECISION_INVALID",
+                });
                 has(&bench.last("HEM_DECISION_NOT_PERMITTED_FOR_TRIGGER_CLASS"), logged);
             }
         }
@@ -124,7 +144,9 @@ fn terminate_needs_a_safety_basis_and_revokes_the_mandate() {
     run(|bench| {
         let session = bench.open("agent");
         let hem_id = bench.intend(&session, "refund")["hem_id"].clone();
-        let baseless = json!({"rationale": {"rationale_class": "SAFETY", "rationale": "no", "safety_basis": " "}});
+        let baseless = json!({
+            "rationale": {"rationale_class": "SAFETY", "rationale": "no", "safety_basis": " "},
+        });
         for more in [json!({}), baseless] {
             assert_eq!(
                 bench.refused("alice", decision(&hem_id, "TERMINATE", more)),
@@ -186,7 +208,12 @@ fn redirect_drops_the_pending_action() {
         bench.ok("alice", decision(&hem_id, "REDIRECT", json!({"redirect_action": "credit"})));
         has(
             &status(bench, &session),
-            json!({"phase": "READY", "idp_id": null, "last_hem_decision": "REDIRECT", "redirect_action": "credit"}),
+            json!({
+                "phase": "READY",
+                "idp_id": null,
+                "last_hem_decision": "REDIRECT",
+                "redirect_action": "credit",
+            }),
         );
     });
 }

@@ -24,7 +24,10 @@ fn every_transition_gets_a_signed_commitment_record() {
             let record = bench.last("IDP_COMMITMENT_VERIFIED");
             has(
                 &record,
-                json!({"idp_id": idp["idp_id"], "state_transition_id": done["state_transition_id"]}),
+                json!({
+                    "idp_id": idp["idp_id"],
+                    "state_transition_id": done["state_transition_id"],
+                }),
             );
             has(&record, json!({"match_result": "MATCHED", "verified_at": bench.after(0)}));
             assert!(is_signed(&record, Field::Kernel, &bench.image.signer()));
@@ -74,7 +77,15 @@ fn an_idp_that_does_not_fit_its_session_is_refused() {
 fn a_transition_needs_a_permit_and_uses_it_up() {
     run(|bench| {
         let session = bench.open("agent");
-        let done = |decided: &Value| json!({"record_transition": {"session_id": session.id, "idp_id": decided["idp_id"], "action": "read"}});
+        let done = |decided: &Value| {
+            json!({
+                "record_transition": {
+                    "session_id": session.id,
+                    "idp_id": decided["idp_id"],
+                    "action": "read",
+                },
+            })
+        };
         let denied = bench.intend(&session, "delete");
         assert_eq!(bench.refused("agent", done(&denied)), Code::IdpMissing);
 

@@ -69,7 +69,11 @@ fn an_action_outside_the_mandate_is_denied() {
     run(|bench| {
         let terms = json!({"cedar_actions": ["re*"], "permitted_states": ["OPEN"]});
         let session = bench.open_with("agent", terms);
-        let denial = json!({"decision": "DENY", "deny_code": "MANDATE_SCOPE", "policy_reference": "gec:mandate-scope"});
+        let denial = json!({
+            "decision": "DENY",
+            "deny_code": "MANDATE_SCOPE",
+            "policy_reference": "gec:mandate-scope",
+        });
         has(&bench.intend(&session, "write"), denial.clone());
         bench.act(&session, "reserve");
         has(&bench.intend(&session, "release"), denial);
@@ -79,7 +83,11 @@ fn an_action_outside_the_mandate_is_denied() {
 #[test]
 fn a_child_mandate_may_only_narrow() {
     run(|bench| {
-        let terms = json!({"cedar_actions": ["re*", "pay"], "permitted_states": ["OPEN"], "mandate_ceiling": 2});
+        let terms = json!({
+            "cedar_actions": ["re*", "pay"],
+            "permitted_states": ["OPEN"],
+            "mandate_ceiling": 2,
+        });
         let parent = bench.open_with("agent", terms);
         let narrow = |changes| merged(json!({"cedar_actions": ["read*"]}), changes);
         let widenings = [

@@ -60,12 +60,20 @@ fn a_package_has_every_field_and_a_signed_chain_of_custody() {
         let hash = Digest::of(&canonical(&package)).to_string();
         has(
             &custody,
-            json!({"package_hash": hash, "produced_by": "regulator", "produced_at": bench.after(0)}),
+            json!({
+                "package_hash": hash,
+                "produced_by": "regulator",
+                "produced_at": bench.after(0),
+            }),
         );
         let Bytes::<64>(signature) =
             text(&custody["kernel_signature"]["signature"]).parse().unwrap();
         bench.image.signer().public().verify(&[hash.as_bytes()], &signature).unwrap();
-        let logged = json!({"package_id": package["package_id"], "scope": package["scope"], "package_hash": hash});
+        let logged = json!({
+            "package_id": package["package_id"],
+            "scope": package["scope"],
+            "package_hash": hash,
+        });
         has(&bench.last("AUDIT_PACKAGE_PRODUCED"), logged);
     });
 }

@@ -27,7 +27,11 @@ fn every_denial_names_its_policy() {
                 &decide(bench, action, json!({})),
                 json!({"decision": "DENY", "policy_reference": policy}),
             );
-            let logged = json!({"governance_decision": "DENY", "policy_reference": policy, "record_id": record});
+            let logged = json!({
+                "governance_decision": "DENY",
+                "policy_reference": policy,
+                "record_id": record,
+            });
             has(&bench.last("CEDAR_DENY_RECORDED"), logged);
         }
         has(
@@ -72,7 +76,12 @@ fn policies_see_the_agent_the_object_and_the_intent() {
         };
     "#;
     run_with(policies, |bench| {
-        let idp = |level| json!({"confidence_level": level, "metadata": {"cart": {"tags": ["gift"], "paid": true}}});
+        let idp = |level| {
+            json!({
+                "confidence_level": level,
+                "metadata": {"cart": {"tags": ["gift"], "paid": true}},
+            })
+        };
         assert_eq!(decide(bench, "read", idp(0.29))["decision"], "PERMIT");
         assert_eq!(decide(bench, "read", idp(0.28))["decision"], "DENY");
     });

@@ -45,7 +45,12 @@ fn prohibitions_come_before_the_mandate_and_the_policies() {
             let violation = bench.last("CAP_VIOLATION_DETECTED");
             has(
                 &violation,
-                json!({"tier": tier, "prohibition_id": id, "action": "delete", "outcome": "REFUSED"}),
+                json!({
+                    "tier": tier,
+                    "prohibition_id": id,
+                    "action": "delete",
+                    "outcome": "REFUSED",
+                }),
             );
             assert!(is_signed(&violation, Field::Kernel, &bench.image.signer()));
         }
@@ -154,7 +159,11 @@ fn a_human_cannot_approve_or_redirect_to_what_is_prohibited() {
                 &bench.last("HEM_HUMAN_DECISION_CONSTITUTIONAL_VIOLATION"),
                 json!({"principal_id": "alice", "violation_tier": tier}),
             );
-            let alert = json!({"alert_severity": "CRITICAL", "hem_id": hem_id, "cap_violation_id": violation["violation_id"]});
+            let alert = json!({
+                "alert_severity": "CRITICAL",
+                "hem_id": hem_id,
+                "cap_violation_id": violation["violation_id"],
+            });
             has(&bench.last("AUDIT_ALERT_FIRED"), alert);
         }
         bench.ok("alice", decision(&hem_id, "REDIRECT", json!({"redirect_action": "credit"})));
@@ -243,7 +252,11 @@ fn the_disclosure_is_signed_logged_and_shows_what_each_level_allows() {
         assert_eq!(patterns, [&json!("enrich"), &Value::Null]);
         has(
             &bench.last("PTD_QUERIED"),
-            json!({"requester_id": "agent", "ptd_version": disclosure["ptd_version"], "cedar_policy_hash": hash}),
+            json!({
+                "requester_id": "agent",
+                "ptd_version": disclosure["ptd_version"],
+                "cedar_policy_hash": hash,
+            }),
         );
     });
 }

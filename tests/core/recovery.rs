@@ -40,17 +40,30 @@ fn each_ale_of_a_recovery_names_its_prior_event() {
         ] {
             has(
                 ale,
-                json!({"prior_event_id": prior["event_id"], "recovery_ref": recovery_ref, "agent_id": "agent"}),
+                json!({
+                    "prior_event_id": prior["event_id"],
+                    "recovery_ref": recovery_ref,
+                    "agent_id": "agent",
+                }),
             );
             assert!(is_signed(ale, gec_records::signature::Field::Gec, &bench.image.signer()));
         }
         has(
             &initiated,
-            json!({"mandate_hold": true, "initiated_by": "HUMAN_PRINCIPAL", "initiator_ref": "alice", "revocation_ref": revoked["event_id"]}),
+            json!({
+                "mandate_hold": true,
+                "initiated_by": "HUMAN_PRINCIPAL",
+                "initiator_ref": "alice",
+                "revocation_ref": revoked["event_id"],
+            }),
         );
         has(
             &decided,
-            json!({"disposition": "ROLLBACK", "decided_by": "bob", "disposition_rationale": "checked"}),
+            json!({
+                "disposition": "ROLLBACK",
+                "decided_by": "bob",
+                "disposition_rationale": "checked",
+            }),
         );
         has_fields(&decided["principal_signature"], "request_hash signature");
         has_fields(
@@ -59,11 +72,18 @@ fn each_ale_of_a_recovery_names_its_prior_event() {
         );
         has(
             &restored,
-            json!({"mandate_hold_lifted": true, "restored_by": "OPERATOR", "restoration_scope": "FULL"}),
+            json!({
+                "mandate_hold_lifted": true,
+                "restored_by": "OPERATOR",
+                "restoration_scope": "FULL",
+            }),
         );
         has(
             &restored,
-            json!({"prior_revocation_ref": revoked["event_id"], "partial_state_disposition_ref": decided["event_id"]}),
+            json!({
+                "prior_revocation_ref": revoked["event_id"],
+                "partial_state_disposition_ref": decided["event_id"],
+            }),
         );
 
         let mandate = bench.mandate("agent", &session.so_id, json!({}));
@@ -266,7 +286,10 @@ fn the_root_is_told_when_any_descendants_recovery_begins() {
         );
         has(
             &ale,
-            json!({"tree_recovery_strategy": "HUMAN_DECISION", "mandate_hold_scope": "SUBTREE_ONLY"}),
+            json!({
+                "tree_recovery_strategy": "HUMAN_DECISION",
+                "mandate_hold_scope": "SUBTREE_ONLY",
+            }),
         );
         has(&ale["revoked_agents"][1], json!({"agent_id": "peer", "completion_state": "PARTIAL"}));
         assert_eq!(
@@ -275,7 +298,11 @@ fn the_root_is_told_when_any_descendants_recovery_begins() {
         );
         assert!(triggers(bench, "agent").is_empty());
 
-        let whole = json!({"agent_id": "child", "recovery_type": "CREDENTIAL_ROTATION", "mandate_hold_scope": "FULL_TREE"});
+        let whole = json!({
+            "agent_id": "child",
+            "recovery_type": "CREDENTIAL_ROTATION",
+            "mandate_hold_scope": "FULL_TREE",
+        });
         bench.ok("operator", json!({"initiate_recovery": whole}));
         has(
             &triggers(bench, "agent")[0],

@@ -13,7 +13,12 @@ fn removal(name: &str) -> Value {
 
 fn with_chain(name: &str) -> Value {
     let chain = json!([{"principal_id": name, "timeout_seconds": 60}]);
-    json!({"register_object_type": Bench::object_type(json!({"so_type_id": "t/2", "designation_chain": chain}))})
+    json!({
+        "register_object_type": Bench::object_type(json!({
+            "so_type_id": "t/2",
+            "designation_chain": chain,
+        })),
+    })
 }
 
 /// One of each operation, with the principals that may ask for it.
@@ -29,7 +34,13 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
     vec![
         (
             "operator",
-            json!({"configure": {"sar_retention_days": 0, "reauthorization_threshold": 0, "conflict_resolution": "HEM"}}),
+            json!({
+                "configure": {
+                    "sar_retention_days": 0,
+                    "reauthorization_threshold": 0,
+                    "conflict_resolution": "HEM",
+                },
+            }),
         ),
         ("operator", principal("agent", "AGENT", "agent")),
         ("operator", removal("nobody")),
@@ -38,14 +49,29 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
         ("operator", json!({"archive_object": {"so_id": id}})),
         (
             "operator",
-            json!({"register_rationale": {"prd_id": "p", "policy_id": "p", "rationale": "r", "review_date": soon}}),
+            json!({
+                "register_rationale": {
+                    "prd_id": "p",
+                    "policy_id": "p",
+                    "rationale": "r",
+                    "review_date": soon,
+                },
+            }),
         ),
         ("operator", prohibition(2, "pry", json!({}))),
         ("auditor", json!({"certify_prohibition": prohibited})),
         ("operator", json!({"withdraw_prohibition": prohibited})),
         (
             "operator",
-            json!({"grant_clearance": {"pcr_id": "c", "prohibition_id": "none", "agent_id": "a", "authority_ref": "r", "expiry": soon}}),
+            json!({
+                "grant_clearance": {
+                    "pcr_id": "c",
+                    "prohibition_id": "none",
+                    "agent_id": "a",
+                    "authority_ref": "r",
+                    "expiry": soon,
+                },
+            }),
         ),
         ("operator agent alice auditor regulator", json!({"query_disclosure": {}})),
         ("agent", opening("x")),
@@ -60,12 +86,26 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
         ("agent", delegation(&nothing, "child", json!({}))),
         (
             "source",
-            json!({"open_reported_session": {"agent_id": "a", "so_id": id, "so_type_id": "t", "mandate_id": id}}),
+            json!({
+                "open_reported_session": {
+                    "agent_id": "a",
+                    "so_id": id,
+                    "so_type_id": "t",
+                    "mandate_id": id,
+                },
+            }),
         ),
         ("source", event(&nothing, "IDP_SUBMITTED", json!({}))),
         (
             "source",
-            json!({"raise_escalation": {"session_id": id, "trigger_class": 3, "detail": "d", "policy_reference": "p"}}),
+            json!({
+                "raise_escalation": {
+                    "session_id": id,
+                    "trigger_class": 3,
+                    "detail": "d",
+                    "policy_reference": "p",
+                },
+            }),
         ),
         ("alice", json!({"list_escalations": {}})),
         ("alice", decision(&id, "APPROVE", json!({}))),
@@ -84,11 +124,25 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
         ("operator", restoration("agent", json!({}))),
         (
             "agent",
-            json!({"create_cluster": {"session_id": id, "aggregation_rule": "ANY", "resource_type": "TIME", "budget": 1}}),
+            json!({
+                "create_cluster": {
+                    "session_id": id,
+                    "aggregation_rule": "ANY",
+                    "resource_type": "TIME",
+                    "budget": 1,
+                },
+            }),
         ),
         (
             "operator agent",
-            json!({"transfer_budget": {"cluster_id": id, "source_session_id": id, "destination_session_id": id, "amount": 1}}),
+            json!({
+                "transfer_budget": {
+                    "cluster_id": id,
+                    "source_session_id": id,
+                    "destination_session_id": id,
+                    "amount": 1,
+                },
+            }),
         ),
         ("operator", json!({"hold_cluster": {"cluster_id": id}})),
         ("operator", json!({"release_cluster": {"cluster_id": id}})),
@@ -166,7 +220,11 @@ fn an_object_type_is_checked_and_never_changes() {
         let lost = json!({"states": ["A"], "initial_state": "B"});
         for changes in [
             json!({"so_type_id": "t/2", "state_machine": lost}),
-            json!({"so_type_id": "t/2", "designation_chain": [], "timeout_disposition": "AUTO_APPROVE"}),
+            json!({
+                "so_type_id": "t/2",
+                "designation_chain": [],
+                "timeout_disposition": "AUTO_APPROVE",
+            }),
         ] {
             assert_eq!(bench.refused("operator", register(changes)), Code::OperationInvalid);
         }

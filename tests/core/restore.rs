@@ -146,7 +146,10 @@ fn a_compromised_key_is_disclosed_and_vouches_for_nothing_more() {
         bench.settle();
         let (snapshot, _) = bench.snapshot();
         bench.wait(10);
-        let order = json!({"key_id": bench.image.signer().id().to_string(), "compromised_at": bench.after(0)});
+        let order = json!({
+            "key_id": bench.image.signer().id().to_string(),
+            "compromised_at": bench.after(0),
+        });
         bench.order("declare_compromise", order);
         bench.discard_key();
         bench.reboot().unwrap();

@@ -20,20 +20,36 @@ fn a_clean_revocation_has_every_field_and_closes_the_session() {
         );
         has(
             &ale,
-            json!({"event_type": "ALE_SESSION_REVOKED", "prior_event_id": prior, "agent_id": "agent"}),
+            json!({
+                "event_type": "ALE_SESSION_REVOKED",
+                "prior_event_id": prior,
+                "agent_id": "agent",
+            }),
         );
         has(
             &ale,
-            json!({"session_id": session.id, "mandate_jwt_id": session.mandate_id, "so_id": session.so_id}),
+            json!({
+                "session_id": session.id,
+                "mandate_jwt_id": session.mandate_id,
+                "so_id": session.so_id,
+            }),
         );
         has(
             &ale,
-            json!({"revocation_class": "R-6", "revocation_source": "OPERATOR", "completion_state": "CLEAN"}),
+            json!({
+                "revocation_class": "R-6",
+                "revocation_source": "OPERATOR",
+                "completion_state": "CLEAN",
+            }),
         );
         has(&ale, json!({"natural_breakpoint_reached": true, "irreversible_actions_taken": false}));
         has(
             &ale,
-            json!({"so_state_at_revocation": "OPEN", "iterations_completed": 1, "cascade_depth": 0}),
+            json!({
+                "so_state_at_revocation": "OPEN",
+                "iterations_completed": 1,
+                "cascade_depth": 0,
+            }),
         );
         assert!(is_signed(&ale, Field::Gec, &bench.image.signer()));
         assert!(bench.records("ALE_PARTIAL_STATE_RECORDED").is_empty());
@@ -41,7 +57,11 @@ fn a_clean_revocation_has_every_field_and_closes_the_session() {
         let summary = &bench.sar(&session.id).unwrap()["ale_events"][0];
         has(
             summary,
-            json!({"ale_event_id": ale["event_id"], "ale_event_type": "ALE_SESSION_REVOKED", "recovery_ref": null}),
+            json!({
+                "ale_event_id": ale["event_id"],
+                "ale_event_type": "ALE_SESSION_REVOKED",
+                "recovery_ref": null,
+            }),
         );
         has(
             &triggers(bench, "agent")[0],
@@ -74,11 +94,18 @@ fn a_partial_state_is_recorded_and_escalated_before_the_close() {
         );
         has(
             &ale,
-            json!({"last_committed_action": "reserve", "last_committed_event_id": done["state_transition_id"]}),
+            json!({
+                "last_committed_action": "reserve",
+                "last_committed_event_id": done["state_transition_id"],
+            }),
         );
         has(
             &ale,
-            json!({"uncommitted_idp_ref": null, "irreversible_actions": [], "disposition_required_by": bench.after(DAY)}),
+            json!({
+                "uncommitted_idp_ref": null,
+                "irreversible_actions": [],
+                "disposition_required_by": bench.after(DAY),
+            }),
         );
         assert_eq!(
             ale["rollback_path"],
@@ -106,7 +133,11 @@ fn a_permit_with_no_result_leaves_the_state_unknown() {
         bench.ok("alice", decision(&hem_id, "TERMINATE", rationale()));
         has(
             &bench.last("ALE_SESSION_REVOKED"),
-            json!({"completion_state": "UNKNOWN", "irreversible_actions_taken": true, "rollback_available": false}),
+            json!({
+                "completion_state": "UNKNOWN",
+                "irreversible_actions_taken": true,
+                "rollback_available": false,
+            }),
         );
         let ale = bench.last("ALE_PARTIAL_STATE_RECORDED");
         assert_eq!(ale["uncommitted_idp_ref"], permit["idp_id"]);
@@ -131,7 +162,11 @@ fn a_revocation_cascades_unless_its_class_or_the_operator_says_otherwise() {
             if cascades {
                 has(
                     &bench.last("ALE_SESSION_REVOKED"),
-                    json!({"session_id": grandchild.id, "revocation_source": "CASCADE", "cascade_depth": 2}),
+                    json!({
+                        "session_id": grandchild.id,
+                        "revocation_source": "CASCADE",
+                        "cascade_depth": 2,
+                    }),
                 );
                 assert_eq!(bench.refused("child", opening(&child.mandate)), Code::MandateRevoked);
             } else {
@@ -180,7 +215,10 @@ fn a_suspension_names_its_sessions_and_stops_the_agent() {
         has(&ale, json!({"operator_authority_ref": "ticket 7", "recovery_permitted": true}));
         has(
             &ale,
-            json!({"affected_session_ids": [first.id, second.id], "affected_so_ids": [first.so_id, second.so_id]}),
+            json!({
+                "affected_session_ids": [first.id, second.id],
+                "affected_so_ids": [first.so_id, second.so_id],
+            }),
         );
         assert_eq!(bench.records("SAR_GENERATED").len(), 2);
         assert_eq!(bench.refused("agent", opening(&first.mandate)), Code::AgentSuspended);
@@ -202,15 +240,27 @@ fn a_parent_whose_blocking_child_is_revoked_must_delegate_again_or_escalate() {
             );
             has(
                 &ale,
-                json!({"revoked_child_mandate_id": child.mandate_id, "revoked_agent_id": "child", "revoked_so_id": child.so_id}),
+                json!({
+                    "revoked_child_mandate_id": child.mandate_id,
+                    "revoked_agent_id": "child",
+                    "revoked_so_id": child.so_id,
+                }),
             );
             has(
                 &ale,
-                json!({"revocation_class": "R-6", "child_completion_state": "CLEAN", "delegation_depth": 1}),
+                json!({
+                    "revocation_class": "R-6",
+                    "child_completion_state": "CLEAN",
+                    "delegation_depth": 1,
+                }),
             );
             has(
                 &ale,
-                json!({"cascade_depth_remaining": 0, "cluster_id": null, "parent_goal_impact": "BLOCKING"}),
+                json!({
+                    "cascade_depth_remaining": 0,
+                    "cluster_id": null,
+                    "parent_goal_impact": "BLOCKING",
+                }),
             );
             has(
                 &triggers(bench, "agent")[0],
@@ -262,11 +312,18 @@ fn peers_on_the_same_object_are_told_and_go_on() {
             );
             has(
                 notice,
-                json!({"notified_session_id": peer.id, "revoked_session_id": fallen.id, "shared_so_id": parent.so_id}),
+                json!({
+                    "notified_session_id": peer.id,
+                    "revoked_session_id": fallen.id,
+                    "shared_so_id": parent.so_id,
+                }),
             );
             has(
                 notice,
-                json!({"peer_relationship": relationship, "contamination_assessment": contamination}),
+                json!({
+                    "peer_relationship": relationship,
+                    "contamination_assessment": contamination,
+                }),
             );
             bench.act(peer, "read");
         }
@@ -282,13 +339,21 @@ fn a_caep_token_revokes_a_session_and_a_risc_token_suspends_an_agent() {
         bench.send(&token).unwrap();
         has(
             &bench.last("ALE_SESSION_REVOKED"),
-            json!({"session_id": session.id, "revocation_source": "CAEP_SIGNAL", "trigger_event_ref": "set-1"}),
+            json!({
+                "session_id": session.id,
+                "revocation_source": "CAEP_SIGNAL",
+                "trigger_event_ref": "set-1",
+            }),
         );
         assert_eq!(code(bench.send(&token)), Code::RequestReplayed);
 
         let token = signal(bench, "account-disabled", "peer", json!({}));
         bench.send(&token).unwrap();
-        let expected = json!({"agent_id": "peer", "suspension_source": "RISC_SIGNAL", "suspension_reason": "CREDENTIAL_COMPROMISE"});
+        let expected = json!({
+            "agent_id": "peer",
+            "suspension_source": "RISC_SIGNAL",
+            "suspension_reason": "CREDENTIAL_COMPROMISE",
+        });
         has(&bench.last("ALE_AUTHORITY_SUSPENDED"), expected);
     });
 }

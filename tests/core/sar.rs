@@ -36,7 +36,11 @@ fn a_sar_has_every_field_and_tells_what_happened() {
 
         has(
             &sar,
-            json!({"session_id": session.id, "so_id": session.so_id, "mandate_id": session.mandate_id}),
+            json!({
+                "session_id": session.id,
+                "so_id": session.so_id,
+                "mandate_id": session.mandate_id,
+            }),
         );
         has(
             &sar,
@@ -55,7 +59,9 @@ fn a_sar_has_every_field_and_tells_what_happened() {
             "policy_rationale_id": null, "decision_type": "APPROVE", "decision_rationale_class": "SAFETY",
             "resolution_time_seconds": 7,
         }]);
-        let transitions = json!([{"from_state": "OPEN", "to_state": "OPEN", "action": "refund", "timestamp": now}]);
+        let transitions = json!([
+            {"from_state": "OPEN", "to_state": "OPEN", "action": "refund", "timestamp": now},
+        ]);
         let violations = json!([{
             "violation_id": bench.last("CAP_VIOLATION_DETECTED")["violation_id"], "tier": 2,
             "prohibition_id": "no-pry", "action": "pry", "outcome": "REFUSED",
@@ -67,7 +73,11 @@ fn a_sar_has_every_field_and_tells_what_happened() {
         });
         has(
             &sar,
-            json!({"idp_submissions": intents, "hem_events": escalations, "state_transitions": transitions}),
+            json!({
+                "idp_submissions": intents,
+                "hem_events": escalations,
+                "state_transitions": transitions,
+            }),
         );
         has(&sar, json!({"cap_violations": violations, "audit_summary": summary}));
         assert_eq!((sar.get("ale_events"), &text(&sar["sar_id"])[14..15]), (None, "7"));

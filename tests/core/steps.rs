@@ -173,7 +173,11 @@ pub fn revoke(bench: &mut Bench, session: &Session) {
 }
 
 pub fn suspension(agent: &str, changes: Value) -> Value {
-    let asked = json!({"agent_id": agent, "suspension_reason": "OPERATOR_HOLD", "authority_ref": "ticket 7"});
+    let asked = json!({
+        "agent_id": agent,
+        "suspension_reason": "OPERATOR_HOLD",
+        "authority_ref": "ticket 7",
+    });
     json!({"suspend_agent": merged(asked, changes)})
 }
 

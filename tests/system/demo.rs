@@ -96,7 +96,8 @@ fn demo_under_qemu_verifies_as_emulated_l3() {
             }
         }
     }
-    // The verifier's word is not enough: the quote is appraised again, against the regulator's own list.
+    // The verifier's word is not enough: the quote is appraised again, against the regulator's own
+    // list.
     let mut doubting: Value = serde_json::from_slice(&std::fs::read(&trust).unwrap()).unwrap();
     doubting["images"][0]["withdrawn_at"] = "2020-01-01T00:00:00Z".into();
     let own = tempfile::NamedTempFile::new().unwrap();

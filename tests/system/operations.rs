@@ -148,3 +148,23 @@ fn host_cannot_edit_its_journal_and_damage_is_never_cut_off() {
     assert!(stderr(&output).contains("is damaged at byte"), "{}", stderr(&output));
     assert_eq!(std::fs::read(site.path("host/journal")).unwrap(), journal);
 }
+
+#[test]
+fn a_restart_does_not_read_the_start_of_the_log() {
+    let site = Site::new("process");
+    let up = site.up();
+    let work = Work::begin(&site);
+    let mut session = work.open();
+    (0..3).for_each(|_| drop(work.whole_session()));
+    up.stop();
+    // Whatever reads the first batch now fails.
+    let mut journal = std::fs::read(site.path("host/journal")).unwrap();
+    journal[100] ^= 1;
+    std::fs::write(site.path("host/journal"), journal).unwrap();
+
+    let up = site.up();
+    work.act(&mut session);
+    up.stop();
+    std::fs::remove_file(site.path("host/snapshot")).unwrap();
+    assert!(stderr(&site.attempt(&["up"])).contains("is damaged at byte"));
+}

@@ -1,5 +1,10 @@
 //! What happens while the verifier or the transparency service is down.
 
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+use axum::http::StatusCode;
+use axum::routing::{get, post};
 use serde_json::json;
 
 use crate::site::*;
@@ -116,7 +121,8 @@ fn results_are_renewed_and_a_lapse_stops_everything_until_the_operator_recovers(
 #[test]
 fn sars_are_registered_with_a_service_that_we_did_not_write() {
     let Some(python) = outside("GEC_PYTHON") else { return };
-    // That service wants its issuer's key in advance, so the enclave's key is made before it starts.
+    // That service wants its issuer's key in advance, so the enclave's key is made before it
+    // starts.
     let (spare, seed) = (Site::new("process"), gec_service::random::<32>());
     let port = spare.url("host").rsplit(':').next().unwrap();
     let public =
@@ -182,4 +188,55 @@ fn sars_are_registered_with_a_service_that_we_did_not_write() {
     let submitted = verified.records("SAR_SCITT_SUBMITTED")[0];
     assert_eq!(submitted["transparency_log_uri"], url);
     assert!(submitted["service_record"].is_string());
+}
+
+#[test]
+fn a_slow_registration_is_polled_and_a_crash_does_not_repeat_it() {
+    let site = Site::new("process");
+    let [_verifier, _transparency, host] = apart(&site);
+    let work = Work::begin(&site);
+    drop(host);
+
+    // It takes each statement to the real service, and keeps the receipt back until it is told.
+    let (receipts, finished) = (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicBool::new(false)));
+    let (real, kept, polls) =
+        (site.http("transparency"), receipts.clone(), Arc::new(AtomicU32::new(0)));
+    let submit = move |statement: axum::body::Bytes| async move {
+        kept.lock()
+            .unwrap()
+            .push(real.post("/entries", "application/cose", &statement).unwrap().body);
+        (StatusCode::ACCEPTED, [("location", "/entries/slow"), ("retry-after", "0")])
+    };
+    let (kept, is_finished, counted) = (receipts.clone(), finished.clone(), polls.clone());
+    let poll = move || async move {
+        counted.fetch_add(1, SeqCst);
+        match is_finished.load(SeqCst) {
+            true => (
+                StatusCode::OK,
+                [("content-type", "application/cose")],
+                kept.lock().unwrap()[0].clone(),
+            ),
+            false => (StatusCode::NO_CONTENT, [("retry-after", "0")], Vec::new()),
+        }
+    };
+    let routes =
+        axum::Router::new().route("/entries", post(submit)).route("/entries/slow", get(poll));
+    let slow = gec_service::server::Background::on_loopback(routes).unwrap();
+    site.configure(
+        &format!("url = {:?}", site.url("transparency")),
+        &format!("url = {:?}", slow.url()),
+    );
+
+    let host = site.serve("host");
+    let close = work.sign(&work.agent, work.open().close());
+    assert_eq!(code(work.client.send_once(&close)), "CLOSE_PENDING");
+    eventually("a poll", || (polls.load(SeqCst) > 0).then_some(()));
+    drop(host);
+    finished.store(true, SeqCst);
+    let _host = site.serve("host");
+    work.client.send(&close).unwrap().result(0).unwrap();
+    assert_eq!(receipts.lock().unwrap().len(), 1);
+    let verified = site.verified();
+    assert_eq!(verified.records("SAR_SCITT_SUBMITTED")[0]["scitt_entry_id"], "slow");
+    assert_eq!(verified.records("AUDIT_ALERT_FIRED").len(), 0);
 }

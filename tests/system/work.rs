@@ -38,7 +38,9 @@ impl Session {
         });
         [
             json!({"submit_intent": intent}),
-            json!({"record_transition": {"session_id": self.id(), "idp_id": idp_id, "action": action}}),
+            json!({
+                "record_transition": {"session_id": self.id(), "idp_id": idp_id, "action": action},
+            }),
         ]
     }
 
@@ -61,7 +63,11 @@ impl Work {
         let work = Self::resume(site);
         let task = json!({
             "so_type_id": "task",
-            "state_machine": {"states": ["open"], "initial_state": "open", "transitions": [{"from": "open", "to": "open", "cedar_action": "*"}]},
+            "state_machine": {
+                "states": ["open"],
+                "initial_state": "open",
+                "transitions": [{"from": "open", "to": "open", "cedar_action": "*"}],
+            },
             "designation_chain": [{"principal_id": "reviewer", "timeout_seconds": 3600}],
         });
         work.client.call(&work.operator, json!({"register_object_type": task})).unwrap();

@@ -33,7 +33,8 @@ pub enum Error {
     #[error("the trust file has no attestation root for this platform; add the EK's or the VCEK's")]
     NoRoots,
     #[error(
-        "the report's chain is listed as `sev-snp`, but its root is not AMD's; list it as `emulated`"
+        "the report's chain is listed as `sev-snp`, but its root is not AMD's; list it as \
+         `emulated`"
     )]
     RootNotAmd,
     #[error(
@@ -52,7 +53,8 @@ pub enum Error {
     Boot(#[from] BootError),
 }
 
-/// The quote or report is genuine and covers the binding, but what it signs is not an approved boot.
+/// The quote or report is genuine and covers the binding, but what it signs is not an approved
+/// boot.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BootError {
     #[error(transparent)]

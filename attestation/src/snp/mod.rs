@@ -28,7 +28,8 @@ pub enum SnpError {
     #[error(transparent)]
     Chain(#[from] ChainError),
     #[error(
-        "no CRL that was given covers this chain; give the product's CRL and add its ARK to the chain"
+        "no CRL that was given covers this chain; give the product's CRL and add its ARK to the \
+         chain"
     )]
     RevocationUnchecked,
     #[error("the host supplied no VCEK or VLEK; add it and its ASK to the trust file's entry")]
@@ -42,7 +43,8 @@ pub enum SnpError {
     #[error("the certificate is for chip {}, but the report is from {}", hex::encode(.certified), hex::encode(.reported))]
     ChipId { certified: Vec<u8>, reported: Vec<u8> },
     #[error(
-        "the certificate is for TCB {certified}, but the report has {reported}; fetch the certificate for that TCB"
+        "the certificate is for TCB {certified}, but the report has {reported}; fetch the \
+         certificate for that TCB"
     )]
     TcbMismatch { certified: Tcb, reported: Tcb },
     #[error(

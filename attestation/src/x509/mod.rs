@@ -20,7 +20,8 @@ pub enum ChainError {
     #[error("{0} certificates were given for one chain; give at most {max}", max = chain::MAX_INTERMEDIATES)]
     TooLong(usize),
     #[error(
-        "certificate {subject:?} was not signed by a trusted root or a given intermediate; it names {issuer:?} as its issuer"
+        "certificate {subject:?} was not signed by a trusted root or a given intermediate; it \
+         names {issuer:?} as its issuer"
     )]
     Untrusted { subject: String, issuer: String },
     #[error("certificate {subject:?} is not valid before {}", time(.not_before))]

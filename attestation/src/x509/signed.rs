@@ -16,7 +16,8 @@ const MAX_BYTES: usize = 1 << 20;
 pub(super) struct Signed {
     /// As received: re-encoding could change what was signed.
     body: Vec<u8>,
-    /// `None` for an algorithm that is not accepted. A root may carry one, since it is trusted as is.
+    /// `None` for an algorithm that is not accepted. A root may carry one, since it is trusted as
+    /// is.
     signature: Option<(HashAlgorithm, Signature)>,
 }
 

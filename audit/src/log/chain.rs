@@ -125,7 +125,8 @@ impl Chain {
         let covered = checkpoint.head.size;
         let mismatch = match head {
             Some(TreeHead { size, .. }) if size != covered => Some(format!(
-                "the checkpoint covers {covered} entries, and the log has {size}: entries were removed or added"
+                "the checkpoint covers {covered} entries, and the log has {size}: entries were \
+                 removed or added"
             )),
             _ if head != Some(checkpoint.head) => {
                 Some("these entries are not those that the checkpoint covers".to_owned())

@@ -164,7 +164,8 @@ impl Lifecycle {
                 (ale.gap_start, ale.occurred_at, ale.attestation_gap_duration);
             let sessions = ale.sessions_during_gap.len();
             let message = format_args!(
-                "nothing vouches for the GEC from {from} to {to} ({seconds} s); the number of sessions open in that time is {sessions}"
+                "nothing vouches for the GEC from {from} to {to} ({seconds} s); the number of \
+                 sessions open in that time is {sessions}"
             );
             inquiry.warn(Disclosure::AttestationGap, message);
         }

@@ -69,7 +69,8 @@ impl<'s> Log<'s> {
         Self { story, ..Self::default() }
     }
 
-    /// Checks the next entry. It goes on after a fault, so that the verdict shows how far it reaches.
+    /// Checks the next entry. It goes on after a fault, so that the verdict shows how far it
+    /// reaches.
     pub fn take<'a>(
         &mut self,
         inquiry: &mut Inquiry<'_>,

@@ -69,7 +69,8 @@ impl Notices {
                 let key = check_order(inquiry, notice, OrderKind::DeclareCompromise);
                 let key = key.map_or("a key".to_owned(), |id| format!("key {id}"));
                 let what = format!(
-                    "the operator declared {key} compromised; what it signed from entry {witnessed} on may be forged"
+                    "the operator declared {key} compromised; what it signed from entry \
+                     {witnessed} on may be forged"
                 );
                 (Disclosure::KeyCompromised, what)
             }

@@ -76,7 +76,8 @@ impl Obligations {
                 if !inquiry.sees_all() {
                     let (from, to) = (warning.gap_start, warning.gap_end);
                     let message = format_args!(
-                        "session {session} was open while nothing vouched for the GEC, from {from} to {to}"
+                        "session {session} was open while nothing vouched for the GEC, from \
+                         {from} to {to}"
                     );
                     inquiry.warn(Disclosure::AttestationGap, message);
                 }

@@ -38,7 +38,10 @@ impl Scope {
         let (from, to) =
             (self.from.unwrap_or(Time::MIN).to_string(), self.to.unwrap_or(Time::MAX).to_string());
         json!({
-            "session_range": self.sessions.map(|(first, last)| json!({"first": first, "last": last})),
+            "session_range": self.sessions.map(|(first, last)| json!({
+                "first": first,
+                "last": last,
+            })),
             "so_type_filter": self.so_type_id,
             "time_window": self.from.or(self.to).map(|_| json!({"from": from, "to": to})),
         })
@@ -103,7 +106,16 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     match command {
         Command::Grant { auditor, days, scope, signing } => {
             let expiry = gec_service::now().plus_seconds(u64::from(days) * 86_400).to_string();
-            signing.call(deployment, json!({"grant_audit_access": {"auditor_id": auditor, "scope": scope.json(), "expiry": expiry}}))?;
+            signing.call(
+                deployment,
+                json!({
+                    "grant_audit_access": {
+                        "auditor_id": auditor,
+                        "scope": scope.json(),
+                        "expiry": expiry,
+                    },
+                }),
+            )?;
             Ok(Report::done(format_args!("`{auditor}` has access until {expiry}.")))
         }
         Command::Revoke { auditor, reason, signing } => {
@@ -163,9 +175,13 @@ pub fn fetch_package(
 fn report(client: &Client, auditor: &Caller, audit: Value) -> Result<Report> {
     let begun = client.batch(auditor, &[json!({"run_audit": audit})])?;
     let (id, from) = (begun.result(0)?["id"].clone(), &begun.acknowledgement["sequence"]);
-    let read = [
-        json!({"read": {"collection": "entries", "event_type": "SCHEDULED_AUDIT_COMPLETED", "from_sequence": from}}),
-    ];
+    let read = [json!({
+        "read": {
+            "collection": "entries",
+            "event_type": "SCHEDULED_AUDIT_COMPLETED",
+            "from_sequence": from,
+        },
+    })];
     let (started, mut pause) = (Instant::now(), Duration::from_millis(100));
     let record = loop {
         std::thread::sleep(pause);

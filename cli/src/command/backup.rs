@@ -90,6 +90,8 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
         Platform::Qemu => {
             !deployment.path(TPM).exists() && deployment.config.host.tpm_device.is_none()
         }
+        // Only the operator knows whether the chip is the same.
+        Platform::SevSnp => false,
         Platform::Process => !deployment.files().sealed_key().exists(),
     };
     if is_another_machine && deployment.instance().is_ok() {

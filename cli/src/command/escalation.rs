@@ -25,7 +25,8 @@ pub enum Command {
     )]
     Decide {
         hem_id: Uuid,
-        /// approve, approve-with-constraints, approve-with-legal-basis, approve-with-payment, redirect, terminate or defer
+        /// approve, approve-with-constraints, approve-with-legal-basis, approve-with-payment,
+        /// redirect, terminate or defer
         #[arg(value_parser = word::<DecisionType>)]
         decision: DecisionType,
         #[arg(long, value_name = "TEXT")]
@@ -101,7 +102,11 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
             let decide = json!({
                 "hem_id": hem_id.to_string(),
                 "decision_type": decision,
-                "rationale": rationale.map(|text| json!({"rationale_class": rationale_class, "rationale": text, "safety_basis": safety_basis})),
+                "rationale": rationale.map(|text| json!({
+                    "rationale_class": rationale_class,
+                    "rationale": text,
+                    "safety_basis": safety_basis,
+                })),
                 "constraints": constraints.as_deref().map(read_text).transpose()?,
                 "legal_basis": legal_basis.map(read_json).transpose()?,
                 "payment_ref": payment_ref,
@@ -171,7 +176,11 @@ fn list(deployment: &Deployment, signing: &Signing) -> Result<Report> {
         if pending["partial_state"] == true {
             writeln!(text, "  Decide it with `gec escalation dispose {}`.", field("session_id"))?;
         }
-        escalations.push(json!({"deadline": pending["deadline"], "partial_state": pending["partial_state"], "request": request}));
+        escalations.push(json!({
+            "deadline": pending["deadline"],
+            "partial_state": pending["partial_state"],
+            "request": request,
+        }));
     }
     Ok(Report::new(
         if text.is_empty() { "Nothing waits for you." } else { &text },

@@ -105,7 +105,13 @@ pub fn run(arguments: &Arguments) -> Result<Report> {
             cases,
             r#"  <testcase classname="gec.fault" name="{name}" time="{seconds:.1}">{failure}<system-out>{output}</system-out></testcase>"#
         )?;
-        results.push(json!({"fault": name, "caught": caught, "expected": expected, "code": code, "detail": said}));
+        results.push(json!({
+            "fault": name,
+            "caught": caught,
+            "expected": expected,
+            "code": code,
+            "detail": said,
+        }));
     }
     if let Some(path) = &arguments.junit {
         let suite = format!(

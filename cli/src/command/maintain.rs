@@ -70,7 +70,7 @@ pub fn image(
     deployment: &Deployment,
     Image::Upgrade { runtime, withdraw_others }: Image,
 ) -> Result<Report> {
-    ensure!(deployment.config.platform == Platform::Qemu, "the `process` platform has no image");
+    ensure!(deployment.config.platform != Platform::Process, "the `process` platform has no image");
     let runtime = runtime.map_or_else(runtime_path, Ok)?;
     let _pause = deployment.pause()?;
     let corim: Value =
@@ -137,7 +137,8 @@ pub fn key(deployment: &Deployment, command: Key) -> Result<Report> {
                 key_id != newest || deployment.files().head()? == Some(status.witnessed);
             ensure!(
                 is_witnessed,
-                "the end of the log is not witnessed, and could not be afterwards; run `gec up` first"
+                "the end of the log is not witnessed, and could not be afterwards; run `gec up` \
+                 first"
             );
             order(deployment, OrderKind::DeclareCompromise, &reason.reason, |order| Order {
                 key_id: key_id.into(),
@@ -152,7 +153,8 @@ pub fn key(deployment: &Deployment, command: Key) -> Result<Report> {
     }
 }
 
-/// The key is trusted before it is used, so a crash part way leaves a deployment that this command mends.
+/// The key is trusted before it is used, so a crash part way leaves a deployment that this command
+/// mends.
 fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<Report> {
     let service = if is_verifier { VERIFIER } else { TRANSPARENCY };
     let (path, new) =
@@ -176,7 +178,7 @@ fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<Repo
     deployment.trust(list, &gec_records::json::Json::assume_canonical(&trusted)?)?;
     let anchor = serde_json::from_slice(&trusted)?;
     deployment.edit(ANCHORS, |anchors| anchors[member] = anchor)?;
-    if deployment.config.platform == Platform::Qemu {
+    if deployment.config.platform != Platform::Process {
         deployment.replace_image(&runtime_path()?)?;
     }
     std::fs::rename(new, &path)?;

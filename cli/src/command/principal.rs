@@ -57,7 +57,12 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
                 }
             };
             let key: Value = serde_json::from_slice(&key.to_json())?;
-            let principal = json!({"principal_id": name, "principal_type": role, "key": key, "delivery_url": delivery_url});
+            let principal = json!({
+                "principal_id": name,
+                "principal_type": role,
+                "key": key,
+                "delivery_url": delivery_url,
+            });
             signing.call(deployment, json!({"register_principal": principal}))?;
             Ok(Report::new(format_args!("Registered `{name}` as {role}.{note}"), principal))
         }

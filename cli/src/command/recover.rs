@@ -38,14 +38,30 @@ pub fn recover(client: &Client, operator: &Caller, score: f64) -> Result<Report>
             let agent_id = &recovery["agent_id"];
             match recovery["next_step"].as_str() {
                 Some("INITIATE_RECOVERY") => {
-                    client.call(operator, json!({"initiate_recovery": {"agent_id": agent_id, "recovery_type": "KIA_REATTESTATION"}}))?;
+                    client.call(
+                        operator,
+                        json!({
+                            "initiate_recovery": {
+                                "agent_id": agent_id,
+                                "recovery_type": "KIA_REATTESTATION",
+                            },
+                        }),
+                    )?;
                 }
                 Some("RESTORE_AUTHORITY") if recovery["undecided_partial_states"] != 0 => {
                     undecided.push(shown(agent_id));
                     continue;
                 }
                 Some("RESTORE_AUTHORITY") => {
-                    client.call(operator, json!({"restore_authority": {"agent_id": agent_id, "pt_score_at_restoration": score}}))?;
+                    client.call(
+                        operator,
+                        json!({
+                            "restore_authority": {
+                                "agent_id": agent_id,
+                                "pt_score_at_restoration": score,
+                            },
+                        }),
+                    )?;
                     restored.push(shown(agent_id));
                 }
                 _ => {}

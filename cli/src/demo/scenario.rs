@@ -43,7 +43,15 @@ impl Scenario {
         let callers =
             names.map(|id| Caller { id, signer: Signer::from_seed(&gec_service::random()) });
         let roles = ["AGENT", "HEM", "AUDIT", "VERIFIED_EXTERNAL_AUDITOR"];
-        let register = |(caller, role): (&Caller, _)| json!({"register_principal": {"principal_id": caller.id, "principal_type": role, "key": caller.jwk()}});
+        let register = |(caller, role): (&Caller, _)| {
+            json!({
+                "register_principal": {
+                    "principal_id": caller.id,
+                    "principal_type": role,
+                    "key": caller.jwk(),
+                },
+            })
+        };
         let mut operations: Vec<Value> = callers.iter().zip(roles).map(register).collect();
         let edge = |from, action, to| json!({"from": from, "cedar_action": action, "to": to});
         operations.extend([
@@ -52,7 +60,11 @@ impl Scenario {
                 "state_machine": {
                     "states": ["requested", "paid"],
                     "initial_state": "requested",
-                    "transitions": [edge("requested", "refund:pay", "paid"), edge("requested", "refund:*", "requested"), edge("paid", "refund:notify", "paid")],
+                    "transitions": [
+                        edge("requested", "refund:pay", "paid"),
+                        edge("requested", "refund:*", "requested"),
+                        edge("paid", "refund:notify", "paid"),
+                    ],
                 },
                 "designation_chain": [{"principal_id": "reviewer", "timeout_seconds": 600}],
             }}),
@@ -168,7 +180,9 @@ impl Scenario {
 
     pub fn grant_regulator(&self) -> Result<&Caller> {
         let expiry = gec_service::now().plus_seconds(86_400).to_string();
-        self.client.call(&self.operator, json!({"grant_audit_access": {"auditor_id": self.regulator.id, "scope": {}, "expiry": expiry}}))?;
+        self.client.call(&self.operator, json!({
+            "grant_audit_access": {"auditor_id": self.regulator.id, "scope": {}, "expiry": expiry},
+        }))?;
         Ok(&self.regulator)
     }
 
@@ -210,7 +224,10 @@ impl Scenario {
             "step_sequence": session.step.get(),
             "requested_action": action,
             "declared_goal": {"goal_id": new_uuid().to_string(), "description": goal},
-            "reasoning_basis": {"type": "INFERENCE", "description": "It follows from the customer's claim."},
+            "reasoning_basis": {
+                "type": "INFERENCE",
+                "description": "It follows from the customer's claim.",
+            },
             "confidence_level": 0.7,
             "hem_urgency": "NONE",
             "timestamp": gec_service::now().to_string(),
@@ -231,7 +248,11 @@ impl Scenario {
         action: &str,
         expected: &str,
     ) -> Result<Value> {
-        let done = json!({"session_id": session.opened["session_id"], "idp_id": decided["idp_id"], "action": action});
+        let done = json!({
+            "session_id": session.opened["session_id"],
+            "idp_id": decided["idp_id"],
+            "action": action,
+        });
         let checked = self.client.call(&self.agent, json!({"record_transition": done}))?;
         ensure!(
             checked["match_result"] == expected,
@@ -252,7 +273,16 @@ impl Scenario {
 
     fn decide(&self, hem_id: &Value, decision: &str, rationale: &str) -> Result<()> {
         let rationale = json!({"rationale_class": "JUDGEMENT", "rationale": rationale});
-        self.client.call(&self.reviewer, json!({"decide_escalation": {"hem_id": hem_id, "decision_type": decision, "rationale": rationale}}))?;
+        self.client.call(
+            &self.reviewer,
+            json!({
+                "decide_escalation": {
+                    "hem_id": hem_id,
+                    "decision_type": decision,
+                    "rationale": rationale,
+                },
+            }),
+        )?;
         Ok(())
     }
 

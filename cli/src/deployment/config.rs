@@ -3,17 +3,20 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use gec_attestation::snp::{Product, Tcb};
 use serde::Deserialize;
 
 pub const VERSION: u32 = 1;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum Platform {
     /// A measured VM with a software TPM. Records are labelled L3
     Qemu,
     /// An unattested child process. Records are labelled L2
     Process,
+    /// An encrypted VM on an AMD host. It has not run on hardware: read docs/sev-snp.md
+    SevSnp,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -24,6 +27,18 @@ pub struct Config {
     pub host: Host,
     pub verifier: Verifier,
     pub transparency: Transparency,
+    pub snp: Option<Snp>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Snp {
+    pub kernel: PathBuf,
+    pub firmware: PathBuf,
+    pub roots: PathBuf,
+    pub cid: u32,
+    pub product: Product,
+    pub minimum_tcb: Tcb,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -57,7 +72,11 @@ pub struct Transparency {
 
 /// A new deployment's file. The three services get `port` and the two after it.
 pub fn text(platform: Platform, port: u16, outside_transparency: Option<&str>) -> String {
-    let platform = if platform == Platform::Qemu { "qemu" } else { "process" };
+    let platform = match platform {
+        Platform::Qemu => "qemu",
+        Platform::Process => "process",
+        Platform::SevSnp => "sev-snp",
+    };
     let (verifier, transparency) = (port + 1, port + 2);
     let embedded = outside_transparency.is_none();
     let own_url = format!("https://127.0.0.1:{transparency}");

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use gec_attestation::corim::{self, Validity};
-use gec_qemu::{Firmware, Image, Inputs, Kernel, SoftwareTpm};
+use gec_qemu::{Firmware, Image, Inputs, Kernel, SnpInputs, SoftwareTpm};
 use gec_records::Base64;
 use gec_records::anchors::*;
 use gec_records::json::{Encode, Omit, Text};
@@ -22,7 +22,8 @@ use crate::command::Report;
 pub struct Init {
     #[arg(long, value_enum, default_value = "qemu")]
     pub platform: Platform,
-    /// The host's port. The verifier and the transparency service take the next two. 0 finds free ones
+    /// The host's port. The verifier and the transparency service take the next two. 0 finds free
+    /// ones
     #[arg(long, default_value_t = 8443, value_parser = clap::value_parser!(u16).range(..=65533))]
     pub port: u16,
     /// A further name or address for the TLS certificate
@@ -37,6 +38,9 @@ pub struct Init {
     /// What that service logs for a statement
     #[arg(long, value_name = "RULE", requires = "transparency_url")]
     pub entry_rule: Option<EntryRule>,
+    /// For sev-snp: a file with the [snp] table for gec.toml
+    #[arg(long, value_name = "FILE", required_if_eq("platform", "sev-snp"))]
+    pub snp: Option<PathBuf>,
 }
 
 impl Init {
@@ -49,6 +53,7 @@ impl Init {
             transparency_url: None,
             transparency_key: None,
             entry_rule: None,
+            snp: None,
         }
     }
 }
@@ -69,10 +74,9 @@ pub fn init(dir: &Path, arguments: &Init) -> Result<Deployment> {
 
 fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
     let port = if arguments.port == 0 { free_ports()? } else { arguments.port };
-    file::write(
-        dir.join(CONFIG),
-        config::text(arguments.platform, port, arguments.transparency_url.as_deref()),
-    )?;
+    let snp = arguments.snp.as_ref().map(|path| file::read_text(path, 1 << 16)).transpose()?;
+    let text = config::text(arguments.platform, port, arguments.transparency_url.as_deref());
+    file::write(dir.join(CONFIG), snp.map_or(text.clone(), |snp| format!("{text}\n{snp}")))?;
     let deployment = Deployment::open(dir)?;
     let new_key = |path: PathBuf| -> Result<Ed25519> {
         path.parent().map_or(Ok(()), file::create_directory)?;
@@ -95,7 +99,9 @@ fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
     let anchors = Anchors { version: ANCHORS_VERSION, operator, verifier, transparency };
     deployment.write_json(ANCHORS, &serde_json::from_slice(&anchors.to_json())?)?;
 
-    deployment.write_json(TRUST, &json!({"version": TRUST_VERSION, "allow_unattested": arguments.platform == Platform::Process}))?;
+    let allow_unattested = arguments.platform == Platform::Process;
+    let trust = json!({"version": TRUST_VERSION, "allow_unattested": allow_unattested});
+    deployment.write_json(TRUST, &trust)?;
     deployment.trust("operator_keys", &operator)?;
     deployment.trust("verifier_keys", &verifier)?;
     deployment.trust("transparency_services", &transparency)?;
@@ -106,10 +112,19 @@ fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
     tls::generate(deployment.path(TLS), &names.collect::<Vec<_>>())?;
     file::write(deployment.path(POLICY_TEXT), include_str!("starter.cedar"))?;
     deployment.sign_policy(include_str!("starter.cedar"))?;
-    if arguments.platform == Platform::Qemu {
-        deployment.manufacture_tpm()?;
-        deployment.replace_image(&runtime_path()?)?;
+    match arguments.platform {
+        Platform::Process => return Ok(deployment),
+        Platform::Qemu => deployment.manufacture_tpm()?,
+        Platform::SevSnp => {
+            let roots = file::read_text(deployment.path(&deployment.snp()?.roots), 1 << 20)?;
+            let root = AttestationRoot {
+                root_of_trust: RootOfTrust::SevSnp,
+                certificates: Text::new(&roots),
+            };
+            deployment.trust("attestation_roots", &root)?;
+        }
     }
+    deployment.replace_image(&runtime_path()?)?;
     Ok(deployment)
 }
 
@@ -158,20 +173,9 @@ impl Deployment {
     /// Builds an image for the present anchors, approves what it is predicted to measure, and makes
     /// it the one that boots. Returns its signed CoRIM.
     pub fn replace_image(&self, runtime: &Path) -> Result<Vec<u8>> {
-        let (kernel, firmware) =
-            (Kernel::fetch(&gec_qemu::default_cache_dir()?)?, Firmware::system()?);
-        let inputs = Inputs {
-            runtime,
-            kernel: &kernel,
-            firmware: &firmware,
-            anchors_hash: self.anchors_hash()?.0,
-        };
         let (new, previous) = (self.path("image.new"), self.path("image.previous"));
         let _may_be_missing = std::fs::remove_dir_all(&new);
-        let reference =
-            Image::build(inputs, &new)?.reference(concat!("gec ", env!("CARGO_PKG_VERSION")))?;
-        let signed =
-            corim::sign(&[reference], Validity::ALWAYS, self.operator()?.signer.as_dalek())?;
+        let signed = self.build_image(runtime, &new)?;
         file::write(new.join("reference.corim"), &signed)?;
         self.trust(
             "images",
@@ -184,5 +188,24 @@ impl Deployment {
         std::fs::rename(new, self.path(IMAGE))?;
         file::sync_directory(&self.dir)?;
         Ok(signed)
+    }
+
+    /// Returns the signed CoRIM of the image that it builds.
+    fn build_image(&self, runtime: &Path, out: &Path) -> Result<Vec<u8>> {
+        let name = concat!("gec ", env!("CARGO_PKG_VERSION"));
+        let (anchors_hash, operator) = (self.anchors_hash()?.0, self.operator()?.signer);
+        if self.config.platform == Platform::SevSnp {
+            let snp = self.snp()?;
+            let (kernel, firmware) =
+                (&Kernel::at(&self.path(&snp.kernel))?, &self.path(&snp.firmware));
+            let image =
+                Image::build_snp(SnpInputs { runtime, kernel, firmware, anchors_hash }, out)?;
+            let references = image.snp_reference(name)?.on(snp.product, snp.minimum_tcb);
+            return Ok(corim::sign_snp(&references, Validity::ALWAYS, operator.as_dalek())?);
+        }
+        let (kernel, firmware) =
+            (&Kernel::fetch(&gec_qemu::default_cache_dir()?)?, &Firmware::system()?);
+        let image = Image::build(Inputs { runtime, kernel, firmware, anchors_hash }, out)?;
+        Ok(corim::sign(&[image.reference(name)?], Validity::ALWAYS, operator.as_dalek())?)
     }
 }

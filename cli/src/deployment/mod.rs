@@ -62,6 +62,10 @@ impl Deployment {
         self.dir.join(name)
     }
 
+    pub fn snp(&self) -> Result<&config::Snp> {
+        self.config.snp.as_ref().context("the platform sev-snp needs an [snp] table in gec.toml")
+    }
+
     pub fn files(&self) -> gec_host::Files {
         gec_host::Files::in_directory(self.path(HOST))
     }

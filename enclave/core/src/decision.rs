@@ -133,7 +133,8 @@ impl<P: Platform> Gec<'_, P> {
         Ok(number)
     }
 
-    /// Checks that the decision has the field of its type and no other's. Returns a deferral's length.
+    /// Checks that the decision has the field of its type and no other's. Returns a deferral's
+    /// length.
     fn check_details(&self, number: u64, decision: &DecideEscalation<'_>) -> Result<Option<u64>> {
         use DecisionType::*;
         let kind = decision.decision_type;

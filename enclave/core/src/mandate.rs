@@ -124,7 +124,8 @@ impl<P: Platform> Gec<'_, P> {
             (1..=MANDATE_ACTIONS).contains(&mandate.cedar_actions.len())
                 && mandate.permitted_states.0.is_none_or(|states| states.len() <= STATES),
             MandateInvalid,
-            "a mandate has 1 to {MANDATE_ACTIONS} `cedar_actions`, and at most {STATES} `permitted_states`"
+            "a mandate has 1 to {MANDATE_ACTIONS} `cedar_actions`, and at most {STATES} \
+             `permitted_states`"
         );
         require!(
             mandate

@@ -16,7 +16,8 @@ pub(crate) fn detail(text: fmt::Arguments<'_>) -> Detail {
     detail
 }
 
-/// [`Code::Internal`] is the core's own fault, and halts it. Any other is the caller's or the host's.
+/// [`Code::Internal`] is the core's own fault, and halts it. Any other is the caller's or the
+/// host's.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Refusal {
     pub code: Code,

@@ -159,7 +159,8 @@ impl<P: Platform> Gec<'_, P> {
         require!(
             window.contains(&iat) && iat > forgotten,
             RequestExpired,
-            "`iat` is {iat}, which is too far from the GEC's time, {now}; check the clock and sign again"
+            "`iat` is {iat}, which is too far from the GEC's time, {now}; check the clock and \
+             sign again"
         );
         Ok(())
     }

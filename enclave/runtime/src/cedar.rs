@@ -83,7 +83,8 @@ fn verdict_of(policy: &Policy) -> Result<Verdict, String> {
         |key: &str| NAMING.contains(&key) || [HEM_REQUIRED, "description"].contains(&key);
     if let Some((key, _)) = policy.annotations().find(|(key, _)| !is_known(key)) {
         return Err(format!(
-            "policy {label:?}: @{key} is not one of @id, @description, @hem_required, @prd_id, @record_id"
+            "policy {label:?}: @{key} is not one of @id, @description, @hem_required, @prd_id, \
+             @record_id"
         ));
     }
     let name = |key: &str, value: &str| {

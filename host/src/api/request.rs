@@ -106,7 +106,8 @@ pub(super) async fn submit(boot: &Boot, body: Body) -> Answered<(axum::body::Byt
             let awaited =
                 if code == Code::ClosePending { "the SAR's receipt" } else { "the verifier" };
             let detail = format!(
-                "the request took effect, and its acknowledgement waits for {awaited}; send the same request again"
+                "the request took effect, and its acknowledgement waits for {awaited}; send the \
+                 same request again"
             );
             return Err(Problem::new(code, detail).retry_after(1));
         }

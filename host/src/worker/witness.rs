@@ -43,7 +43,8 @@ impl Witness {
         {
             serving.wake.witness.wake();
         }
-        // The enclave takes only its own recent checkpoints; while we catch up, a later one will do.
+        // The enclave takes only its own recent checkpoints; while we catch up, a later one will
+        // do.
         if serving
             .pipeline
             .ask(Command::Witnessed { checkpoint: witnessed.checkpoint.as_bytes() })

@@ -27,7 +27,8 @@ const FILE: Layout = Layout { header_len: 24, kind_at: 18, size_at: 20, alignmen
 const SECTION: Layout = Layout { header_len: 4, kind_at: 3, size_at: 0, alignment: 4 };
 
 impl Layout {
-    /// The bodies of the records of one type. Erased flash has an impossible size and ends the list.
+    /// The bodies of the records of one type. Erased flash has an impossible size and ends the
+    /// list.
     fn bodies<'a>(&self, mut rest: &'a [u8], kind: u8) -> impl Iterator<Item = &'a [u8]> {
         iter::from_fn(move || {
             let &[low, middle, high] = rest.get(self.size_at..)?.first_chunk()?;

@@ -42,7 +42,11 @@ vocabulary! {
         AutoApprove = "AUTO_APPROVE",
     }
 
-    enum ReassignmentCause { Timeout = "TIMEOUT", Deferred = "DEFERRED", Refused = "DECISIONS_REFUSED" }
+    enum ReassignmentCause {
+        Timeout = "TIMEOUT",
+        Deferred = "DEFERRED",
+        Refused = "DECISIONS_REFUSED",
+    }
 }
 
 impl DecisionType {

@@ -57,7 +57,12 @@ vocabulary! {
         RegulatoryClearance = "REGULATORY_CLEARANCE",
     }
 
-    enum Disposition { Rollback = "ROLLBACK", Complete = "COMPLETE", Abandon = "ABANDON", Defer = "DEFER" }
+    enum Disposition {
+        Rollback = "ROLLBACK",
+        Complete = "COMPLETE",
+        Abandon = "ABANDON",
+        Defer = "DEFER",
+    }
 
     enum CredentialType {
         Mjwt = "MJWT",
@@ -83,7 +88,11 @@ vocabulary! {
         Any = "ANY",
     }
 
-    enum Achievability { Achievable = "ACHIEVABLE", Degraded = "DEGRADED", Unachievable = "UNACHIEVABLE" }
+    enum Achievability {
+        Achievable = "ACHIEVABLE",
+        Degraded = "DEGRADED",
+        Unachievable = "UNACHIEVABLE",
+    }
 
     enum ClusterDisposition {
         Continue = "CONTINUE",
@@ -91,7 +100,11 @@ vocabulary! {
         ReassignRevoked = "REASSIGN_REVOKED",
     }
 
-    enum PeerRelationship { Sibling = "SIBLING", Cousin = "COUSIN", Unrelated = "UNRELATED_SAME_SO" }
+    enum PeerRelationship {
+        Sibling = "SIBLING",
+        Cousin = "COUSIN",
+        Unrelated = "UNRELATED_SAME_SO",
+    }
 
     enum Contamination {
         CleanSeparation = "CLEAN_SEPARATION",
@@ -116,7 +129,10 @@ vocabulary! {
         Custom = "CUSTOM",
     }
 
-    enum TransferAuthority { GecInitiated = "GEC_INITIATED", OperatorConfigured = "OPERATOR_CONFIGURED" }
+    enum TransferAuthority {
+        GecInitiated = "GEC_INITIATED",
+        OperatorConfigured = "OPERATOR_CONFIGURED",
+    }
 
     enum BlockReason {
         HemEscalationPending = "HEM_ESCALATION_PENDING",

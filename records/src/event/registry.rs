@@ -19,7 +19,11 @@ vocabulary! {
     }
 
     /// What happens to an escalation that nobody in the designation chain decides in time.
-    enum TimeoutDisposition { Terminate = "TERMINATE", Suspend = "SUSPEND", AutoApprove = "AUTO_APPROVE" }
+    enum TimeoutDisposition {
+        Terminate = "TERMINATE",
+        Suspend = "SUSPEND",
+        AutoApprove = "AUTO_APPROVE",
+    }
 
     /// How a Tier 1 prohibition of one jurisdiction is weighed against another's requirement.
     enum ConflictResolution {

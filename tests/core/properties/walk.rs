@@ -120,7 +120,12 @@ impl<'a> Walk<'a> {
 
     fn delegate(&mut self) {
         let (parent, rule) = (self.session(), self.pick(&["ANY", "ALL_COMPLETE"]));
-        let asked = json!({"session_id": parent.id, "aggregation_rule": rule, "resource_type": "TIME", "budget": 9});
+        let asked = json!({
+            "session_id": parent.id,
+            "aggregation_rule": rule,
+            "resource_type": "TIME",
+            "budget": 9,
+        });
         let cluster = self
             .call(&parent.agent, json!({"create_cluster": asked}))
             .map(|created| created["id"].clone());
@@ -176,8 +181,23 @@ impl<'a> Walk<'a> {
 
     fn report(&mut self) {
         let (like, class) = (self.session(), self.random.random_range(1..=10));
-        self.call("source", json!({"raise_escalation": {"session_id": like.id, "trigger_class": class, "detail": "d", "policy_reference": "p"}}));
-        let asked = json!({"agent_id": like.agent, "so_id": like.so_id, "so_type_id": ORDER, "mandate_id": like.mandate_id});
+        self.call(
+            "source",
+            json!({
+                "raise_escalation": {
+                    "session_id": like.id,
+                    "trigger_class": class,
+                    "detail": "d",
+                    "policy_reference": "p",
+                },
+            }),
+        );
+        let asked = json!({
+            "agent_id": like.agent,
+            "so_id": like.so_id,
+            "so_type_id": ORDER,
+            "mandate_id": like.mandate_id,
+        });
         let Some(opened) = self.call("source", json!({"open_reported_session": asked})) else {
             return;
         };
@@ -190,18 +210,30 @@ impl<'a> Walk<'a> {
             ("CEDAR_PERMIT_RECORDED", json!({"idp_id": idp_id})),
             (
                 "CEDAR_DENY_RECORDED",
-                json!({"idp_id": idp_id, "governance_decision": "DENY", "deny_code": "POLICY_DENY"}),
+                json!({
+                    "idp_id": idp_id,
+                    "governance_decision": "DENY",
+                    "deny_code": "POLICY_DENY",
+                }),
             ),
             ("STATE_TRANSITIONED", transition_record(self.bench, &session, &idp_id, action)),
             ("HEM_TRIGGERED", trigger_record(self.bench, &session, &hem_id)),
             (
                 "HEM_RESOLVED",
-                json!({"hem_id": hem_id, "decision_type": "TERMINATE", "resolution_time_seconds": 1}),
+                json!({
+                    "hem_id": hem_id,
+                    "decision_type": "TERMINATE",
+                    "resolution_time_seconds": 1,
+                }),
             ),
             ("CAP_VIOLATION_DETECTED", violation_record(self.bench, &session)),
             (
                 "SESSION_CAP_SUSPENDED",
-                json!({"session_id": like.id, "violation_id": hem_id, "suspended_at": self.bench.after(0)}),
+                json!({
+                    "session_id": like.id,
+                    "violation_id": hem_id,
+                    "suspended_at": self.bench.after(0),
+                }),
             ),
         ];
         for _ in 0..5 {
@@ -253,14 +285,32 @@ impl<'a> Walk<'a> {
 
     fn administer(&mut self) {
         let cluster = json!({"cluster_id": self.recent("SO_CLUSTER_CREATED", "cluster_id")});
-        let transfer = json!({"source_session_id": self.session().id, "destination_session_id": self.session().id, "amount": 1});
-        let prd = json!({"prd_id": "prd-refunds", "policy_id": "refund-review", "rationale": "r", "review_date": self.bench.after(500)});
+        let transfer = json!({
+            "source_session_id": self.session().id,
+            "destination_session_id": self.session().id,
+            "amount": 1,
+        });
+        let prd = json!({
+            "prd_id": "prd-refunds",
+            "policy_id": "refund-review",
+            "rationale": "r",
+            "review_date": self.bench.after(500),
+        });
         let alert = self.bench.records("AUDIT_ALERT_FIRED").pop();
         let (caller, operation) = self.pick(&[
             ("operator", json!({"hold_cluster": cluster})),
             ("operator", json!({"release_cluster": cluster})),
             ("operator", json!({"transfer_budget": merged(cluster.clone(), transfer)})),
-            ("operator", json!({"configure": {"sar_retention_days": 9, "reauthorization_threshold": 0, "conflict_resolution": "HEM"}})),
+            (
+                "operator",
+                json!({
+                    "configure": {
+                        "sar_retention_days": 9,
+                        "reauthorization_threshold": 0,
+                        "conflict_resolution": "HEM",
+                    },
+                }),
+            ),
             ("operator", json!({"register_rationale": prd})),
             ("operator", grant(self.bench, json!({}), 1000)),
             ("regulator", json!({"request_package": {"submit": true}})),

@@ -201,7 +201,8 @@ impl<P: Platform> Gec<'_, P> {
         Ok(Content(&mut selection.content, out).put(text)?)
     }
 
-    /// Checks and ends each section before `target`, or every section, and writes what stands between.
+    /// Checks and ends each section before `target`, or every section, and writes what stands
+    /// between.
     fn advance<'s>(
         &self,
         scan: &'s mut Scan,

@@ -111,7 +111,8 @@ impl<P: Platform> Gec<'_, P> {
     }
 
     /// An incident needs a flow even when there was no session to revoke, so the instance itself is
-    /// suspended. That waits while its last flow expects an ALE-007, or the verifier's queue is full.
+    /// suspended. That waits while its last flow expects an ALE-007, or the verifier's queue is
+    /// full.
     fn root_incident(&mut self) -> Result {
         let (state, Some(incident)) = (&self.state, self.state.head().incident) else {
             return Ok(());

@@ -139,7 +139,8 @@ impl<P: Platform> Gec<'_, P> {
         Ok(())
     }
 
-    /// ALE-018. The orchestrator needs a policy that permits BUDGET_TRANSFER; the operator does not.
+    /// ALE-018. The orchestrator needs a policy that permits BUDGET_TRANSFER; the operator does
+    /// not.
     pub fn transfer_budget(&mut self, caller: &Caller<'_>, asked: TransferBudget) -> Result {
         let number = self.cluster(asked.cluster_id)?.orchestrator;
         let mut transfer_authority = TransferAuthority::OperatorConfigured;

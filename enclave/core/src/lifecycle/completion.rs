@@ -21,7 +21,8 @@ use crate::state::{Cause, IntentStage, ObjectType, Session};
 const DISPOSITION_SECONDS: u64 = DAY;
 
 impl<P: Platform> Gec<'_, P> {
-    /// Revokes and closes each open session that `falls` picks. A parent is older than its children,
+    /// Revokes and closes each open session that `falls` picks. A parent is older than its
+    /// children,
     /// so it goes first.
     pub fn revoke_sessions(
         &mut self,

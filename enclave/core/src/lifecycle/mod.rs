@@ -47,7 +47,8 @@ impl<P: Platform> Gec<'_, P> {
         require!(
             self.state.head().incident.is_none(),
             AttestationLost,
-            "the GEC's attestation failed or lapsed; it permits nothing until an operator completes the recovery"
+            "the GEC's attestation failed or lapsed; it permits nothing until an operator \
+             completes the recovery"
         );
         Ok(())
     }

@@ -207,7 +207,8 @@ impl<P: Platform> Gec<'_, P> {
         )
     }
 
-    /// ALE-002. Each of the agent's sessions then gets its ALE-001, so that partial states are recorded.
+    /// ALE-002. Each of the agent's sessions then gets its ALE-001, so that partial states are
+    /// recorded.
     pub(super) fn suspend(
         &mut self,
         agent_id: Name,

@@ -87,7 +87,8 @@ impl<P: Platform> Gec<'_, P> {
         Ok(statement.write(&statement.sign(signer)?, out)?)
     }
 
-    /// GAR 13: the receipt is checked here, under the key of the anchors, before anything is recorded.
+    /// GAR 13: the receipt is checked here, under the key of the anchors, before anything is
+    /// recorded.
     pub fn take_receipt(
         &mut self,
         statement: &[u8],

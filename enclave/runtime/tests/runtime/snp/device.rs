@@ -139,7 +139,8 @@ impl Chip {
         report
     }
 
-    /// Fills `reports` as the kernel would. The two blobs are pipes, and a thread that lasts as long
+    /// Fills `reports` as the kernel would. The two blobs are pipes, and a thread that lasts as
+    /// long
     /// as the test program makes a report for each write. It adds `step` to the generation.
     pub fn attach(&self, reports: &Path, step: u64) {
         let (chip, dir) = (self.clone(), reports.join(INSTANCE));

@@ -36,8 +36,12 @@ def base64url(data):
 def seeds_json():
     time, identifier = "2026-01-02T03:04:05.678Z", "01890a5d-ac96-774b-bcce-b302099a8057"
     key = {"kty": "OKP", "crv": "Ed25519", "x": "A" * 43}
-    payload = {"event_type": "SO_ARCHIVED", "recorded_at": time, "classification": "internal",
-               "record": {"so_id": identifier}}
+    payload = {
+        "event_type": "SO_ARCHIVED",
+        "recorded_at": time,
+        "classification": "internal",
+        "record": {"so_id": identifier},
+    }
     hashes = dict.fromkeys(["payload_hash", "previous_hash", "chain_hash"], DIGEST)
     request = {"aud": "ab" * 32, "iat": 1, "jti": "a", "operations": [{"list_recoveries": {}}]}
     values = [
@@ -65,14 +69,18 @@ def seeds_wire():
 
 
 def seeds_cbor():
-    pairs = [path.read_bytes() + NEXT + path.with_name("statement.cose").read_bytes()
-             for path in files("scitt/scitt-cose-v1/*/*/receipt.cose", "scitt/live-*/*receipt.cose")]
+    pairs = [
+        path.read_bytes() + NEXT + path.with_name("statement.cose").read_bytes()
+        for path in files("scitt/scitt-cose-v1/*/*/receipt.cose", "scitt/live-*/*receipt.cose")
+    ]
     return pairs + contents("scitt/**/*.cose", "scitt/**/*.cbor", "attestation/corim/*.cbor")
 
 
 def seeds_tpm():
-    quotes = [NEXT.join(path.with_suffix(part).read_bytes() for part in (".pcrs", ".msg", ".sig"))
-              for path in files("attestation/tpm/*.msg")]
+    quotes = [
+        NEXT.join(path.with_suffix(part).read_bytes() for part in (".pcrs", ".msg", ".sig"))
+        for path in files("attestation/tpm/*.msg")
+    ]
     # TPMT_PUBLIC: the type, SHA-256 names, an AK's attributes, no policy and no cipher.
     start = lambda kind: struct.pack(">HHIHH", kind, 0x0B, 0x50472, 0, 0x10)
     rsa = start(1) + struct.pack(">HHHIH", 0x14, 0x0B, 2048, 0, 256) + b"\xc5" * 256
@@ -102,7 +110,9 @@ def seeds_image():
     """The real files are megabytes long, so these are their skeletons."""
 
     def section(kind, body):
-        return (struct.pack("<I", kind << 24 | len(body) + 4) + body).ljust(len(body) + 7 & ~3, b"\0")
+        return (struct.pack("<I", kind << 24 | len(body) + 4) + body).ljust(
+            len(body) + 7 & ~3, b"\0"
+        )
 
     compare = lambda opcode, at, value: opcode + struct.pack("<i", at) + value
     pei = compare(b"\x66\x81\x3d", 0x37, b"\xc0\x29") + compare(b"\x80\x3d", 0xA2, b"\0")
@@ -115,16 +125,27 @@ def seeds_image():
     firmware = struct.pack("<40x4s4xH22x18xBxI", b"_FVH", 0x48, 0x0B, len(body) + 24) + body
 
     entry = lambda name, data: data + struct.pack("<H", len(data) + 18) + guid(name)
-    areas = [(0x800000, 0x2000, 1), (0x802000, 0x1000, 2), (0x803000, 0x1000, 3), (0x804000, 0x1000, 16)]
-    metadata = struct.pack("<4sIII", b"ASEV", 64, 1, 4) + b"".join(struct.pack("<III", *a) for a in areas)
-    table = (entry("00f771de-1a7e-4fcb-890e-68c77e2fb44e", struct.pack("<I", 0x80B004))
-             + entry("7255371f-3a3b-4b04-927b-1da6efa8d454", struct.pack("<II", 0x804C00, 0x400))
-             + entry("dc886566-984a-4798-a75e-5585a7bf67cc", struct.pack("<I", 0x1000)))
+    areas = [
+        (0x800000, 0x2000, 1),
+        (0x802000, 0x1000, 2),
+        (0x803000, 0x1000, 3),
+        (0x804000, 0x1000, 16),
+    ]
+    metadata = struct.pack("<4sIII", b"ASEV", 64, 1, 4) + b"".join(
+        struct.pack("<III", *a) for a in areas
+    )
+    table = (
+        entry("00f771de-1a7e-4fcb-890e-68c77e2fb44e", struct.pack("<I", 0x80B004))
+        + entry("7255371f-3a3b-4b04-927b-1da6efa8d454", struct.pack("<II", 0x804C00, 0x400))
+        + entry("dc886566-984a-4798-a75e-5585a7bf67cc", struct.pack("<I", 0x1000))
+    )
     footer = entry("96b582de-1fb2-45f7-baea-a366c55a082d", table) + bytes(32)
     sev = metadata.ljust(0x1000 - len(footer), b"\0") + footer
 
     kernel = bytearray(0x400)
-    struct.pack_into("<2s58xI4sHH12xHHH", kernel, 0, b"MZ", 0x40, b"PE", 0x8664, 1, 0xA0, 0x206, 0x20B)
+    struct.pack_into(
+        "<2s58xI4sHH12xHHH", kernel, 0, b"MZ", 0x40, b"PE", 0x8664, 1, 0xA0, 0x206, 0x20B
+    )
     struct.pack_into("<I44xI", kernel, 0x94, 0x200, 6)
     struct.pack_into("<8sIIII", kernel, 0xF8, b".text", 0x200, 0x200, 0x200, 0x200)
     struct.pack_into("<4sH", kernel, 0x202, b"HdrS", 0x20F)
@@ -135,10 +156,34 @@ def seeds_image():
     return [firmware, sev, bytes(kernel), module]
 
 
+def seeds_ear():
+    tokens = contents("attestation/corim/*.jwt")
+    return tokens + [base64.urlsafe_b64decode(token.split(b".")[1] + b"==") for token in tokens]
+
+
+def seeds_journal():
+    body = b"\x01\x03{}\n\x01c\x01\x02{}"
+    batch = b"\0GEC" + struct.pack(">I", len(body)) + hashlib.sha256(body).digest()[:8] + body
+    return [batch, batch * 3, batch + batch[:-3], b"\0GEC\xff\xff\xff\xff" + bytes(8) + batch]
+
+
+def seeds_package():
+    """A package from `gec demo`, if $GEC_PACKAGE names one, with its arrays cut short."""
+    if "GEC_PACKAGE" not in os.environ:
+        return [b'{"audit_alert_records":[{}],"evidence":{"attestations":[]},"scope":{}}']
+    package = json.loads(Path(os.environ["GEC_PACKAGE"]).read_text())
+    entries, seeds = package["event_log_records"], []
+    for start in range(2, len(entries), 4):
+        part = {name: v[:1] if isinstance(v, list) else v for name, v in package.items()}
+        part["event_log_records"] = entries[:2] + entries[start : start + 4]
+        seeds.append(json.dumps(part, separators=(",", ":")).encode())
+    return seeds
+
+
 def dictionary():
     """The names of fields and the words of vocabularies."""
     source = "".join(path.read_text() for path in (HERE / "../records/src").rglob("*.rs"))
-    fields = [f'\\"{name}\\":' for name in re.findall(r"^ {8}(\w+): ", source, re.M)]
+    fields = [f'\\"{name}\\":' for name in re.findall(r"^ {8}(\w+): ", source, re.MULTILINE)]
     words = [f'\\"{word}\\"' for word in re.findall(r'= "([\w+-]{1,58})"', source)]
     return "".join(f'"{token}"\n' for token in sorted({*fields, *words, NEXT.decode()}))
 

@@ -1,20 +1,18 @@
-//! The journal: one append-only file of batches, and the commit point.
+//! The journal's bytes: writing a batch, and reading batches back.
 //!
 //! After [`HEADER`], each batch is [`MARK`], a 4-byte big-endian length, the first 8 bytes of the
 //! body's SHA-256, and the body in postcard. One sync covers one batch, so only the last can be torn.
 
-use std::fs::{File, OpenOptions};
-use std::io::{self, Read};
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use gec_records::Digest;
 use gec_records::entry::Entry;
-use gec_service::file;
 use serde::{Deserialize, Serialize};
 
-const HEADER: &[u8] = b"gec-journal/v1\n";
+pub const HEADER: &[u8] = b"gec-journal/v1\n";
 /// No JSON text holds a zero byte, so no entry can pass for the start of a batch.
 const MARK: &[u8; 4] = b"\0GEC";
 const FRAMING: usize = 16;
@@ -28,25 +26,6 @@ pub enum JournalError {
     #[error("{path} is damaged at byte {offset}, before its end; restore it from a backup")]
     Damaged { path: PathBuf, offset: u64 },
 }
-
-/// The calls that can lose data, so that tests can make them fail.
-pub trait Disk: Send + Sync {
-    fn write(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
-        file.write_all_at(bytes, offset)
-    }
-
-    fn sync(&self, file: &File) -> io::Result<()> {
-        file.sync_data()
-    }
-
-    fn cut(&self, file: &File, length: u64) -> io::Result<()> {
-        file.set_len(length)
-    }
-}
-
-pub struct SystemDisk;
-
-impl Disk for SystemDisk {}
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Batch {
@@ -77,7 +56,7 @@ impl Batch {
         self.attachments.iter().map(Vec::as_slice).find(|attachment| Digest::of(attachment) == hash)
     }
 
-    fn encode(&self) -> io::Result<Vec<u8>> {
+    pub(super) fn encode(&self) -> io::Result<Vec<u8>> {
         let text = |bytes| std::str::from_utf8(bytes).map_err(io::Error::other);
         let attachments =
             self.attachments.iter().map(|bytes| text(bytes)).collect::<Result<_, _>>()?;
@@ -94,7 +73,7 @@ impl Batch {
 }
 
 /// The hash by which an entry names its SAR or its evidence.
-pub(crate) fn attachment_hash(entry: &Entry<'_>) -> Option<Digest> {
+fn attachment_hash(entry: &Entry<'_>) -> Option<Digest> {
     use gec_records::event::EventType;
     let field = match entry.payload.get("event_type")?.decode().ok()? {
         EventType::SarGenerated => "sar_hash",
@@ -172,6 +151,17 @@ impl Reader {
         }))
     }
 
+    /// The bytes from where reading stopped, which must be no more than an unfinished write.
+    pub(super) fn torn_tail(&self) -> Result<Vec<u8>, JournalError> {
+        if self.has_more().map_err(|source| self.failed(source))? {
+            return Err(self.damaged());
+        }
+        let (mut file, mut tail) = (&self.file, Vec::new());
+        let read =
+            file.seek(SeekFrom::Start(self.offset)).and_then(|_| file.read_to_end(&mut tail));
+        read.map(|_| tail).map_err(|source| self.failed(source))
+    }
+
     /// Whether any whole batch lies beyond the place where reading stopped.
     fn has_more(&self) -> io::Result<bool> {
         let mut window = vec![0; 1 << 20];
@@ -196,92 +186,5 @@ impl Reader {
 
     fn damaged(&self) -> JournalError {
         JournalError::Damaged { path: self.path.clone(), offset: self.offset }
-    }
-}
-
-pub struct Journal {
-    file: File,
-    path: PathBuf,
-    disk: Arc<dyn Disk>,
-    end: u64,
-    /// The log's size and checkpoint. An empty log has no checkpoint.
-    size: u64,
-    checkpoint: Vec<u8>,
-}
-
-impl Journal {
-    /// Opens the journal, making it if need be. Reading starts at `known`, the offset of a batch
-    /// that is known to be whole, so that opening does not slow down as the log grows.
-    pub fn open(
-        path: &Path,
-        known: Option<u64>,
-        disk: Arc<dyn Disk>,
-    ) -> Result<Self, JournalError> {
-        let failed = |source| JournalError::Io { path: path.into(), source };
-        if !path.try_exists().map_err(failed)? {
-            file::write_secret(path, HEADER).map_err(|error| failed(io::Error::other(error)))?;
-        }
-        let mut reader = Reader::open(path, known)?;
-        let mut last = Batch::default();
-        while let Some(batch) = reader.next_whole()? {
-            last = batch;
-        }
-        let file = OpenOptions::new().write(true).open(path).map_err(failed)?;
-        let torn = file.metadata().map_err(failed)?.len().saturating_sub(reader.offset);
-        if torn > 0 {
-            if reader.has_more().map_err(failed)? {
-                return Err(reader.damaged());
-            }
-            // Normally nobody was told of these bytes. If a failing disk spoilt them later, the
-            // verifier will refuse the shorter log, and they are all that is left of it.
-            let mut tail = vec![0; usize::try_from(torn).unwrap_or(usize::MAX)];
-            reader.file.read_exact_at(&mut tail, reader.offset).map_err(failed)?;
-            file::write_secret(path.with_extension("torn"), tail)
-                .map_err(|error| failed(io::Error::other(error)))?;
-            tracing::warn!(bytes = torn, "set aside an unfinished write at the end of the journal");
-            disk.cut(&file, reader.offset).map_err(failed)?;
-        }
-        // A crash may have left a whole batch that is only in the page cache.
-        disk.sync(&file).map_err(failed)?;
-        Ok(Self {
-            file,
-            path: path.into(),
-            disk,
-            end: reader.offset,
-            size: last.size,
-            checkpoint: last.checkpoint,
-        })
-    }
-
-    pub fn end(&self) -> u64 {
-        self.end
-    }
-
-    pub fn size(&self) -> u64 {
-        self.size
-    }
-
-    pub fn checkpoint(&self) -> &[u8] {
-        &self.checkpoint
-    }
-
-    /// Returns once the batch is durable. After an error, open the journal again.
-    pub fn append(&mut self, batch: &Batch) -> Result<(), JournalError> {
-        let written = batch.encode().and_then(|bytes| {
-            self.disk.write(&self.file, &bytes, self.end)?;
-            self.disk.sync(&self.file).map(|()| bytes.len() as u64)
-        });
-        match written {
-            Ok(length) => {
-                (self.end, self.size) = (self.end + length, batch.size);
-                self.checkpoint.clone_from(&batch.checkpoint);
-                Ok(())
-            }
-            Err(source) => {
-                // After a failed sync the kernel may show bytes that it will never write.
-                let _opening_cuts_it_otherwise = self.disk.cut(&self.file, self.end);
-                Err(JournalError::Io { path: self.path.clone(), source })
-            }
-        }
     }
 }
