@@ -25,6 +25,8 @@ lint:
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --manifest-path enclave/no-alloc/Cargo.toml --target-dir target/no-alloc -- -D warnings
-	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target --all-targets -- -D warnings
+	@# Nothing is linked, so naming a libFuzzer spares us building it.
+	CUSTOM_LIBFUZZER_PATH=/unused/libfuzzer.a \
+		cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target --all-targets -- -D warnings
 	"$(PYTHON)" -m ruff check --no-cache .
 	"$(PYTHON)" -m ruff format --no-cache --check .

@@ -87,7 +87,7 @@ enum Command {
     /// Go on with the same log on a machine with another TPM
     ReplaceMachine(maintain::Reason),
     /// Go on from the log that is left, after witnessed entries were lost
-    DeclareLoss(maintain::Reason),
+    DeclareLoss(maintain::Loss),
     /// Copy the deployment, consistently
     Backup { to: PathBuf },
     /// Put back from a backup whatever the deployment lacks
@@ -132,7 +132,7 @@ fn main() -> ExitCode {
         Command::Image(command) => maintain::image(&open()?, command),
         Command::Key(command) => maintain::key(&open()?, command),
         Command::ReplaceMachine(reason) => maintain::replace_machine(&open()?, &reason),
-        Command::DeclareLoss(reason) => maintain::declare_loss(&open()?, &reason),
+        Command::DeclareLoss(loss) => maintain::declare_loss(&open()?, &loss),
         Command::Backup { to } => backup::back_up(&open()?, &to),
         Command::Restore { from } => backup::restore(&dir, &from),
         Command::Inspect(command) => inspect::run(command),

@@ -30,6 +30,8 @@ pub enum Error {
     Refused { code: String, detail: String, acknowledged: bool },
     #[error("the GEC cannot be trusted: {0}")]
     Untrusted(String),
+    #[error("the GEC's attestation expired at {0}, so its word is not taken; is its verifier up?")]
+    Expired(Time),
     #[error("the request cannot be sent: {0}")]
     Unsendable(String),
     #[error(transparent)]
@@ -45,6 +47,7 @@ impl Error {
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Http(error) => error.is_transient(),
+            Self::Expired(_) => true,
             Self::Refused { code, acknowledged: false, .. } => {
                 Code::parse(code).is_some_and(|code| matches!(code.status(), 408 | 429 | 503))
             }
@@ -67,6 +70,16 @@ pub struct Attestation {
     pub expires_at: Time,
     key: Prepared,
     keys: [Option<Ed25519>; MAX_CERTIFIED_KEYS],
+}
+
+impl Attestation {
+    fn check_unexpired(&self) -> Result<(), Error> {
+        if self.expires_at > gec_service::now() {
+            Ok(())
+        } else {
+            Err(Error::Expired(self.expires_at))
+        }
+    }
 }
 
 /// An acknowledgement whose signature has been checked.
@@ -102,7 +115,8 @@ fn refused(problem: &Value, acknowledged: bool) -> Error {
 
 pub struct Client {
     http: http::Client,
-    verifiers: Vec<Ed25519>,
+    /// The newest. Its earlier keys vouch for old records, and never for a live enclave.
+    verifier: Option<Ed25519>,
     instances: Vec<KeyId>,
     allow_unattested: bool,
     attestation: Mutex<Option<Attestation>>,
@@ -114,7 +128,7 @@ impl Client {
     pub fn new(url: &str, ca: Option<&Path>, trust: &Trust<'_>) -> Result<Self, Error> {
         Ok(Self {
             http: http::Client::new(url, ca)?,
-            verifiers: trust.verifier_keys.iter().collect(),
+            verifier: trust.verifier_keys.iter().last(),
             instances: trust.gec_instance_ids.iter().collect(),
             allow_unattested: trust.allow_unattested,
             attestation: Mutex::default(),
@@ -130,15 +144,14 @@ impl Client {
             .map_or_else(|| self.retry(|| self.fetch_attestation()), Ok)
     }
 
-    /// An expired result still names the key. A GEC that has lapsed signs only refusals and the
-    /// steps of its recovery, which its operator must be able to read.
+    /// An expired result still names the key, so that a lapsed GEC's refusals can be read.
     fn fetch_attestation(&self) -> Result<Attestation, Error> {
         let body = body_of(&self.http.get("/v1/attestation")?)?;
         let token = Jws::parse(body["result"].as_str().unwrap_or_default().as_bytes())
             .map_err(untrusted)?;
-        let verifier = self.verifiers.iter().find(|key| key.id().name() == token.header.kid.0);
+        let verifier = self.verifier.filter(|key| key.id().name() == token.header.kid.0);
         let verifier = PublicKey::Ed25519(
-            *verifier.ok_or_else(|| untrusted("its verifier is not in the trust file"))?,
+            verifier.ok_or_else(|| untrusted("its verifier is not the trust file's newest"))?,
         );
         let mut canonical = Vec::new();
         let claims =
@@ -178,7 +191,15 @@ impl Client {
     }
 
     pub fn batch(&self, caller: &Caller, operations: &[Value]) -> Result<Answer, Error> {
-        self.send(&caller.sign(self.attestation()?.instance, operations)?)
+        let sign = || caller.sign(self.attestation()?.instance, operations);
+        // A repeated read gets no rows, and a new one does no harm.
+        let only_reads = |operation: &Value| {
+            ["read", "list_escalations"].iter().any(|kind| operation.get(kind).is_some())
+        };
+        match operations.iter().all(only_reads) {
+            true => self.retry(|| self.send_once(&sign()?)),
+            false => self.send(&sign()?),
+        }
     }
 
     /// Sends a signed request until it is acknowledged, or our patience ends.
@@ -209,7 +230,7 @@ impl Client {
 
     /// Checks that a record from the host's rows is signed by one of the instance's keys.
     pub fn check_record(&self, record: &Value) -> Result<(), Error> {
-        self.verify(record, &mut Vec::new(), true).map(drop)
+        self.verify(record, &mut Vec::new(), true)?.1.check_unexpired()
     }
 
     fn verify<'a>(
@@ -248,12 +269,11 @@ impl Client {
             return Err(untrusted("the acknowledgement is for another request"));
         }
         // The host could be replaying the old result of a key that has since been stolen.
-        let decides = acknowledged.results.elements().any(|result| result.get("decided").is_some());
-        if decides && attestation.expires_at <= gec_service::now() {
-            return Err(untrusted(format_args!(
-                "its attestation expired at {}",
-                attestation.expires_at
-            )));
+        let grants_nothing = |result: Json<'_>| {
+            ["refused", "readable"].iter().any(|kind| result.get(kind).is_some())
+        };
+        if !acknowledged.results.elements().all(grants_nothing) {
+            attestation.check_unexpired()?;
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use gec_records::entry::lines;
 use gec_service::file::{self, Lock};
 
 use crate::Error;
-use crate::journal::Reader;
+use crate::journal::{JournalError, Reader};
 
 #[derive(Debug, Clone)]
 pub struct Files(PathBuf);
@@ -82,13 +82,31 @@ impl Files {
         Ok(Pause { _locks: [take("pause")?, take("enclave")?] })
     }
 
-    /// The head of the journal, which may be ahead of [`Self::checkpoint`].
+    /// The head of the journal, which may be ahead of [`Self::checkpoint`]. None if there is no
+    /// entry. It reads every batch, and so finds damage anywhere.
     pub fn head(&self) -> Result<Option<TreeHead>, Error> {
+        if !self.journal().try_exists()? {
+            return Ok(None);
+        }
         let (mut reader, mut last) = (Reader::open(&self.journal(), None)?, None);
-        while let Some(batch) = reader.next_whole()? {
+        while let Some(batch) = reader.next_undamaged()? {
             last = Some(head_of(&batch.checkpoint)?);
         }
         Ok(last)
+    }
+
+    /// Gives up the journal from its first damaged batch on, and keeps a copy of it as it was.
+    pub fn cut_at_damage(&self, _: &Pause) -> Result<(), Error> {
+        let Err(Error::Journal(JournalError::Damaged { path, offset })) = self.head() else {
+            return Ok(());
+        };
+        let copy = path.with_extension(format!("damaged-{}", gec_service::now().millis()));
+        std::fs::copy(&path, &copy)?;
+        std::fs::File::open(copy)?.sync_all()?;
+        file::sync_directory(&self.0)?;
+        let journal = std::fs::File::options().write(true).open(path)?;
+        journal.set_len(offset)?;
+        Ok(journal.sync_all()?)
     }
 
     /// Hands over each entry that `checkpoint` covers, with its SAR or evidence if it has one.
@@ -103,7 +121,7 @@ impl Files {
             let short = || {
                 Error::Stored(format!("the journal has {read} entries, and the checkpoint {size}"))
             };
-            let batch = reader.next_whole().map_err(Error::from)?.ok_or_else(short)?;
+            let batch = reader.next_undamaged().map_err(Error::from)?.ok_or_else(short)?;
             for line in lines(&batch.entries) {
                 take(line, batch.attachment_of(line))?;
             }

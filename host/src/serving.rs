@@ -1,16 +1,18 @@
 //! What the API and the workers share during one boot.
 
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use gec_records::Name;
 use gec_records::key::KeyId;
 use tokio::sync::watch;
 
 use crate::boot::Attestation;
 use crate::journal::Journal;
 use crate::pipeline::Pipeline;
-use crate::store::Store;
+use crate::store::{Delivery, Store};
 use crate::{Config, Error};
 
 pub(crate) struct Serving {
@@ -29,6 +31,9 @@ pub(crate) struct Serving {
     /// The witnessed size at which the verifier last asked for fresh evidence.
     pub reattest_at: AtomicU64,
     pub wake: Wakers,
+    /// Alerts that the enclave will not vouch for, because their key was compromised. They stay
+    /// undelivered in the log.
+    pub disowned: Mutex<HashSet<String>>,
     readers: Mutex<Vec<Store>>,
     ended: AtomicBool,
     cause: Mutex<Option<Error>>,
@@ -85,6 +90,7 @@ impl Serving {
             waiting: 0.into(),
             reattest_at: 0.into(),
             wake: Wakers::default(),
+            disowned: Mutex::default(),
             readers: Mutex::default(),
             ended: false.into(),
             cause: Mutex::default(),
@@ -114,6 +120,18 @@ impl Serving {
             readers.push(store);
         }
         Ok(found)
+    }
+
+    /// A principal's oldest alerts that can be delivered.
+    pub fn deliverable(
+        &self,
+        store: &Store,
+        principal: Name,
+        limit: usize,
+    ) -> Result<Vec<Delivery>, Error> {
+        let disowned = lock(&self.disowned).clone();
+        let pending = store.deliveries(principal, None, limit + disowned.len())?.into_iter();
+        Ok(pending.filter(|delivery| !disowned.contains(&delivery.alert_id)).take(limit).collect())
     }
 
     pub fn has_ended(&self) -> bool {

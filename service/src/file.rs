@@ -79,12 +79,14 @@ pub fn sync_directory(path: impl AsRef<Path>) -> Result<(), FileError> {
     File::open(path).and_then(|directory| directory.sync_all()).map_err(failed("sync", path))
 }
 
-/// Makes a directory and any missing parents, durably.
+/// Makes a directory and any missing parents, durably, and for their owner alone.
 pub fn create_directory(path: impl AsRef<Path>) -> Result<(), FileError> {
     let path = path.as_ref();
     let missing = path.ancestors().take_while(|at| !at.as_os_str().is_empty() && !at.exists());
     let missing: Vec<_> = missing.collect();
-    fs::create_dir_all(path).map_err(failed("create", path))?;
+    let mut builder = fs::DirBuilder::new();
+    std::os::unix::fs::DirBuilderExt::mode(builder.recursive(true), 0o700);
+    builder.create(path).map_err(failed("create", path))?;
     missing.into_iter().try_for_each(|made| sync_directory(parent(made)))
 }
 

@@ -99,6 +99,23 @@ fn alerts_are_polled_and_acknowledged() {
     let alert =
         serde_json::from_str::<Value>(claims.as_str()).unwrap()["events"][ALERT_EVENT_TYPE].take();
     work.client.call(&auditor, json!({"acknowledge_alert": {"alert": alert}})).unwrap();
+
+    // The enclave will not vouch for this alert once its key is compromised, and newer ones pass it.
+    work.misbehave(&mut work.open());
+    site.run(&[
+        "key",
+        "compromised",
+        "--since",
+        &gec_service::now().to_string(),
+        "--reason",
+        "It leaked.",
+    ]);
+    let newer = work.read("AUDIT_ALERT_FIRED").pop().unwrap();
+    assert_eq!(newer["alert_trigger"], "VERIFIER_NOTICE");
+    let next = || poll(&token, json!({"returnImmediately": true, "maxEvents": 1})).1;
+    assert_eq!(next(), json!({"sets": {}, "moreAvailable": true}));
+    assert!(next()["sets"][newer["alert_id"].as_str().unwrap()].is_string());
+
     let verified = site.verified();
     for event_type in ["AUDIT_ALERT_DELIVERED", "AUDIT_ALERT_ACKNOWLEDGED"] {
         assert_eq!(

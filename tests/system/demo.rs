@@ -150,6 +150,11 @@ fn the_demos_export_verifies_until_it_is_tampered_with() {
     );
     assert!(sars.iter().all(|sar| sar["kernel_signature"]["label"] == "L2"));
     assert!(out.join("report.html").exists());
+    let package = format!("\u{feff}{}", std::fs::read_to_string(out.join("package.json")).unwrap());
+    let saved = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&saved, package.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())
+        .unwrap();
+    assert_eq!(json_of(&verify(saved.path(), &trust, &[]), 0)["valid"], true);
 
     let honest = std::fs::read_to_string(out.join("log.jsonl")).unwrap();
     let mut lines: Vec<&str> = honest.split_inclusive('\n').collect();

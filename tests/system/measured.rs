@@ -101,7 +101,7 @@ fn host_cannot_plant_a_key_swap_the_anchors_or_run_a_clone() {
 }
 
 #[test]
-fn a_session_outlives_a_new_image_and_a_dead_machine() {
+fn a_session_outlives_a_new_image_new_anchors_and_a_dead_machine() {
     let (_turn, site) = (one_guest_at_a_time(), Site::new("qemu"));
     let up = site.up();
     let work = Work::begin(&site);
@@ -120,6 +120,10 @@ fn a_session_outlives_a_new_image_and_a_dead_machine() {
         "--withdraw-others",
     ]);
     work.act(&mut session);
+    site.run(&["key", "rotate", "verifier"]);
+    let work = Work::resume(&site);
+    work.act(&mut session);
+    assert!(std::fs::read(site.path("image/runtime")).unwrap().ends_with(b"the next release"));
     up.stop();
 
     // Another TPM from a trusted maker cannot take the instance over without the operator.
@@ -137,6 +141,6 @@ fn a_session_outlives_a_new_image_and_a_dead_machine() {
         .iter()
         .map(|boot| boot["public_key"].to_string())
         .collect();
-    assert_eq!((keys.len(), verified.records("IDP_COMMITMENT_VERIFIED").len()), (3, 3));
+    assert_eq!((keys.len(), verified.records("IDP_COMMITMENT_VERIFIED").len()), (4, 4));
     assert!(verified.warns_of("MACHINE_REPLACED"));
 }

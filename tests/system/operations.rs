@@ -1,5 +1,7 @@
 //! The operator's commands. Open sessions carry over each, and the old records still verify.
 
+use std::os::unix::fs::PermissionsExt;
+
 use serde_json::json;
 
 use crate::site::*;
@@ -88,10 +90,21 @@ fn a_backup_brings_back_a_deployment_that_was_lost_whole() {
     std::fs::remove_dir_all(site.path("")).unwrap();
 
     site.run(&["restore", text(&site.scratch("backup"))]);
-    let _up = site.up();
+    let up = site.up();
     work.act(&mut session);
     work.close(&session);
-    assert_eq!(site.verified().records("SAR_GENERATED").len(), 2);
+    let verified = site.verified();
+    assert_eq!(verified.records("SAR_GENERATED").len(), 2);
+    assert!(verified.verdict["warnings"].to_string().contains("is lost"), "{}", verified.verdict);
+    for private in ["host", "keys", "verifier", "transparency"] {
+        assert_eq!(site.path(private).metadata().unwrap().permissions().mode() & 0o777, 0o700);
+    }
+    up.stop();
+
+    // That backup's verifier has never seen the boot that followed it.
+    std::fs::remove_dir_all(site.path("verifier")).unwrap();
+    let refusal = json_of(&site.attempt(&["restore", text(&site.scratch("backup"))]), 2);
+    assert!(refusal["error"].as_str().unwrap().contains("would never accept"), "{refusal}");
 }
 
 #[test]
@@ -104,6 +117,7 @@ fn host_cannot_resume_from_an_older_journal_until_the_operator_declares_the_loss
     let lost = work.whole_session();
     up.stop();
     std::fs::remove_file(site.path("host/journal")).unwrap();
+    assert_eq!(site.refused(&["up"]), "LOG_ROLLED_BACK");
     assert_eq!(
         site.run(&["restore", text(&site.scratch("backup"))])["restored"],
         json!(["host/journal"])
@@ -146,7 +160,20 @@ fn host_cannot_edit_its_journal_and_damage_is_never_cut_off() {
 
     let output = site.attempt(&["up"]);
     assert!(stderr(&output).contains("is damaged at byte"), "{}", stderr(&output));
+    let backup = site.scratch("backup");
+    for command in [&["backup", text(&backup)][..], &["declare-loss", "--reason", "Damage."]] {
+        assert!(
+            json_of(&site.attempt(command), 2)["error"]
+                .as_str()
+                .unwrap()
+                .contains("is damaged at byte")
+        );
+    }
     assert_eq!(std::fs::read(site.path("host/journal")).unwrap(), journal);
+
+    site.run(&["declare-loss", "--reason", "Damage.", "--cut-at-damage"]);
+    let _up = site.up();
+    assert!(site.verified().warns_of("LOSS_DECLARED"));
 }
 
 #[test]
@@ -167,4 +194,13 @@ fn a_restart_does_not_read_the_start_of_the_log() {
     up.stop();
     std::fs::remove_file(site.path("host/snapshot")).unwrap();
     assert!(stderr(&site.attempt(&["up"])).contains("is damaged at byte"));
+}
+
+#[test]
+fn a_name_that_is_added_again_gets_a_new_key() {
+    let site = Site::new("process");
+    let _up = site.up();
+    let leaked = site.add("bot", "agent").public_key();
+    site.run(&["principal", "remove", "bot"]);
+    assert_ne!(site.add("bot", "agent").public_key(), leaked);
 }

@@ -85,7 +85,10 @@ fn results_are_renewed_and_a_lapse_stops_everything_until_the_operator_recovers(
     drop(verifier);
     eventually("the lapse", || work.read("ATTESTATION_LOST").pop());
     assert_eq!(site.http("host").get("/readyz").unwrap().status, 503);
-    assert_eq!(code(work.try_open(60).map(drop)), "ATTESTATION_LOST");
+    let [intent, _] = session.action("work");
+    assert_eq!(code(work.client.call(&work.agent, intent)), "ATTESTATION_LOST");
+    let create = work.sign(&work.operator, json!({"create_object": {"so_type_id": "task"}}));
+    assert!(matches!(work.client.send_once(&create), Err(gec_client::Error::Expired(_))));
 
     site.configure("result_lifetime_seconds = 10", "result_lifetime_seconds = 3600");
     let _verifier = site.serve("verifier");

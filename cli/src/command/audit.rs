@@ -13,6 +13,9 @@ use super::request::Signing;
 use super::{Report, shown};
 use crate::deployment::Deployment;
 
+/// A report or package takes as long as the enclave needs to read the whole log.
+const SCAN_PATIENCE: Duration = Duration::from_secs(3600);
+
 #[derive(clap::Args)]
 pub struct Scope {
     /// Session numbers, such as 1-20
@@ -129,8 +132,10 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
             let scope = Some(scope.json()).filter(|scope| {
                 scope.as_object().is_some_and(|limits| !limits.values().all(Value::is_null))
             });
+            let mut client = deployment.client()?;
+            client.patience = SCAN_PATIENCE;
             let id = fetch_package(
-                &deployment.client()?,
+                &client,
                 &signing.caller(deployment)?,
                 json!({"scope": scope, "submit": submit}),
                 &out,
@@ -192,7 +197,7 @@ fn report(client: &Client, auditor: &Caller, audit: Value) -> Result<Report> {
             break record.clone();
         }
         ensure!(
-            started.elapsed() < Duration::from_secs(3600),
+            started.elapsed() < SCAN_PATIENCE,
             "audit {id} has not finished; its report will be in the log"
         );
         pause = (pause * 2).min(Duration::from_secs(10));

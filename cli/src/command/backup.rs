@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use gec_host::Files;
 use gec_service::file;
 use serde_json::json;
 
 use super::Report;
 use super::maintain::{Reason, replace_machine};
-use crate::deployment::{CONFIG, Deployment, HOST, Platform, TPM};
+use crate::deployment::{CONFIG, Deployment, HOST, Platform, TPM, VERIFIER};
 
 /// The TPM and the key sealed to it stay behind: a copy of either is a clone, which the verifier
 /// refuses. The rest of what is left out is made again from the journal.
@@ -18,7 +19,8 @@ fn is_worth_keeping(relative: &Path) -> bool {
         || name.starts_with("tpm.")
         || name.starts_with("image.")
         || name == "console.log";
-    let is_derived = relative.parent() == Some(Path::new(HOST)) && !relative.ends_with("journal");
+    let is_derived = relative.parent() == Some(Path::new(HOST))
+        && !["journal", "packages", "registrations"].iter().any(|kept| relative.ends_with(kept));
     !is_spare
         && !is_derived
         && !["-wal", "-shm", ".lock"].iter().any(|ending| name.ends_with(ending))
@@ -73,6 +75,8 @@ pub fn back_up(deployment: &Deployment, to: &Path) -> Result<Report> {
         "a backup must be outside the deployment"
     );
     let _pause = deployment.pause()?;
+    // A boot reads only the end of the journal, so this may be the first anyone hears of damage.
+    deployment.files().head().context("no backup was made")?;
     let copied = copy_missing(&deployment.dir, to)?.len();
     let text = format!("Copied {copied} files to {}. They include private keys.", to.display());
     Ok(Report::new(text, json!({"path": to, "files": copied})))
@@ -81,27 +85,52 @@ pub fn back_up(deployment: &Deployment, to: &Path) -> Result<Report> {
 /// Nothing is overwritten: what survived is newer than the backup, above all the verifier's store.
 pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
     ensure!(from.join(CONFIG).exists(), "{} is not a backup", from.display());
-    let pause =
-        gec_host::Files::in_directory(dir.join(HOST)).pause(std::time::Duration::from_secs(90))?;
+    let files = Files::in_directory(dir.join(HOST));
+    let pause = files.pause(std::time::Duration::from_secs(90))?;
+    let size = |files: &Files| files.head().map(|head| head.map_or(0, |head| head.size));
+    let own = size(&files).context("move the journal aside, and run this again")?;
+    let backed_up = size(&Files::in_directory(from.join(HOST)))?;
+    let store = Path::new(VERIFIER).join("verifier.db");
+    let witness_goes_back = from.join(&store).exists() && !dir.join(&store).exists();
+    ensure!(
+        !witness_goes_back || own <= backed_up,
+        "the backup's verifier knows only {backed_up} of this log's {own} entries, and would never \
+         accept the rest; export them, move host/journal aside, and run this again"
+    );
+    // A refused boot leaves an empty journal, which must not keep the real one out.
+    if own < backed_up && files.journal().exists() {
+        let aside = format!("replaced-{}", gec_service::now().millis());
+        std::fs::rename(files.journal(), files.journal().with_extension(aside))?;
+    }
     let restored = copy_missing(from, dir)?;
     drop(pause);
     let deployment = Deployment::open(dir)?;
-    let is_another_machine = match deployment.config.platform {
-        Platform::Qemu => {
-            !deployment.path(TPM).exists() && deployment.config.host.tpm_device.is_none()
-        }
-        // Only the operator knows whether the chip is the same.
-        Platform::SevSnp => false,
-        Platform::Process => !deployment.files().sealed_key().exists(),
-    };
+    // With the witness gone too, only the operator's word can tell of a loss.
+    let is_another_machine = witness_goes_back
+        || match deployment.config.platform {
+            Platform::Qemu => {
+                !deployment.path(TPM).exists() && deployment.config.host.tpm_device.is_none()
+            }
+            // Only the operator knows whether the chip is the same.
+            Platform::SevSnp => false,
+            Platform::Process => !deployment.files().sealed_key().exists(),
+        };
     if is_another_machine && deployment.instance().is_ok() {
-        replace_machine(&deployment, &Reason { reason: "restored from a backup".into() })?;
+        let reason = match witness_goes_back {
+            true => format!(
+                "restored from a backup together with the verifier; anything that was witnessed \
+                 after the first {backed_up} entries is lost"
+            ),
+            false => "restored from a backup".into(),
+        };
+        replace_machine(&deployment, &Reason { reason })?;
     } else if is_another_machine && deployment.config.platform == Platform::Qemu {
         deployment.manufacture_tpm()?;
     }
     let text = format!(
         "Restored {} files, and left alone those that were there.\n\
-         If the verifier has witnessed more than this log holds, `gec up` refuses until you run `gec declare-loss`.",
+         If the verifier has witnessed more than this log holds, `gec up` refuses until you run \
+         `gec declare-loss`.",
         restored.len()
     );
     Ok(Report::new(text, json!({"restored": restored, "machine_replaced": is_another_machine})))

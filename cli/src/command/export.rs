@@ -22,7 +22,6 @@ pub struct Arguments {
 pub fn run(deployment: &Deployment, out: &Path) -> Result<Report> {
     let files = deployment.files();
     let nothing = "the log is empty; start the deployment with `gec up`";
-    anyhow::ensure!(files.journal().exists(), nothing);
     let written = files.head()?.context(nothing)?.size;
     let mut cosigned = None;
     for _ in 0..30 {

@@ -177,9 +177,13 @@ fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<Repo
     };
     deployment.trust(list, &gec_records::json::Json::assume_canonical(&trusted)?)?;
     let anchor = serde_json::from_slice(&trusted)?;
+    let old_anchors = std::fs::read(deployment.path(ANCHORS))?;
     deployment.edit(ANCHORS, |anchors| anchors[member] = anchor)?;
-    if deployment.config.platform != Platform::Process {
-        deployment.replace_image(&runtime_path()?)?;
+    if deployment.config.platform != Platform::Process
+        && let Err(error) = deployment.replace_image(&deployment.path(IMAGE).join(RUNTIME))
+    {
+        file::write(deployment.path(ANCHORS), old_anchors)?;
+        return Err(error);
     }
     std::fs::rename(new, &path)?;
     file::sync_directory(deployment.path(service))?;
@@ -209,9 +213,25 @@ pub fn replace_machine(deployment: &Deployment, reason: &Reason) -> Result<Repor
     ))
 }
 
-pub fn declare_loss(deployment: &Deployment, reason: &Reason) -> Result<Report> {
-    let (_pause, files) = (deployment.pause()?, deployment.files());
-    let head = if files.journal().exists() { files.head()? } else { None };
+#[derive(clap::Args)]
+pub struct Loss {
+    #[command(flatten)]
+    reason: Reason,
+    /// If the journal is damaged, also give up everything after the damage. A copy is kept
+    #[arg(long)]
+    cut_at_damage: bool,
+}
+
+pub fn declare_loss(
+    deployment: &Deployment,
+    Loss { reason, cut_at_damage }: &Loss,
+) -> Result<Report> {
+    let (pause, files) = (deployment.pause()?, deployment.files());
+    if *cut_at_damage {
+        files.cut_at_damage(&pause)?;
+    }
+    let head =
+        files.head().context("nothing was declared; without a backup, use --cut-at-damage")?;
     let remaining = head.unwrap_or(TreeHead { size: 0, root: Digest::of(&[]) });
     order(deployment, OrderKind::DeclareLoss, &reason.reason, |order| Order {
         remaining: remaining.into(),
@@ -219,7 +239,7 @@ pub fn declare_loss(deployment: &Deployment, reason: &Reason) -> Result<Report> 
     })?;
     [files.snapshot(), files.checkpoint()].into_iter().try_for_each(remove)?;
     Ok(Report::done(format_args!(
-        "Declared everything after entry {} lost. Every later verification will say so.",
+        "Declared everything after the first {} entries lost. Every later verification will say so.",
         remaining.size
     )))
 }

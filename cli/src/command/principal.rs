@@ -68,6 +68,14 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
         }
         Command::Remove { name, signing } => {
             signing.call(deployment, json!({"remove_principal": {"principal_id": name}}))?;
+            // Or adding the name again would bring back a key that may have leaked.
+            let path = deployment.key_path(name);
+            if path.exists() {
+                std::fs::rename(
+                    &path,
+                    path.with_added_extension(format!("removed-{}", gec_service::now().millis())),
+                )?;
+            }
             Ok(Report::done(format_args!("Removed `{name}`.")))
         }
     }

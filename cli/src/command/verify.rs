@@ -1,8 +1,10 @@
 //! `gec verify`.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::{BufReader, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use gec_audit::{Options, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -37,8 +39,38 @@ pub fn run(arguments: &Arguments) -> Result<Report> {
         progress: Some(&progress),
         report: arguments.report.as_deref(),
     };
-    let verdict = gec_audit::verify(&arguments.path, trust.as_bytes(), options);
+    let copy = as_utf8(&arguments.path)?;
+    let path = copy.as_ref().map_or(&arguments.path, |(_, copy)| copy);
+    let verdict = gec_audit::verify(path, trust.as_bytes(), options);
     bar.finish_and_clear();
     let verdict = verdict?;
     Report::of(verdict.valid, &verdict)
+}
+
+/// A package that was saved as UTF-16 is verified from a copy, made without holding it in memory.
+fn as_utf8(path: &Path) -> Result<Option<(tempfile::TempDir, PathBuf)>> {
+    let Some(name) = path.file_name().filter(|_| path.is_file()) else { return Ok(None) };
+    let mut input = BufReader::new(File::open(path).with_context(|| path.display().to_string())?);
+    let mut pairs = std::iter::from_fn(|| {
+        let mut pair = [0; 2];
+        input.read_exact(&mut pair).ok().map(|()| pair)
+    })
+    .peekable();
+    let unit = match pairs.peek() {
+        Some([0xff, 0xfe] | [b'{', 0]) => u16::from_le_bytes,
+        Some([0xfe, 0xff] | [0, b'{']) => u16::from_be_bytes,
+        _ => return Ok(None),
+    };
+    let directory = tempfile::tempdir()?;
+    let copy = directory.path().join(name);
+    let mut output = BufWriter::new(File::create(&copy)?);
+    for character in char::decode_utf16(pairs.map(unit)) {
+        write!(
+            output,
+            "{}",
+            character.with_context(|| format!("{} is not UTF-16", path.display()))?
+        )?;
+    }
+    output.flush()?;
+    Ok(Some((directory, copy)))
 }

@@ -176,6 +176,7 @@ impl Deployment {
         let (new, previous) = (self.path("image.new"), self.path("image.previous"));
         let _may_be_missing = std::fs::remove_dir_all(&new);
         let signed = self.build_image(runtime, &new)?;
+        std::fs::copy(runtime, new.join(RUNTIME))?;
         file::write(new.join("reference.corim"), &signed)?;
         self.trust(
             "images",

@@ -21,6 +21,8 @@ pub const ANCHORS: &str = "anchors.json";
 pub const POLICY_TEXT: &str = "policy.cedar";
 pub const POLICY: &str = "policy.jwt";
 pub const IMAGE: &str = "image";
+/// In the image's directory: the runtime that it was built from, for when the anchors change.
+pub const RUNTIME: &str = "runtime";
 pub const TPM: &str = "tpm";
 pub const TPM_CA: &str = "tpm-ca";
 pub const TLS: &str = "tls";

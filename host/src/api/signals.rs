@@ -17,6 +17,7 @@ use serde_json::{Map, json};
 
 use super::request::submit;
 use super::{Answered, BODY_DEADLINE, Boot};
+use crate::serving::lock;
 
 const MAX_EVENTS: usize = 100;
 
@@ -76,8 +77,9 @@ pub(super) async fn poll(boot: Boot, headers: HeaderMap, body: Body) -> Answered
     let wanted = poll.max_events.unwrap_or(MAX_EVENTS).min(MAX_EVENTS);
     let deadline = tokio::time::Instant::now() + boot.config.hold;
     let pending = loop {
+        let serving = boot.clone();
         let pending =
-            boot.query(move |store| store.deliveries(principal_id, None, wanted + 1)).await?;
+            boot.query(move |store| serving.deliverable(store, principal_id, wanted + 1)).await?;
         if !pending.is_empty()
             || poll.return_immediately
             || wanted == 0
@@ -89,18 +91,16 @@ pub(super) async fn poll(boot: Boot, headers: HeaderMap, body: Body) -> Answered
     };
     let mut sets = Map::new();
     for delivery in pending.iter().take(wanted) {
-        // The enclave will not vouch for an alert whose key was compromised. It stays in the log.
         let answer = boot
             .pipeline
             .offer(&Command::AlertToken { alert: &delivery.alert, principal_id })
             .await?
             .answer;
-        sets.extend(
-            answer
-                .done()
-                .ok()
-                .map(|token| (delivery.alert_id.clone(), String::from_utf8_lossy(&token).into())),
-        );
+        let id = delivery.alert_id.clone();
+        match answer.done() {
+            Ok(token) => _ = sets.insert(id, String::from_utf8_lossy(&token).into()),
+            Err(_) => _ = lock(&boot.disowned).insert(id),
+        }
     }
     Ok(respond(&json!({"sets": sets, "moreAvailable": pending.len() > wanted})))
 }

@@ -116,6 +116,15 @@ impl Reader {
         }))
     }
 
+    /// As [`Self::next_whole`], but None only at the end. A host may be appending meanwhile.
+    pub fn next_undamaged(&mut self) -> Result<Option<Batch>, JournalError> {
+        if let Some(batch) = self.next_whole()? {
+            return Ok(Some(batch));
+        }
+        let has_more = self.has_more().map_err(|source| self.failed(source))?;
+        if has_more { self.next_whole()?.map(Some).ok_or_else(|| self.damaged()) } else { Ok(None) }
+    }
+
     /// The next batch of those that are known to be durable up to `end`.
     pub(crate) fn next_before(&mut self, end: u64) -> Result<Option<Batch>, JournalError> {
         if self.offset >= end {

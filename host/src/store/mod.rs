@@ -7,6 +7,7 @@ mod query;
 use std::path::Path;
 
 use gec_service::database::{self, DatabaseError};
+pub(crate) use query::Delivery;
 use rusqlite::{Connection, OptionalExtension};
 
 use crate::journal::Reader;

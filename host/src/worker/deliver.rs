@@ -9,7 +9,7 @@ use gec_service::http::{Client, Method};
 
 use super::{await_index, retry_at};
 use crate::Error;
-use crate::serving::Serving;
+use crate::serving::{Serving, lock};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -57,7 +57,7 @@ fn push(serving: &Serving, principal_id: Name, url: &str) -> Result<(), Error> {
     let client = Client::with_timeout(origin, serving.config.push_ca.as_deref(), TIMEOUT)
         .map_err(|error| failed(&error))?;
     let mut outcome = Ok(());
-    for delivery in serving.read(|store| store.deliveries(principal_id, None, 1000))? {
+    for delivery in serving.read(|store| serving.deliverable(store, principal_id, 1000))? {
         let token =
             serving.pipeline.ask(Command::AlertToken { alert: &delivery.alert, principal_id });
         let sent = token.and_then(|token| {
@@ -80,7 +80,10 @@ fn push(serving: &Serving, principal_id: Name, url: &str) -> Result<(), Error> {
                 outcome = Err(failed(&format_args!("it rejected alert {}", delivery.alert_id)))
             }
             Ok(answer) => return Err(failed(&format_args!("it answered {}", answer.status))),
-            Err(refusal @ Error::Enclave { .. }) => outcome = Err(refusal),
+            Err(refusal @ Error::Enclave { .. }) => {
+                lock(&serving.disowned).insert(delivery.alert_id);
+                outcome = Err(refusal);
+            }
             Err(error) => return Err(error),
         }
     }
