@@ -60,7 +60,8 @@ impl Pipeline {
                 code: Code::Overloaded,
                 detail: "too many requests are waiting".into(),
             }),
-            _ => done.await.map_err(|_| Error::Stopping),
+            Err(TrySendError::Disconnected(_)) => Err(Error::Stopping),
+            Ok(()) => done.await.map_err(|_| Error::Stopping),
         }
     }
 
@@ -201,4 +202,22 @@ fn commit(
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn callers_are_answered_at_once_when_a_boot_has_ended() {
+        let (pipeline, intake) = Pipeline::new();
+        let mut queued = std::pin::pin!(pipeline.offer(&Command::Tick));
+        assert!(queued.as_mut().now_or_never().is_none());
+        drop(intake);
+        assert!(matches!(queued.now_or_never(), Some(Err(Error::Stopping))));
+        let late = pipeline.offer(&Command::Tick).now_or_never();
+        assert!(matches!(late, Some(Err(Error::Stopping))));
+    }
 }
