@@ -130,7 +130,7 @@ fn the_limits_on_depth_and_members_are_exact() {
         assert_eq!(canonical(nested(MAX_DEPTH + 1)), Err(JsonError::Depth));
     }
     let object =
-        |count| Value::from_iter((0..count).map(|n: usize| (n.to_string(), n))).to_string();
+        |count| Value::from_iter((0..count).map(|n: usize| (format!("{n:03}"), n))).to_string();
     assert_eq!(canonical(object(MAX_MEMBERS)), Ok(object(MAX_MEMBERS)));
     assert_eq!(canonical(object(MAX_MEMBERS + 1)), Err(JsonError::Members));
 }
