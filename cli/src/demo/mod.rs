@@ -33,9 +33,11 @@ impl Narrator {
 }
 
 pub fn run(Arguments { out, platform }: &Arguments) -> Result<Report> {
-    let is_free =
-        std::fs::read_dir(out).map_or(!out.exists(), |mut entries| entries.next().is_none());
-    ensure!(is_free, "{} is not empty; remove it, or give another --out", out.display());
+    ensure!(
+        deployment::is_free(out),
+        "{} is not empty; remove it, or give another --out",
+        out.display()
+    );
     let (narrator, directory) = (Narrator(Instant::now()), tempfile::tempdir()?);
     ensure!(*platform != Platform::SevSnp, "the demo runs on qemu or process");
     let is_measured = *platform == Platform::Qemu;

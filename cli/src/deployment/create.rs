@@ -58,11 +58,14 @@ impl Init {
     }
 }
 
+/// Whether `dir` is an empty directory, or does not exist.
+pub fn is_free(dir: &Path) -> bool {
+    std::fs::read_dir(dir).map_or(!dir.exists(), |mut entries| entries.next().is_none())
+}
+
 /// A failure leaves nothing behind, so the command can simply be run again.
 pub fn init(dir: &Path, arguments: &Init) -> Result<Deployment> {
-    let is_free =
-        std::fs::read_dir(dir).map_or(!dir.exists(), |mut entries| entries.next().is_none());
-    ensure!(is_free, "{} is not empty; give another --dir", dir.display());
+    ensure!(is_free(dir), "{} is not empty; give another --dir", dir.display());
     file::create_directory(dir)?;
     fill(dir, arguments).inspect_err(|_| {
         for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 pub use config::{Config, Platform};
-pub use create::{Init, init, runtime_path};
+pub use create::{Init, init, is_free, runtime_path};
 use gec_client::{Caller, Client};
 use gec_records::Name;
 use gec_records::request::ROOT_OPERATOR;

@@ -38,9 +38,8 @@ impl Witness {
             return Ok(());
         };
         let size = head_of(witnessed.checkpoint.as_bytes())?.size;
-        if self.offset < Some(serving.durable_end.load(SeqCst))
-            && size + 10_000 < serving.durable.load(SeqCst)
-        {
+        // Far behind, so go on without waiting for the next period.
+        if size + 10_000 < serving.durable.load(SeqCst) {
             serving.wake.witness.wake();
         }
         // The enclave takes only its own recent checkpoints; while we catch up, a later one will
