@@ -1,5 +1,6 @@
 //! The `gec` command.
 
+mod bench;
 mod command;
 mod demo;
 mod deployment;
@@ -99,6 +100,22 @@ enum Command {
     /// Boot an image with a named fault, and report what the verifier said
     #[command(after_help = "Example:\n  gec fault initramfs stale-nonce --junit results.xml")]
     Fault(fault::Arguments),
+    #[command(flatten)]
+    Privacy(privacy::Command),
+    #[command(flatten)]
+    Access(access::Command),
+    #[command(flatten)]
+    Compliance(compliance::Command),
+    #[command(flatten)]
+    Database(database::Command),
+    #[command(flatten)]
+    Mcp(mcp::Command),
+    #[command(flatten)]
+    Console(console::Command),
+    #[command(flatten)]
+    Bench(bench::Command),
+    #[command(flatten)]
+    Setup(setup::Command),
 }
 
 fn main() -> ExitCode {
@@ -137,6 +154,14 @@ fn main() -> ExitCode {
         Command::Restore { from } => backup::restore(&dir, &from),
         Command::Inspect(command) => inspect::run(command),
         Command::Fault(arguments) => fault::run(&arguments),
+        Command::Privacy(command) => privacy::run(&dir, command),
+        Command::Access(command) => access::run(&dir, command),
+        Command::Compliance(command) => compliance::run(&dir, command),
+        Command::Database(command) => database::run(&dir, command),
+        Command::Mcp(command) => mcp::run(&dir, command),
+        Command::Console(command) => console::run(&dir, command),
+        Command::Bench(command) => bench::run(&dir, command),
+        Command::Setup(command) => setup::run(&dir, command),
     };
     run().map_or_else(|error| Report::failure(&error, json), |report| report.print(json))
 }

@@ -211,6 +211,9 @@ impl Listening {
             hold: Duration::from_secs(config.host.hold_seconds),
             enclave_timeout: Duration::from_secs(120),
             disk: Arc::new(gec_host::journal::SystemDisk),
+            database: None,
+            wal: config.wal.clone(),
+            vault: deployment.vault(),
         })
         .context("is this deployment running already?")?;
         let server =

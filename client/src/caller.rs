@@ -16,6 +16,15 @@ pub struct Caller {
     pub signer: Signer,
 }
 
+/// What a request may carry besides its operations.
+#[derive(Default, Clone, Copy)]
+#[non_exhaustive]
+pub struct Extras<'a> {
+    /// Each is `{"operation", "subject", "fields"}`.
+    pub personal_data: &'a [Value],
+    pub sign_in: Option<&'a str>,
+}
+
 /// What a root mandate grants.
 pub struct MandateTerms<'a> {
     pub agent_id: Name,
@@ -43,10 +52,25 @@ impl Caller {
 
     /// A request. Sending the same token again is always safe.
     pub fn sign(&self, instance: KeyId, operations: &[Value]) -> Result<String, Error> {
+        self.sign_with(instance, operations, &Extras::default())
+    }
+
+    pub fn sign_with(
+        &self,
+        instance: KeyId,
+        operations: &[Value],
+        extras: &Extras<'_>,
+    ) -> Result<String, Error> {
         let (aud, iat, jti) =
             (instance.to_string(), gec_service::now().seconds(), new_uuid().to_string());
-        let claims =
-            json!({"aud": aud, "iat": iat, "jti": jti, "operations": operations}).to_string();
+        let mut claims = json!({"aud": aud, "iat": iat, "jti": jti, "operations": operations});
+        if !extras.personal_data.is_empty() {
+            claims["personal_data"] = extras.personal_data.into();
+        }
+        if let Some(token) = extras.sign_in {
+            claims["sign_in"] = token.into();
+        }
+        let claims = claims.to_string();
         let mut canonical = Vec::new();
         let claims = Json::parse(claims.as_bytes(), &mut canonical)
             .map_err(|error| Error::Unsendable(error.to_string()))?;

@@ -1,5 +1,6 @@
 //! The calls to a GEC's API.
 
+use std::collections::HashMap;
 use std::io::Write;
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
@@ -12,11 +13,11 @@ use gec_records::jws::{Jws, TokenType};
 use gec_records::key::{Ed25519, KeyId, Prepared, PublicKey};
 use gec_records::outcome::{Acknowledgement, Code};
 use gec_records::signature::{Field, Label, Signature};
-use gec_records::{Time, Uuid};
+use gec_records::{Name, Time, Uuid};
 use gec_service::http::{self, HttpError, Method, Response};
 use serde_json::{Value, json};
 
-use crate::Caller;
+use crate::{Caller, Extras};
 
 const JOSE: &str = "application/jose";
 const MAX_ANSWER: u64 = 128 << 20;
@@ -120,6 +121,7 @@ pub struct Client {
     instances: Vec<KeyId>,
     allow_unattested: bool,
     attestation: Mutex<Option<Attestation>>,
+    sign_ins: HashMap<Name, String>,
     /// How long to go on retrying.
     pub patience: Duration,
 }
@@ -132,6 +134,7 @@ impl Client {
             instances: trust.gec_instance_ids.iter().collect(),
             allow_unattested: trust.allow_unattested,
             attestation: Mutex::default(),
+            sign_ins: HashMap::new(),
             patience: Duration::from_secs(60),
         })
     }
@@ -185,16 +188,47 @@ impl Client {
         Ok(attestation)
     }
 
+    /// Later requests of that principal carry this token of a `sign_in`.
+    pub fn use_sign_in(&mut self, principal: Name, token: String) {
+        self.sign_ins.insert(principal, token);
+    }
+
+    fn sign(
+        &self,
+        caller: &Caller,
+        operations: &[Value],
+        personal_data: &[Value],
+    ) -> Result<String, Error> {
+        let sign_in = self.sign_ins.get(&caller.id).map(String::as_str);
+        caller.sign_with(
+            self.attestation()?.instance,
+            operations,
+            &Extras { personal_data, sign_in },
+        )
+    }
+
     /// One operation, and its result.
     pub fn call(&self, caller: &Caller, operation: Value) -> Result<Value, Error> {
         self.batch(caller, &[operation])?.result(0).cloned()
     }
 
     pub fn batch(&self, caller: &Caller, operations: &[Value]) -> Result<Answer, Error> {
-        let sign = || caller.sign(self.attestation()?.instance, operations);
+        self.batch_marked(caller, operations, &[])
+    }
+
+    /// As [`Self::batch`], with marks that say whose personal data the operations hold.
+    pub fn batch_marked(
+        &self,
+        caller: &Caller,
+        operations: &[Value],
+        personal_data: &[Value],
+    ) -> Result<Answer, Error> {
+        let sign = || self.sign(caller, operations, personal_data);
         // A repeated read gets no rows, and a new one does no harm.
         let only_reads = |operation: &Value| {
-            ["read", "list_escalations"].iter().any(|kind| operation.get(kind).is_some())
+            ["read", "read_personal_data", "list_escalations"]
+                .iter()
+                .any(|kind| operation.get(kind).is_some())
         };
         match operations.iter().all(only_reads) {
             true => self.retry(|| self.send_once(&sign()?)),
@@ -287,10 +321,7 @@ impl Client {
     ) -> Result<(), Error> {
         let target = format!("/v1/packages/{id}");
         let mut body = self.retry(|| {
-            let token = auditor.sign(
-                self.attestation()?.instance,
-                &[json!({"read": {"collection": "entries"}})],
-            )?;
+            let token = self.sign(auditor, &[json!({"read": {"collection": "entries"}})], &[])?;
             let response = self
                 .http
                 .request(Method::POST, &target)

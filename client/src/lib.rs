@@ -3,5 +3,5 @@
 mod caller;
 mod client;
 
-pub use caller::{Caller, MandateTerms, new_uuid};
+pub use caller::{Caller, Extras, MandateTerms, new_uuid};
 pub use client::{Answer, Attestation, Client, Error};

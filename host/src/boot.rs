@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use gec_kia_verifier::ClientError;
 use gec_records::attestation::AttestationResult;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
-use gec_records::entry::lines;
+use gec_records::entry::{Entry, Payload, lines};
+use gec_records::event::instance::EnclaveAttested;
 use gec_records::jws::Jws;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
@@ -71,7 +72,7 @@ pub(crate) fn boot(
     journal: &mut Journal,
     store: &Store,
     stopping: &dyn Fn() -> bool,
-) -> Result<Attestation, Error> {
+) -> Result<(Attestation, u64), Error> {
     let files = &config.files;
     let (anchors, policy) = (
         file::read_text(&config.anchors_path, 1 << 20)?,
@@ -122,9 +123,17 @@ pub(crate) fn boot(
     resumed?;
 
     let checkpoint = call(Command::Checkpoint)?.done()?;
+    let log_version = log_version(&entries)?;
     let (size, attachments) = (head_of(&checkpoint)?.size, vec![attestation.evidence.clone()]);
     journal.append(&Batch { size, entries, checkpoint, attachments })?;
-    Ok(attestation)
+    Ok((attestation, log_version))
+}
+
+/// A boot's first entry says which version the enclave writes.
+fn log_version(entries: &[u8]) -> Result<u64, Error> {
+    let first = Entry::from_line(lines(entries).next().unwrap_or_default())?;
+    let attested: EnclaveAttested<'_> = first.payload.decode::<Payload<'_>>()?.record.decode()?;
+    Ok(attested.log_version)
 }
 
 /// Starts from the snapshot if the enclave takes it, and otherwise from the first entry.

@@ -3,12 +3,14 @@
 //! Nothing here is trusted by a caller or a regulator. Its job is to lose nothing when it is honest.
 
 mod api;
+mod backlog;
 mod boot;
 mod error;
 mod files;
 pub mod journal;
 mod link;
 mod pipeline;
+mod privacy;
 mod serving;
 mod store;
 mod supervisor;
@@ -19,6 +21,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use backlog::Wal;
 pub use error::Error;
 pub use files::{Files, Pause};
 pub use link::{Answer, Link};
@@ -41,6 +44,10 @@ pub struct Config {
     /// How long the enclave may take over one reply.
     pub enclave_timeout: Duration,
     pub disk: Arc<dyn journal::Disk>,
+    /// A PostgreSQL URL. Without one, the store is a SQLite file beside the journal.
+    pub database: Option<String>,
+    pub wal: Wal,
+    pub vault: gec_vault::Config,
 }
 
 /// Starts an enclave.

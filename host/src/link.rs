@@ -86,7 +86,7 @@ impl Link {
     pub fn call(&mut self, command: &Command<'_>, entries: &mut Vec<u8>) -> Result<Answer, Error> {
         self.sender.queue(command)?;
         self.sender.flush()?;
-        self.receiver.receive(entries)
+        self.receiver.receive(entries, &mut Vec::new())
     }
 }
 
@@ -101,7 +101,8 @@ impl Sender {
 }
 
 impl Receiver {
-    pub fn receive(&mut self, entries: &mut Vec<u8>) -> Result<Answer, Error> {
+    /// New entries are appended to `entries`, and new data keys to `keys`.
+    pub fn receive(&mut self, entries: &mut Vec<u8>, keys: &mut Vec<u8>) -> Result<Answer, Error> {
         loop {
             let mut header = [0; 4];
             self.stream
@@ -113,6 +114,10 @@ impl Receiver {
             entries.extend_from_slice(reply.entries);
             return Ok(match reply.answer {
                 wire::Answer::Continued => continue,
+                wire::Answer::Keys(new) => {
+                    keys.extend_from_slice(new);
+                    continue;
+                }
                 wire::Answer::Done(bytes) => Answer::Done(bytes.into()),
                 wire::Answer::Held(code) => Answer::Held(code),
                 wire::Answer::Refused { code, detail } => {

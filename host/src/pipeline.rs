@@ -98,6 +98,7 @@ fn job(
 
 struct Group {
     batch: Batch,
+    keys: Vec<u8>,
     answers: Vec<(oneshot::Sender<Done>, Done)>,
 }
 
@@ -151,12 +152,12 @@ fn gather(
     gathered: &SyncSender<Group>,
 ) -> Result<(), Error> {
     for waiters in awaited {
-        let mut group = Group { batch: Batch::default(), answers: Vec::new() };
+        let mut group = Group { batch: Batch::default(), keys: Vec::new(), answers: Vec::new() };
         let entries = &mut group.batch.entries;
         for Waiter { commands, attachment, reply } in waiters {
             let (start, mut answer) = (entries.len(), Answer::Done(Vec::new()));
             for _ in 0..commands {
-                match receiver.receive(entries)? {
+                match receiver.receive(entries, &mut group.keys)? {
                     Answer::Refused { code: code @ Code::Internal, detail } => {
                         return Err(Error::Enclave { code, detail });
                     }
@@ -174,7 +175,7 @@ fn gather(
                 Done { answer, size, last_entry: last_entry.unwrap_or_default().to_vec() },
             ));
         }
-        group.batch.checkpoint = receiver.receive(entries)?.done()?;
+        group.batch.checkpoint = receiver.receive(entries, &mut group.keys)?.done()?;
         group.batch.size = size;
         gathered.send(group).map_err(|_| Error::Stopping)?;
     }
@@ -186,12 +187,17 @@ fn commit(
     mut journal: Journal,
     uncommitted: &Receiver<Group>,
 ) -> Result<(), Error> {
-    while let Ok(Group { mut batch, mut answers }) = uncommitted.recv() {
+    while let Ok(Group { mut batch, mut keys, mut answers }) = uncommitted.recv() {
         for more in uncommitted.try_iter().take(8) {
             batch.entries.extend(more.batch.entries);
             batch.attachments.extend(more.batch.attachments);
             (batch.size, batch.checkpoint) = (more.batch.size, more.batch.checkpoint);
+            keys.extend(more.keys);
             answers.extend(more.answers);
+        }
+        // An envelope that was logged without its key could never be read.
+        if !keys.is_empty() {
+            serving.privacy.store_keys(&keys)?;
         }
         if !batch.entries.is_empty() {
             journal.append(&batch)?;

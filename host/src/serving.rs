@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use crate::boot::Attestation;
 use crate::journal::Journal;
 use crate::pipeline::Pipeline;
+use crate::privacy::Privacy;
 use crate::store::{Delivery, Store};
 use crate::{Config, Error};
 
@@ -19,6 +20,9 @@ pub(crate) struct Serving {
     pub config: Arc<Config>,
     pub pipeline: Pipeline,
     pub instance: KeyId,
+    pub privacy: Privacy,
+    /// Of the enclave. An older image knows fewer commands.
+    pub log_version: u64,
     pub attestation: Mutex<Attestation>,
     /// The end of the journal, and the size of the log.
     pub durable_end: AtomicU64,
@@ -47,6 +51,7 @@ pub(crate) struct Wakers {
     pub close: Waker,
     pub scan: Waker,
     pub deliver: Waker,
+    pub privacy: Waker,
     pub supervise: Waker,
 }
 
@@ -75,12 +80,15 @@ impl Serving {
     pub fn new(
         config: Arc<Config>,
         pipeline: Pipeline,
-        attestation: Attestation,
+        privacy: Privacy,
+        (attestation, log_version): (Attestation, u64),
         journal: &Journal,
     ) -> Self {
         Self {
             config,
             pipeline,
+            privacy,
+            log_version,
             instance: attestation.instance,
             attestation: Mutex::new(attestation),
             durable_end: journal.end().into(),
@@ -108,12 +116,13 @@ impl Serving {
     pub fn hurry(&self) {
         self.wake.index.wake();
         self.wake.witness.wake();
+        self.wake.privacy.wake();
     }
 
     /// Runs a query on a connection of its own.
     pub fn read<T>(&self, query: impl FnOnce(&Store) -> Result<T, Error>) -> Result<T, Error> {
         let spare = lock(&self.readers).pop();
-        let store = spare.map_or_else(|| Store::open(&self.config.files.database()), Ok)?;
+        let store = spare.map_or_else(|| Store::open(&self.config), Ok)?;
         let found = query(&store)?;
         let mut readers = lock(&self.readers);
         if readers.len() < 8 {
@@ -152,8 +161,11 @@ impl Serving {
 
     pub fn end(&self) {
         self.ended.store(true, SeqCst);
-        let Wakers { index, witness, attest, close, scan, deliver, supervise } = &self.wake;
-        [index, witness, attest, close, scan, deliver, supervise].into_iter().for_each(Waker::wake);
+        let Wakers { index, witness, attest, close, scan, deliver, privacy, supervise } =
+            &self.wake;
+        [index, witness, attest, close, scan, deliver, privacy, supervise]
+            .into_iter()
+            .for_each(Waker::wake);
         self.witnessed.send_modify(|_| {});
         self.indexed.send_modify(|_| {});
     }

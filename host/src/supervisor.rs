@@ -12,8 +12,9 @@ use gec_service::file::Lock;
 use crate::journal::Journal;
 use crate::link::Link;
 use crate::pipeline::{self, Pipeline};
+use crate::privacy::{self, Privacy};
 use crate::serving::{Serving, lock};
-use crate::store::Store;
+use crate::store::{Fence, Store};
 use crate::worker::{self, Snapshots, Witness};
 use crate::{Config, Error, boot};
 
@@ -96,8 +97,10 @@ impl Host {
 
     fn run_one_boot(&self, served: &mut bool) -> Result<(), Error> {
         let config = &self.config;
-        let (mut store, known) = Store::open_for(&config.files)?;
+        let privacy = Privacy::open(config)?;
+        let (mut store, known) = Store::open_for(config)?;
         let mut journal = Journal::open(&config.files.journal(), known, config.disk.clone())?;
+        let mut fence = Fence::take(config, &journal)?;
         store.catch_up(&config.files.journal(), journal.end())?;
 
         // The last boot's entries are witnessed first, while their key is still the newest.
@@ -112,15 +115,20 @@ impl Host {
         let indexed = store.catch_up(&config.files.journal(), journal.end())?;
 
         let (pipeline, intake) = Pipeline::new();
-        let serving = Arc::new(Serving::new(config.clone(), pipeline, attestation, &journal));
+        let serving =
+            Arc::new(Serving::new(config.clone(), pipeline, privacy, attestation, &journal));
         serving.indexed.send_replace(indexed);
         std::thread::scope(|scope| {
             pipeline::spawn(scope, &serving, intake, link, journal);
             worker::spawn(scope, &serving, store, witness);
-            *lock(&self.serving) = Some(serving.clone());
-            *served = true;
-            tracing::info!(instance = %serving.instance, entries = indexed, "the enclave is attested and serving");
-            serving.end_on_error(self.tend(&serving));
+            let ready = fence.hold(serving.instance).and_then(|()| privacy::prepare(&serving));
+            serving.end_on_error(ready.and_then(|()| {
+                *lock(&self.serving) = Some(serving.clone());
+                *served = true;
+                let instance = serving.instance;
+                tracing::info!(%instance, entries = indexed, "the enclave is attested and serving");
+                self.tend(&serving, &mut fence)
+            }));
             *lock(&self.serving) = None;
             let ended_well = !serving.has_ended();
             serving.end();
@@ -132,9 +140,10 @@ impl Host {
     }
 
     /// Gives the core its ticks and takes its snapshots. When asked to stop, has the log witnessed.
-    fn tend(&self, serving: &Serving) -> Result<(), Error> {
+    fn tend(&self, serving: &Serving, fence: &mut Fence) -> Result<(), Error> {
         let mut snapshots = Snapshots::new(serving);
         while !self.is_interrupted() {
+            fence.hold(serving.instance)?;
             serving.pipeline.ask(Command::Tick)?;
             snapshots.tend(serving, false)?;
             serving.wake.supervise.sleep(TICK);

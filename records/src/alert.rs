@@ -27,6 +27,11 @@ vocabulary! {
         SarRetentionExpiring = "SAR_RETENTION_EXPIRING",
         AttestationLost = "ATTESTATION_LOST",
         VerifierNotice = "VERIFIER_NOTICE",
+        RequestsRefused = "REQUESTS_REFUSED",
+        SignInFailed = "SIGN_IN_FAILED",
+        StorageBacklog = "STORAGE_BACKLOG",
+        VaultKeyChanged = "VAULT_KEY_CHANGED",
+        RotationDue = "SIGNING_KEY_ROTATION_DUE",
     }
 }
 
@@ -46,9 +51,14 @@ impl Trigger {
             | Self::AutoApproveDisposition
             | Self::HemChainExhausted
             | Self::MissionRevokeCascade
+            | Self::RequestsRefused
+            | Self::SignInFailed
+            | Self::StorageBacklog
+            | Self::VaultKeyChanged
             | Self::MandateNarrowingViolation => Severity::High,
             Self::HemTerminateRationaleRequired
             | Self::ThreeOrMoreHemEvents
+            | Self::RotationDue
             | Self::PrdReviewDateExceeded => Severity::Medium,
             Self::PolicyRationaleGaps | Self::SarRetentionExpiring => Severity::Low,
         }

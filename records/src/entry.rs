@@ -1,13 +1,15 @@
 //! Log entries, and the hash chain and Merkle tree over them.
 
 use crate::checkpoint::TreeHead;
+use crate::envelope::Envelope;
 use crate::event::{Event, EventType};
-use crate::json::{DecodeError, Json, List, Omit};
+use crate::json::{Decode, DecodeError, Json, List, Omit};
 use crate::merkle::{Range, leaf_hash};
+use crate::retention::Stub;
 use crate::{Digest, Name, Time, Uuid};
 
 /// The version of the entry format, which each `ENCLAVE_ATTESTED` entry states.
-pub const LOG_VERSION: u64 = 1;
+pub const LOG_VERSION: u64 = 2;
 
 vocabulary! {
     /// ACGP-5 section 3.
@@ -16,6 +18,7 @@ vocabulary! {
         Internal = "internal",
         Sensitive = "sensitive",
         Restricted = "restricted",
+        Secret = "secret",
     }
 }
 
@@ -40,6 +43,12 @@ record! {
         session: Omit<u64>,
         /// Present if a registered source reported the event, and the GEC did not decide it.
         reported_by: Omit<Name>,
+        /// On an entry that can expire: the agent whose profile sets its window.
+        agent: Omit<Name>,
+        /// Where the record originates (ACGP-5 6.3).
+        jurisdiction: Omit<Name>,
+        /// What the markers in the record stand for.
+        envelopes: Omit<List<'a, Envelope<'a>>>,
         record: Json<'a>,
     }
 }
@@ -88,6 +97,63 @@ impl<'a> Entry<'a> {
             return Err(ChainError::Timestamp(self.sequence));
         }
         Ok(payload)
+    }
+}
+
+/// A line of a log that is old enough for payloads to have expired.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Line<'a> {
+    Whole(Entry<'a>),
+    Expired(Stub<'a>),
+}
+
+impl<'a> Line<'a> {
+    pub fn read(line: &'a [u8]) -> Result<Self, DecodeError> {
+        Json::assume_canonical(line).map_err(|_| DecodeError::new("is not UTF-8"))?.decode()
+    }
+
+    pub fn sequence(&self) -> u64 {
+        match self {
+            Self::Whole(entry) => entry.sequence,
+            Self::Expired(stub) => stub.sequence,
+        }
+    }
+}
+
+impl<'a> Decode<'a> for Line<'a> {
+    fn decode(json: Json<'a>) -> Result<Self, DecodeError> {
+        json.decode().map(Self::Whole).or_else(|error| match json.get("expired_by") {
+            Some(_) => json.decode().map(Self::Expired),
+            None => Err(error),
+        })
+    }
+}
+
+impl Stub<'_> {
+    /// What stays of an entry once the `RECORDS_EXPIRED` entry at `expired_by` has been logged.
+    pub fn of(entry: &Entry<'_>, payload: &Payload<'_>, expired_by: u64) -> Self {
+        let Entry {
+            entry_id, sequence, timestamp, payload_hash, previous_hash, chain_hash, ..
+        } = *entry;
+        let (event_type, session, skipped) = (payload.event_type, payload.session, Omit::NONE);
+        Self {
+            entry_id,
+            sequence,
+            timestamp,
+            payload_hash,
+            previous_hash,
+            chain_hash,
+            expired_by,
+            event_type,
+            session,
+            skipped,
+        }
+    }
+
+    /// Checks its hashes. Only its evidence shows that the payload may be missing.
+    pub fn check(&self) -> Result<(), ChainError> {
+        let hash = chain_hash(self.entry_id, self.sequence, self.payload_hash, self.previous_hash);
+        if hash == self.chain_hash { Ok(()) } else { Err(ChainError::Hash(self.sequence)) }
     }
 }
 
@@ -140,33 +206,54 @@ impl Chain {
             payload,
             skipped,
         };
-        self.advance(&entry).map(|()| entry)
+        self.advance(timestamp, chain_hash).map(|()| entry)
     }
 
     /// Checks that `entry` is whole and comes next, takes it in, and returns its payload.
     pub fn follow<'a>(&mut self, entry: &Entry<'a>) -> Result<Payload<'a>, ChainError> {
-        if entry.sequence != self.size() {
-            return Err(ChainError::Sequence { expected: self.size(), found: entry.sequence });
-        }
+        self.check_sequence(entry.sequence)?;
         let payload = entry.check()?;
-        if entry.previous_hash != self.last_hash {
-            return Err(ChainError::Link(entry.sequence));
-        }
-        self.advance(entry).map(|()| payload)
+        self.check_link(entry.previous_hash)?;
+        self.advance(entry.timestamp, entry.chain_hash).map(|()| payload)
     }
 
-    fn advance(&mut self, entry: &Entry<'_>) -> Result<(), ChainError> {
-        if entry.timestamp < self.last_time {
-            return Err(ChainError::Backwards(entry.sequence));
+    /// As [`Self::follow`]. The caller must also show the stub to an
+    /// [`Unvouched`](crate::retention::Unvouched).
+    pub fn follow_stub(&mut self, stub: &Stub<'_>) -> Result<(), ChainError> {
+        self.check_sequence(stub.sequence)?;
+        stub.check()?;
+        self.check_link(stub.previous_hash)?;
+        self.advance(stub.timestamp, stub.chain_hash)
+    }
+
+    fn check_sequence(&self, found: u64) -> Result<(), ChainError> {
+        let expected = self.size();
+        if found == expected { Ok(()) } else { Err(ChainError::Sequence { expected, found }) }
+    }
+
+    fn check_link(&self, previous_hash: Digest) -> Result<(), ChainError> {
+        if previous_hash == self.last_hash { Ok(()) } else { Err(ChainError::Link(self.size())) }
+    }
+
+    fn advance(&mut self, timestamp: Time, chain_hash: Digest) -> Result<(), ChainError> {
+        let sequence = self.size();
+        if timestamp < self.last_time {
+            return Err(ChainError::Backwards(sequence));
         }
-        let leaf = leaf_hash(&entry.chain_hash.0);
-        self.tree.push(leaf).map_err(|_| ChainError::Link(entry.sequence))?;
-        (self.last_hash, self.last_time) = (entry.chain_hash, entry.timestamp);
+        self.tree.push(leaf_hash(&chain_hash.0)).map_err(|_| ChainError::Link(sequence))?;
+        (self.last_hash, self.last_time) = (chain_hash, timestamp);
         Ok(())
     }
 }
 
 /// The lines of a run of entries, each of which ends in a newline.
 pub fn lines(entries: &[u8]) -> impl Iterator<Item = &[u8]> {
-    entries.split(|byte| *byte == b'\n').filter(|line| !line.is_empty())
+    let mut rest = entries;
+    core::iter::from_fn(move || {
+        let start = rest.iter().position(|byte| *byte != b'\n')?;
+        let text = rest.get(start..)?;
+        let (line, after) = text.split_at(memchr::memchr(b'\n', text).unwrap_or(text.len()));
+        rest = after;
+        Some(line)
+    })
 }

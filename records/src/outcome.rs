@@ -1,11 +1,14 @@
 //! What the GEC answers.
 
+use crate::event::access::{AccessSettings, SignedIn};
 use crate::event::escalation::{DecisionType, TriggerClass};
 use crate::event::lifecycle::{Achievability, GoalImpact};
+use crate::event::privacy::PrivacySettings;
 use crate::event::session::{CedarOutcome, DenyCode, MatchResult};
 use crate::json::{Json, List, Omit, Text};
 use crate::key::KeyId;
 use crate::request::{Empty, Query};
+use crate::retention::Profile;
 use crate::{Digest, Name, Time, Uuid};
 
 /// Declares each error code with the HTTP status that goes with it.
@@ -96,6 +99,12 @@ codes! {
         WitnessPending = "WITNESS_PENDING",
         Unavailable = "UNAVAILABLE",
     }
+    // The wire carries a code as its place in this list, so new ones go at the end.
+    401 => { SignInRequired = "SIGN_IN_REQUIRED", TotpRequired = "TOTP_REQUIRED", TotpInvalid = "TOTP_INVALID" }
+    403 => { Residency = "RESIDENCY_VIOLATION" }
+    409 => { LegalHold = "LEGAL_HOLD" }
+    429 => { RateLimited = "RATE_LIMITED" }
+    503 => { ErasurePending = "ERASURE_PENDING" }
 }
 
 choice! {
@@ -117,6 +126,12 @@ choice! {
         Readable(Query) = "readable",
         Escalations(List<'a, PendingEscalation>) = "escalations",
         Recoveries(List<'a, PendingRecovery>) = "recoveries",
+        /// The host sends the originals of the entries that the query finds.
+        Revealable(Query) = "revealable",
+        /// It is acknowledged only once the keys are destroyed, and that is witnessed.
+        Erased(Erased) = "erased",
+        SignedIn(SignedIn) = "signed_in",
+        Controls(Controls<'a>) = "controls",
     }
 }
 
@@ -229,6 +244,36 @@ record! {
         entry_sequence: u64,
         /// Whether `decide_partial_state` decides it, and not `decide_escalation`.
         partial_state: bool,
+    }
+
+    /// The host sends its `ERASURE_COMPLETED` entry.
+    struct Erased {
+        erasure_id: Uuid,
+    }
+
+    /// The privacy and access controls that are in force.
+    struct Controls<'a> {
+        privacy: PrivacySettings<'a>,
+        access: AccessSettings,
+        /// Of all agents. Some may be safety-critical besides.
+        profile: Profile,
+        safety_critical_agents: u64,
+        sar_retention_days: u64,
+        /// Every tag that a record may have.
+        jurisdictions: List<'a, Name>,
+        legal_holds: List<'a, LegalHold<'a>>,
+        pending_erasures: u64,
+        administrators: u64,
+        administrators_without_totp: u64,
+        /// Principals who may read personal data now.
+        readers: u64,
+        signing_key_since: Time,
+    }
+
+    struct LegalHold<'a> {
+        hold_id: Uuid,
+        on_everything: bool,
+        reason: Text<'a>,
     }
 
     struct PendingRecovery {

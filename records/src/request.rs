@@ -1,16 +1,19 @@
 //! What callers ask of the GEC. A request is a JWS whose `kid` is the caller's `principal_id`.
 
+use crate::entry::Classification;
 use crate::event::EventType;
 use crate::event::escalation::{DecisionType, Prd, TriggerClass, TriggerSource};
 use crate::event::lifecycle::*;
+use crate::event::privacy::{DetectionPattern, Transfer};
 use crate::event::prohibition::{Clearance, LegalBasis, Prohibition};
 use crate::event::registry::{ObjectRef, ObjectType, Principal, PrincipalRef, Settings};
 use crate::event::session::Idp;
 use crate::json::{Json, List, Omit, Ratio, Text};
 use crate::key::{KeyId, PublicKey};
 use crate::package::Scope;
+use crate::retention::{DataType, Profile};
 use crate::sar::CloseReason;
-use crate::{Digest, Name, Time, Uuid};
+use crate::{Bytes, Digest, Name, Time, Uuid};
 
 /// The largest request, as sent.
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
@@ -65,11 +68,30 @@ choice! {
         TransferBudget(TransferBudget) = "transfer_budget",
         HoldCluster(ClusterRef) = "hold_cluster",
         ReleaseCluster(ClusterRef) = "release_cluster",
+
+        ConfigurePrivacy(ConfigurePrivacy<'a>) = "configure_privacy",
+        SetProfile(SetProfile) = "set_profile",
+        ReportRecord(ReportRecord<'a>) = "report_record",
+        GrantPersonalData(GrantPersonalData) = "grant_personal_data",
+        ReadPersonalData(ReadPersonalData<'a>) = "read_personal_data",
+        Erase(Erase<'a>) = "erase",
+        PlaceLegalHold(PlaceLegalHold<'a>) = "place_legal_hold",
+        ReleaseLegalHold(ReleaseLegalHold<'a>) = "release_legal_hold",
+        ListControls(Empty) = "list_controls",
+
+        ConfigureAccess(ConfigureAccess) = "configure_access",
+        EnrolTotp(EnrolTotp<'a>) = "enrol_totp",
+        SignIn(SignIn<'a>) = "sign_in",
     }
 }
 
 vocabulary! {
-    enum Collection { Entries = "entries", Sars = "sars", Rationale = "rationale", Ales = "ales" }
+    enum Collection { Entries = "entries", Sars = "sars", Rationale = "rationale", Ales = "ales",
+        /// `SESSION_OPENED` entries, each with its `SESSION_CLOSING` entry if it has one.
+        Sessions = "sessions",
+        /// The `HEM_TRIGGERED` entries of the escalations that wait for a decision.
+        Escalations = "escalations",
+    }
 }
 
 record! {
@@ -81,6 +103,19 @@ record! {
         jti: Text<'a>,
         /// Each is an [`Operation`].
         operations: List<'a, Json<'a>>,
+        personal_data: Omit<List<'a, Mark<'a>>>,
+        /// The token of the caller's `sign_in`.
+        sign_in: Omit<&'a str>,
+    }
+
+    /// Says whose personal data an operation holds. If it has one subject, whatever is detected in
+    /// it is theirs too.
+    struct Mark<'a> {
+        /// Its place in `operations`, from 0.
+        operation: u64,
+        subject: Text<'a>,
+        /// JSON Pointers into the operation's arguments, such as `/metadata/customer`.
+        fields: List<'a, Text<'a>>,
     }
 
     /// The claims of the token with which an Audit Principal polls for its alerts.
@@ -213,6 +248,10 @@ record! {
         from_sequence: Omit<u64>,
         /// 100 if not given, and at most 1,000.
         limit: Omit<u64>,
+        /// Then `from_sequence` is the highest that is read.
+        newest_first: Omit<bool>,
+        /// An identifier that the entry must hold. It is logged, so it may not be personal data.
+        contains: Omit<Name>,
     }
 
     struct AcknowledgeAlert<'a> {
@@ -320,5 +359,79 @@ record! {
 
     struct ClusterRef {
         cluster_id: Uuid,
+    }
+
+    /// What is not given stays as it is.
+    struct ConfigurePrivacy<'a> {
+        /// At first 90.
+        personal_data_days: Omit<u64>,
+        patterns: Omit<List<'a, DetectionPattern<'a>>>,
+        jurisdiction: Omit<Name>,
+        transfers: Omit<List<'a, Transfer>>,
+    }
+
+    struct SetProfile {
+        /// All agents if not given.
+        agent_id: Omit<Name>,
+        profile: Profile,
+    }
+
+    struct ReportRecord<'a> {
+        data_type: DataType,
+        agent_id: Omit<Name>,
+        /// `internal` if not given, and `sensitive` for a blueprint. A sensitive body is logged in
+        /// an envelope.
+        classification: Omit<Classification>,
+        body: Json<'a>,
+    }
+
+    struct GrantPersonalData {
+        principal_id: Name,
+        /// At most 90 days away. One that has passed ends the right.
+        expiry: Time,
+    }
+
+    /// Takes exactly one of `sequence` and `session_id`.
+    struct ReadPersonalData<'a> {
+        sequence: Omit<u64>,
+        session_id: Omit<Uuid>,
+        /// With `session_id`, to read on after 1,000 entries.
+        from_sequence: Omit<u64>,
+        purpose: Text<'a>,
+    }
+
+    struct Erase<'a> {
+        /// As a caller marked it, or a value that was detected.
+        subject: Text<'a>,
+        reason: Text<'a>,
+    }
+
+    struct PlaceLegalHold<'a> {
+        /// Everything if not given.
+        subject: Omit<Text<'a>>,
+        reason: Text<'a>,
+    }
+
+    struct ReleaseLegalHold<'a> {
+        hold_id: Uuid,
+        reason: Text<'a>,
+    }
+
+    /// What is not given stays as it is.
+    struct ConfigureAccess {
+        require_sign_in: Omit<bool>,
+        requests_per_minute: Omit<u64>,
+    }
+
+    struct EnrolTotp<'a> {
+        secret: Bytes<20>,
+        /// The present code, which shows that the authenticator has the secret.
+        code: &'a str,
+    }
+
+    struct SignIn<'a> {
+        /// The SHA-256 of a random token, which later requests give as `sign_in`.
+        token_hash: Digest,
+        code: Omit<&'a str>,
     }
 }

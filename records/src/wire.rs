@@ -14,6 +14,7 @@ use crate::{Name, Uuid};
 pub const VERSION: u8 = 1;
 /// Holds the largest SAR, and the snapshot of a full core.
 pub const MAX_FRAME: usize = 48 << 20;
+pub const KEYS_AT_ONCE: usize = 1000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Command<'a> {
@@ -138,6 +139,49 @@ pub enum Command<'a> {
     },
     /// Answered with [`Answer::Package`].
     FinishPackage,
+
+    // An enclave whose `log_version` is 1 knows none of what follows.
+    /// The data keys of legal holds and TOTP secrets, one a line. The enclave keeps no secret over
+    /// a boot, and refuses what depends on one until it has it back.
+    OfferKeys {
+        #[serde(serialize_with = "whole")]
+        keys: &'a [u8],
+    },
+    /// Data keys of the subject that the key `erasure` names. Each that no hold protects gets a
+    /// `redaction_event`, and is then to be destroyed.
+    Redact {
+        #[serde(serialize_with = "whole")]
+        erasure: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        keys: &'a [u8],
+    },
+    /// Says that the keys are destroyed, but for those that a hold protects.
+    FinishErasure {
+        #[serde(serialize_with = "whole")]
+        erasure: &'a [u8],
+        withheld: u64,
+    },
+    /// At most [`KEYS_AT_ONCE`] data keys. Those that are due get a `DATA_KEYS_EXPIRED`, and are
+    /// then to be destroyed. Answered with the latest `created_at` that is due, in milliseconds as
+    /// 8 big-endian bytes.
+    ExpireKeys {
+        #[serde(serialize_with = "whole")]
+        keys: &'a [u8],
+    },
+    BeginExpiry,
+    /// Entries in rising order, one a line. Answered with 8 big-endian bytes for each: 0 if it
+    /// expires in this run, and otherwise the earliest time at which it may, in milliseconds.
+    Expire {
+        #[serde(serialize_with = "whole")]
+        entries: &'a [u8],
+    },
+    /// Logs `RECORDS_EXPIRED`, if any did. Answered with its sequence, as 8 big-endian bytes.
+    FinishExpiry,
+    /// The host's word on its vault or its database: an [`Event`](crate::event::Event) as JSON.
+    Report {
+        #[serde(serialize_with = "whole")]
+        event: &'a [u8],
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -181,6 +225,9 @@ pub enum Answer<'a> {
         #[serde(serialize_with = "whole")]
         statement: &'a [u8],
     },
+    /// New data keys, one a line. They must be durable before the entries are, which follow in the
+    /// next frame with the answer.
+    Keys(#[serde(serialize_with = "whole")] &'a [u8]),
 }
 
 /// Serde would write a slice a byte at a time.

@@ -153,7 +153,7 @@ fn agents_that_come_and_go_cannot_overflow_the_recoveries() {
         let operations: Vec<_> = (0..=RECOVERIES).flat_map(churn).collect();
         for batch in operations.chunks(MAX_OPERATIONS) {
             let token = bench.token("operator", batch);
-            let (_, answer) = bench.guest.handle(&Command::Request { token: token.as_bytes() });
+            let (_, _, answer) = bench.guest.handle(&Command::Request { token: token.as_bytes() });
             assert!(!matches!(answer, Answer::Refused(_)), "{answer:?}");
         }
         assert_eq!(bench.refused("operator", principal("late", "AGENT")), Code::CapacityReached);

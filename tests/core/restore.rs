@@ -129,7 +129,7 @@ fn a_clones_history_is_neither_witnessed_nor_resumed() {
         bench.create(ORDER);
         let cosigned = bench.witness().checkpoint;
 
-        let (_, answer) = clone.handle(&Command::Witnessed { checkpoint: cosigned.as_bytes() });
+        let (_, _, answer) = clone.handle(&Command::Witnessed { checkpoint: cosigned.as_bytes() });
         assert_eq!(code(answer.done()), Code::RecordInvalid);
         assert!(bench.verifier.witness(&lost_note, &[], bench.now).is_err());
         assert_eq!(code(resume_from(bench, &lost, &lost_note)), Code::LogRolledBack);

@@ -105,6 +105,7 @@ impl Bench {
         let note = self.checkpoint();
         self.reboot().expect("the image boots");
         self.resume(snapshot, *size, &note).expect("the log resumes");
+        self.offer_keys();
         self.settle();
     }
 

@@ -4,14 +4,14 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use gec_core::{Boot, Enclave, State};
+use gec_core::{Boot, Enclave, Handled, State};
 use gec_records::attestation::Evidence;
 use gec_records::json::{Encode, Json};
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
 use gec_records::wire::{self, Command};
 use gec_records::{Bytes, Digest};
-use gec_runtime::cedar::Cedar;
+use gec_runtime::Runtime;
 
 use crate::Image;
 
@@ -45,7 +45,8 @@ impl Answer {
     }
 }
 
-type Reply = (Vec<u8>, Answer);
+/// The new entries, the new data keys and the answer.
+type Reply = (Vec<u8>, Vec<u8>, Answer);
 
 pub struct Guest {
     pub instance: KeyId,
@@ -76,7 +77,7 @@ impl Guest {
         Ok(Self { instance, uptime: 0, commands, replies })
     }
 
-    /// Returns the new entries and the answer. `Attest` is answered with the evidence.
+    /// `Attest` is answered with the evidence.
     pub fn handle(&mut self, command: &Command<'_>) -> Reply {
         let mut frame = Vec::new();
         wire::encode(command, &mut frame).expect("the command fits a frame");
@@ -91,7 +92,7 @@ fn new_state() -> &'static mut State {
     maker.spawn(|| Box::leak(Box::new(State::new()))).unwrap().join().unwrap()
 }
 
-fn start<'s>(image: &Image, state: &'s mut State) -> Result<Enclave<'s, Cedar>, Refusal> {
+fn start<'s>(image: &Image, state: &'s mut State) -> Result<Enclave<'s, Runtime>, Refusal> {
     let boot = Boot {
         seed: &image.seed,
         key_origin: image.key_origin,
@@ -103,22 +104,26 @@ fn start<'s>(image: &Image, state: &'s mut State) -> Result<Enclave<'s, Cedar>, 
         anchors: &image.anchors,
         policy: image.policy.as_bytes(),
     };
-    Enclave::boot(&boot, Cedar::default(), state)
+    Enclave::boot(&boot, Runtime::default(), state)
         .map_err(|refusal| Refusal { code: refusal.code, detail: refusal.detail.to_string() })
 }
 
-fn serve(mut enclave: Enclave<'_, Cedar>, inbox: &Receiver<(Vec<u8>, u64)>, out: &Sender<Reply>) {
+fn serve(mut enclave: Enclave<'_, Runtime>, inbox: &Receiver<(Vec<u8>, u64)>, out: &Sender<Reply>) {
     for (frame, uptime) in inbox {
         let reply = match wire::decode(&frame[4..]).unwrap() {
             Command::Attest { nonce, .. } => {
                 let mut binding = Vec::new();
                 let possession = Bytes(enclave.bind(nonce, uptime, &mut binding).unwrap());
                 let binding = Json::assume_canonical(&binding).unwrap();
-                (Vec::new(), Answer::Done(Evidence::bare(binding, possession).to_json()))
+                (
+                    Vec::new(),
+                    Vec::new(),
+                    Answer::Done(Evidence::bare(binding, possession).to_json()),
+                )
             }
             command => {
-                let reply = enclave.handle(&command, uptime);
-                (reply.entries.to_vec(), owned(reply.answer))
+                let Handled { keys, reply } = enclave.handle(&command, uptime);
+                (reply.entries.to_vec(), keys.to_vec(), owned(reply.answer))
             }
         };
         out.send(reply).unwrap();

@@ -40,6 +40,7 @@ impl Bench {
     /// Does all that is pending, as far as the services that are up allow.
     pub fn settle(&mut self) {
         loop {
+            self.finish_erasures();
             for session_id in self.closing_sessions() {
                 if self.transparency_is_up {
                     let statement = self.build_sar(session_id, &self.rows(session_id));

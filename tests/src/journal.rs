@@ -31,13 +31,15 @@ impl Logged {
 impl Bench {
     /// Sends any command, and journals the entries that come back.
     pub fn handle(&mut self, command: Command<'_>) -> Answer {
-        let (entries, answer) = self.guest.handle(&command);
+        let (entries, keys, answer) = self.guest.handle(&command);
+        self.vault.extend(lines(&keys).map(<[u8]>::to_vec));
         for line in lines(&entries) {
             let entry: Value = serde_json::from_slice(line).expect("an entry is JSON");
             let (kind, record) = (&entry["payload"]["event_type"], &entry["payload"]["record"]);
             let kind = EventType::parse(kind.as_str().unwrap()).unwrap();
             let hash = record["sar_hash"].as_str().or(record["evidence_hash"].as_str());
             let attachment = hash.and_then(|hash| self.attachments.remove(&hash.parse().ok()?));
+            self.destroy_keys(kind, record);
             self.entries.push(Logged { line: line.to_vec(), attachment, kind, entry });
         }
         answer

@@ -9,6 +9,7 @@ mod caller;
 mod guest;
 mod host;
 mod journal;
+mod privacy;
 mod scenario;
 
 use std::collections::HashMap;
@@ -59,6 +60,8 @@ pub struct Bench {
     pub now: Time,
     /// The journal.
     pub entries: Vec<Logged>,
+    /// The data keys, as the enclave wrote them.
+    pub vault: Vec<Vec<u8>>,
     /// The newest checkpoint that the verifier has cosigned.
     pub cosigned: String,
     /// While this is false, closes wait for their receipts.
@@ -107,6 +110,7 @@ impl Bench {
             guest,
             now,
             entries: Vec::new(),
+            vault: Vec::new(),
             cosigned: String::new(),
             transparency_is_up: true,
             verifier_is_up: true,

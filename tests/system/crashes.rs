@@ -248,6 +248,9 @@ fn a_failing_disk_or_link_loses_and_doubles_nothing() {
             .digest();
     let gremlin = Gremlin { armed: Arc::default(), torn: Arc::default(), anchors_hash };
     let host = Host::open(Config {
+        database: None,
+        wal: Default::default(),
+        vault: gec_vault::Config::in_deployment(&site.path(""), Default::default()),
         files: Files::in_directory(site.path("host")),
         anchors_path: site.path("anchors.json"),
         policy_path: site.path("policy.jwt"),

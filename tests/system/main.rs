@@ -1,12 +1,23 @@
 //! The whole system, through the `gec` command and the HTTPS API.
 
+mod access;
 mod alerts;
 mod api;
+mod bench;
+mod browser;
 mod commands;
 mod crashes;
 mod demo;
+mod durability;
+mod mcp;
 mod measured;
 mod operations;
 mod outages;
+mod packages;
+mod postgres;
+mod privacy;
+mod python;
+mod setup;
 mod site;
+mod upgrade;
 mod work;

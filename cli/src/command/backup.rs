@@ -21,7 +21,10 @@ fn is_worth_keeping(relative: &Path) -> bool {
         || name == "console.log";
     let is_derived = relative.parent() == Some(Path::new(HOST))
         && !["journal", "packages", "registrations"].iter().any(|kept| relative.ends_with(kept));
+    // With the master key, a backup would keep readable whatever is erased after it.
+    let is_master = name == gec_vault::MASTER;
     !is_spare
+        && !is_master
         && !is_derived
         && !["-wal", "-shm", ".lock"].iter().any(|ending| name.ends_with(ending))
 }

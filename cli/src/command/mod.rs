@@ -1,15 +1,22 @@
 //! One module for each group of commands, and what they print.
 
+pub mod access;
 pub mod audit;
 pub mod backup;
+pub mod compliance;
+pub mod console;
+pub mod database;
 pub mod escalation;
 pub mod export;
 pub mod fault;
 pub mod inspect;
 pub mod maintain;
+pub mod mcp;
 pub mod principal;
+pub mod privacy;
 pub mod recover;
 pub mod request;
+pub mod setup;
 pub mod verify;
 
 use std::fmt::Display;

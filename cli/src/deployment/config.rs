@@ -28,6 +28,10 @@ pub struct Config {
     pub verifier: Verifier,
     pub transparency: Transparency,
     pub snp: Option<Snp>,
+    #[serde(default)]
+    pub wal: gec_host::Wal,
+    #[serde(default)]
+    pub vault: gec_vault::Settings,
 }
 
 #[derive(Debug, Clone, Deserialize)]

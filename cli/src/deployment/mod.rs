@@ -72,6 +72,10 @@ impl Deployment {
         gec_host::Files::in_directory(self.path(HOST))
     }
 
+    pub fn vault(&self) -> gec_vault::Config {
+        gec_vault::Config::in_deployment(&self.dir, self.config.vault.clone())
+    }
+
     /// Stops the enclave, if one is running, until the result is dropped.
     pub fn pause(&self) -> Result<gec_host::Pause> {
         self.files().pause(Duration::from_secs(90)).context("the host did not pause")

@@ -5,6 +5,7 @@ use gec_records::attestation::NoticeKind;
 use gec_records::event::Event;
 use gec_records::event::audit::{AlertAcknowledged, AlertDelivered};
 use gec_records::event::escalation::DecisionType;
+use gec_records::event::privacy::KeyOperation;
 use gec_records::event::prohibition::Tier;
 use gec_records::event::registry::Role;
 use gec_records::json::{Json, List, Text};
@@ -13,7 +14,7 @@ use gec_records::outcome::Code;
 use gec_records::{Name, Uuid, name};
 
 use crate::Platform;
-use crate::limits::AUDIT_PRINCIPALS;
+use crate::limits::{AUDIT_PRINCIPALS, REFUSALS_BEFORE_ALERT};
 use crate::log::Gec;
 use crate::refusal::{Detail, OrRefuse, Result, detail};
 
@@ -148,6 +149,36 @@ impl<P: Platform> Gec<'_, P> {
                     "the retention of {} SARs ends at {}",
                     e.sar_count,
                     e.expires_at
+                )
+            }
+            Event::RequestsRefused(e) if e.total >= REFUSALS_BEFORE_ALERT => {
+                raise!(RequestsRefused, None, "{} requests were refused since {}", e.total, e.since)
+            }
+            Event::SignInFailed(e) if e.locked_until.is_some() => {
+                raise!(
+                    SignInFailed,
+                    None,
+                    "{} gave {} wrong codes in a row",
+                    e.principal_id,
+                    e.failures
+                )
+            }
+            Event::StorageBacklog(e) => raise!(
+                StorageBacklog,
+                None,
+                "the database is {} bytes behind the journal; requests are refused at {}",
+                e.backlog_bytes,
+                e.limit_bytes
+            ),
+            Event::VaultKeyChanged(e) if e.operation == KeyOperation::Revoked => {
+                raise!(VaultKeyChanged, None, "the vault's {} key {} was revoked", e.key, e.key_id)
+            }
+            Event::RotationDue(e) => {
+                raise!(
+                    RotationDue,
+                    None,
+                    "the signing key has been in use since {}",
+                    e.in_use_since
                 )
             }
             Event::AttestationLost(e) => raise!(AttestationLost, None, "{}", e.detail),

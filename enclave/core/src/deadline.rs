@@ -4,6 +4,7 @@ use gec_records::event::Event;
 use gec_records::event::audit::{PrdReviewDateExceeded, SarRetentionExpiring};
 use gec_records::event::escalation::ReassignmentCause;
 use gec_records::event::lifecycle::INSTANCE_AGENT;
+use gec_records::event::privacy::RotationDue;
 use gec_records::json::Text;
 use gec_records::package::Scope;
 use gec_records::sar::CloseReason;
@@ -16,6 +17,8 @@ use crate::refusal::Result;
 use crate::state::Session;
 
 const RETENTION_WARNING_DAYS: u64 = 30;
+/// ACGP-5 5.1.
+const SIGNING_KEY_DAYS: u64 = 365;
 /// How long a close may wait for its receipt before that is a finding.
 const REGISTRATION_SECONDS: u64 = 600;
 
@@ -81,7 +84,12 @@ impl<P: Platform> Gec<'_, P> {
         while let Some(expiring) = self.expiring_sars() {
             self.record(None, Event::SarRetentionExpiring(expiring))?;
         }
-        Ok(())
+        let (head, key_id) = (self.state.head(), self.identity.signer.id());
+        if !head.rotation_is_flagged && head.key_since.plus_seconds(SIGNING_KEY_DAYS * DAY) <= now {
+            let due = RotationDue { key_id, in_use_since: head.key_since };
+            self.record(None, Event::RotationDue(due))?;
+        }
+        self.record_refusals()
     }
 
     fn expired_grant(&self) -> Option<Name> {

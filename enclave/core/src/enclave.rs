@@ -5,12 +5,15 @@ use gec_records::checkpoint::{self, Checkpoint};
 use gec_records::json::Json;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
+use gec_records::retention::Unvouched;
 use gec_records::wire::{Answer, Command, Reply};
 use gec_records::{Time, Uuid};
+use zeroize::Zeroize;
 
 use crate::audit::Scan;
 use crate::identity::{Boot, Identity, Random};
 use crate::log::Gec;
+use crate::memory::Memory;
 use crate::refusal::{OrRefuse, Refusal, Result};
 use crate::restore;
 use crate::sar::SarBuilder;
@@ -34,6 +37,9 @@ pub struct Enclave<'s, P: Platform> {
     phase: Phase,
     state: &'s mut State,
     identity: Identity<P::Buffer>,
+    memory: Memory,
+    /// While the log is replayed.
+    unvouched: Unvouched,
     platform: P,
     random: Random,
     swept_at: Time,
@@ -43,9 +49,16 @@ pub struct Enclave<'s, P: Platform> {
     scan: Option<Scan>,
     // The parts of the latest reply.
     entries: P::Buffer,
+    keys: P::Buffer,
     body: P::Buffer,
     statement: P::Buffer,
     refusal: Option<Refusal>,
+}
+
+pub struct Handled<'a> {
+    /// New data keys, one a line. The vault must have them before the entries are made durable.
+    pub keys: &'a [u8],
+    pub reply: Reply<'a>,
 }
 
 /// An answer, less the bytes that are in the enclave's buffers.
@@ -63,6 +76,8 @@ impl<'s, P: Platform> Enclave<'s, P> {
             phase: Phase::Uncertified,
             state,
             identity: Identity::new(boot, &mut platform, &mut random)?,
+            memory: Memory::default(),
+            unvouched: Unvouched::default(),
             platform,
             random,
             swept_at: Time::MIN,
@@ -70,6 +85,7 @@ impl<'s, P: Platform> Enclave<'s, P> {
             sar: None,
             scan: None,
             entries: P::Buffer::default(),
+            keys: P::Buffer::default(),
             body: P::Buffer::default(),
             statement: P::Buffer::default(),
             refusal: None,
@@ -93,8 +109,9 @@ impl<'s, P: Platform> Enclave<'s, P> {
     }
 
     /// Takes any command but `Boot` and `Attest`, which need the runtime's TPM.
-    pub fn handle(&mut self, command: &Command<'_>, uptime: u64) -> Reply<'_> {
-        (self.entries, self.body, self.statement) = Default::default();
+    pub fn handle(&mut self, command: &Command<'_>, uptime: u64) -> Handled<'_> {
+        self.keys.bytes_mut().zeroize();
+        (self.entries, self.keys, self.body, self.statement) = Default::default();
         let answer = match self.dispatch(command, uptime) {
             Ok(Answered::Body) => Answer::Done(self.body.bytes()),
             Ok(Answered::Held(code)) => Answer::Held(code),
@@ -110,7 +127,7 @@ impl<'s, P: Platform> Enclave<'s, P> {
                 Answer::Refused { code: refusal.code, detail: &refusal.detail }
             }
         };
-        Reply { entries: self.entries.bytes(), answer }
+        Handled { keys: self.keys.bytes(), reply: Reply { entries: self.entries.bytes(), answer } }
     }
 
     fn dispatch(&mut self, command: &Command<'_>, uptime: u64) -> Result<Answered> {
@@ -122,14 +139,24 @@ impl<'s, P: Platform> Enclave<'s, P> {
                 self.phase = Phase::Restoring;
             }
             (Phase::Restoring, Command::Restore { snapshot }) => {
+                self.unvouched.clear();
                 restore::load(self.state, &self.identity, snapshot)
                     .inspect_err(|_| self.state.clear())?;
             }
             (Phase::Restoring, Command::Replay { entries }) => {
-                let replayed = restore::replay(self.state, self.identity.witnessed, entries);
-                replayed.inspect_err(|_| self.state.clear())?;
+                let replayed = restore::replay(
+                    self.state,
+                    &mut self.unvouched,
+                    self.identity.witnessed,
+                    entries,
+                );
+                replayed.inspect_err(|_| {
+                    self.state.clear();
+                    self.unvouched.clear();
+                })?;
             }
             (Phase::Restoring, Command::Resume { checkpoint }) => {
+                self.unvouched.finish().or_refuse(Code::LogInvalid, "the log")?;
                 restore::check(self.state, &self.identity, checkpoint)?;
                 self.phase = Phase::Serving;
                 self.at(uptime).0.record_attestation(false)?;
@@ -155,9 +182,11 @@ impl<'s, P: Platform> Enclave<'s, P> {
         let Self {
             state,
             identity,
+            memory,
             platform,
             random,
             entries,
+            keys,
             swept_at,
             sar,
             scan,
@@ -165,7 +194,19 @@ impl<'s, P: Platform> Enclave<'s, P> {
             statement,
             ..
         } = self;
-        let gec = Gec { state, identity, platform, random, entries, now, witness_required: false };
+        let gec = Gec {
+            state,
+            identity,
+            memory,
+            platform,
+            random,
+            entries,
+            keys,
+            marks: Default::default(),
+            sealed_bytes: 0,
+            now,
+            witness_required: false,
+        };
         (gec, Work { swept_at, sar, scan, body, statement })
     }
 
@@ -234,6 +275,17 @@ impl<'s, P: Platform> Enclave<'s, P> {
                 *scan = None;
                 return finished.map(|()| Answered::Package);
             }
+            Command::OfferKeys { keys } => gec.take_keys(keys)?,
+            Command::Redact { erasure, keys } => gec.redact(erasure, keys)?,
+            Command::FinishErasure { erasure, withheld } => {
+                gec.finish_erasure(erasure, withheld)?
+            }
+            Command::ExpireKeys { keys } => gec.expire_keys(keys, body)?,
+            Command::BeginExpiry => gec.begin_expiry(),
+            Command::Expire { entries } => gec.expire(entries, body)?,
+            Command::FinishExpiry => gec.finish_expiry(body)?,
+            Command::Report { event } => gec.take_report(parse(event, &mut canonical)?)?,
+
             Command::Boot { .. }
             | Command::Attest { .. }
             | Command::Certify { .. }

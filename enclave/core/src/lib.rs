@@ -11,6 +11,7 @@
 #[macro_use]
 mod refusal;
 
+mod access;
 mod alert;
 mod audit;
 mod commitment;
@@ -24,7 +25,10 @@ mod lifecycle;
 pub mod limits;
 mod log;
 mod mandate;
+mod memory;
+mod operation;
 mod platform;
+mod privacy;
 mod prohibition;
 mod registry;
 mod reported;
@@ -35,9 +39,9 @@ mod scratch;
 mod session;
 mod state;
 
-pub use enclave::Enclave;
+pub use enclave::{Enclave, Handled};
 pub use identity::Boot;
-pub use platform::{Platform, Question, Verdict};
+pub use platform::{CARD, Finder, Found, Platform, Question, Verdict};
 pub use refusal::Refusal;
 pub use state::State;
 

@@ -52,3 +52,29 @@ pub const OPERATION_BYTES: usize = 64 << 10;
 pub const RESULT_BYTES: usize = 1 << 20;
 
 pub const DAY: u64 = 86_400;
+
+pub const SUBJECTS_IN_AN_OPERATION: usize = 16;
+pub const MARKED_VALUES: usize = 64;
+/// Of the envelopes of one request. The operations that would follow are refused.
+pub const SEALED_BYTES: usize = 4 << 20;
+pub const PATTERNS: usize = 32;
+pub const PATTERN_BYTES: usize = 256;
+pub const LEGAL_HOLDS: usize = 256;
+/// Those that have been asked for and not finished.
+pub const ERASURES: usize = 256;
+/// Of the reason for a hold or an erasure.
+pub const REASON_CHARACTERS: usize = 200;
+pub const JURISDICTIONS: usize = 32;
+pub const TRANSFERS: usize = 64;
+/// The longest right to read personal data.
+pub const READING_SECONDS: u64 = 90 * DAY;
+
+/// Those with a TOTP secret.
+pub const ADMINISTRATORS: usize = 256;
+/// One principal's sign-ins. A further one ends the oldest.
+pub const SIGN_INS: usize = 4;
+/// From this many wrong codes in a row, each locks the administrator out and raises an alert.
+pub const TOTP_ATTEMPTS: u64 = 5;
+pub const LOCKOUT_SECONDS: u64 = 300;
+/// This many refusals in one period raise an alert.
+pub const REFUSALS_BEFORE_ALERT: u64 = 100;

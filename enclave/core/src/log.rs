@@ -10,18 +10,26 @@ use gec_records::{Name, Time, Uuid};
 
 use crate::Platform;
 use crate::identity::{Identity, Random};
+use crate::memory::Memory;
+use crate::privacy::{Marks, Originals};
 use crate::refusal::{OrRefuse, Result};
-use crate::scratch::kept;
+use crate::scratch::{Array, kept};
 use crate::state::{Committed, State};
 
 /// The core while it handles one command.
 pub(crate) struct Gec<'a, P: Platform> {
     pub state: &'a mut State,
     pub identity: &'a Identity<P::Buffer>,
-    pub platform: &'a P,
+    pub memory: &'a mut Memory,
+    pub platform: &'a mut P,
     pub random: &'a mut Random,
     /// The new entries, one a line.
     pub entries: &'a mut P::Buffer,
+    /// The new data keys, one a line.
+    pub keys: &'a mut P::Buffer,
+    pub marks: Marks<P::Buffer>,
+    /// Of the new envelopes.
+    pub sealed_bytes: usize,
     pub now: Time,
     /// Set by closes, revocations, holds and CRITICAL alerts: the caller hears of them only once
     /// no rollback can undo them.
@@ -38,23 +46,53 @@ impl<P: Platform> Gec<'_, P> {
         self.record_from(None, session.into(), &event)
     }
 
-    /// GAR 4.1, 7.1 and 13: the self-audit and the alerts follow every entry from here, so that no
-    /// operation can leave them out.
+    /// ACGP-5 4.2: personal data goes no further than this. Only the caller keeps `event`, so a
+    /// policy still decides on what was really sent.
     pub fn record_from(
         &mut self,
         source: Option<Name>,
         session: Option<u64>,
         event: &Event<'_>,
     ) -> Result {
+        let mut record = self.write(event.record(), None)?;
+        let originals = self.scrub(event.kind(), &mut record)?;
+        if originals.is_empty() {
+            return self.log(source, session, event, record, &originals);
+        }
+        let scrubbed = Event::from_record(event.kind(), kept(&record)?);
+        let scrubbed = scrubbed.or_refuse(Code::Internal, "a scrubbed record")?;
+        self.record_scrubbed(source, session, &scrubbed, &originals)
+    }
+
+    /// Records an event that has markers for `originals`.
+    pub fn record_scrubbed(
+        &mut self,
+        source: Option<Name>,
+        session: Option<u64>,
+        event: &Event<'_>,
+        originals: &Originals<P::Buffer>,
+    ) -> Result {
+        self.log(source, session, event, self.write(event.record(), None)?, originals)
+    }
+
+    /// GAR 4.1, 7.1 and 13: the self-audit and the alerts follow every entry from here, so that no
+    /// operation can leave them out.
+    fn log(
+        &mut self,
+        source: Option<Name>,
+        session: Option<u64>,
+        event: &Event<'_>,
+        mut record: P::Buffer,
+        originals: &Originals<P::Buffer>,
+    ) -> Result {
         let sequence = self.state.head().chain.size();
         let anomaly = session.and_then(|number| self.state.inconsistency(number, event));
         let alert = self.alert_for(session, event);
-
         // A signature on the record itself would vouch for what a source merely reported.
-        let field = event.kind().signature_field().filter(|_| source.is_none());
-        let record = self.write(event.record(), field)?;
-        self.commit(source, session, event, kept(&record)?)?;
-
+        if let Some(field) = event.kind().signature_field().filter(|_| source.is_none()) {
+            self.sign(&mut record, field)?;
+        }
+        self.commit(source, session, event, kept(&record)?, originals)?;
         if let Some(alert) = alert {
             self.fire(alert)?;
         }
@@ -68,10 +106,33 @@ impl<P: Platform> Gec<'_, P> {
     pub fn write(&self, record: &dyn Encode, field: Option<Field>) -> Result<P::Buffer> {
         let mut out = P::Buffer::default();
         record.encode(&mut out)?;
-        if let Some(field) = field {
-            signature::sign(&mut out, field, &self.identity.signer, self.identity.label)?;
+        field.map_or(Ok(()), |field| self.sign(&mut out, field)).map(|()| out)
+    }
+
+    pub fn sign(&self, record: &mut P::Buffer, field: Field) -> Result {
+        Ok(signature::sign(record, field, &self.identity.signer, self.identity.label)?)
+    }
+
+    /// The agent that an entry is about, and where it originates.
+    fn origin(
+        &self,
+        source: Option<Name>,
+        session: Option<u64>,
+        event: &Event<'_>,
+    ) -> (Option<Name>, Option<Name>) {
+        let open = session.and_then(|number| self.state.sessions.get(&number));
+        let agent = match event {
+            Event::SessionOpened(opened) => Some(opened.agent_id),
+            Event::AcgpRecord(record) => record.agent_id,
+            _ => open.map(|session| session.agent_id),
+        };
+        if self.state.jurisdictions.is_empty() {
+            return (agent, None);
         }
-        Ok(out)
+        let owner = source.or(open.map(|session| session.owner())).or(agent);
+        let owner = owner.and_then(|id| self.state.principals.get(&id));
+        let own = owner.filter(|p| p.role.access_role().is_none()).and_then(|p| p.jurisdiction);
+        (agent, own.or(self.state.head().jurisdiction))
     }
 
     /// Appends the entry for `event`, whose finished record is `record`, and applies it.
@@ -81,16 +142,24 @@ impl<P: Platform> Gec<'_, P> {
         session: Option<u64>,
         event: &Event<'_>,
         record: Json<'_>,
+        originals: &Originals<P::Buffer>,
     ) -> Result {
+        let (kind, entry_id) = (event.kind(), self.new_id());
+        let sealed = (!originals.is_empty()).then(|| self.seal(originals, kind, entry_id, session));
+        let sealed = sealed.transpose()?;
+        let (agent, jurisdiction) = self.origin(source, session, event);
         let payload = Payload {
-            event_type: event.kind(),
+            event_type: kind,
             recorded_at: self.now,
-            classification: event.kind().classification(),
+            classification: kind.classification(),
             session: Omit(session),
             reported_by: Omit(source),
+            agent: Omit(agent.filter(|_| kind.can_expire())),
+            jurisdiction: Omit(jurisdiction),
+            envelopes: Omit(sealed.as_ref().map(Array::read).transpose()?),
             record,
         };
-        let (text, entry_id) = (self.write(&payload, None)?, self.new_id());
+        let text = self.write(&payload, None)?;
         let chain = &mut self.state.head_mut().chain;
         let entry =
             chain.append(entry_id, self.now, kept(&text)?).or_refuse(Code::Internal, "append")?;
@@ -113,6 +182,9 @@ fn needs_witness(event: &Event<'_>) -> bool {
         | Event::MandateRevoked(_)
         | Event::PrincipalRemoved(_)
         | Event::AccessRevoked(_)
+        | Event::ErasureRequested(_)
+        | Event::LegalHoldPlaced(_)
+        | Event::ReadingGranted(_)
         | Event::AleProposed(_) => true,
         _ => event.kind().is_ale(),
     }

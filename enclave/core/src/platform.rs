@@ -1,8 +1,9 @@
 //! What the core needs from the runtime around it.
 
 use gec_records::buffer::Buffer;
+use gec_records::event::privacy::DetectionPattern;
 use gec_records::event::session::{CedarOutcome, Idp};
-use gec_records::json::Text;
+use gec_records::json::{List, Text};
 use gec_records::{Name, Time, Uuid};
 
 use crate::Refusal;
@@ -18,6 +19,32 @@ pub trait Platform {
     fn check_constraints(&self, constraints: &str) -> Result<(), Refusal>;
 
     fn decide(&self, question: &Question<'_>) -> Verdict;
+
+    /// Takes the operator's patterns, in place of the last. Refuses one that it cannot use.
+    fn load_patterns(&mut self, patterns: List<'_, DetectionPattern<'_>>) -> Result<(), Refusal>;
+
+    /// Every match in `text` of a pattern, or of a phrase that the caller marked for the subject
+    /// with that number. They come in the order of their starts, and may overlap.
+    fn find_personal_data<'a>(
+        &self,
+        text: &str,
+        marked: impl Iterator<Item = (u8, Text<'a>)>,
+    ) -> impl Iterator<Item = Found>;
+}
+
+/// The pattern for payment cards, which alone is also applied to JSON numbers.
+pub const CARD: Name = gec_records::name!("CARD");
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Found {
+    pub range: core::ops::Range<usize>,
+    pub finder: Finder,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Finder {
+    Pattern(Name),
+    Marked(u8),
 }
 
 /// May this agent take this action on this object?

@@ -183,8 +183,9 @@ impl<P: Platform> Gec<'_, P> {
         let (id, tier, class) = (new.prohibition_id, new.tier, new.prohibition_class);
         require!(!self.state.prohibitions.contains_key(&id), Conflict, "prohibition `{id}` exists");
         room(self.state.prohibitions.len(), PROHIBITIONS, "prohibitions")?;
-        let record = state::prohibition(&new, self.now)
-            .map_err(|_| refusal!(OperationInvalid, "`authority_ref` has at most 256 bytes"))?;
+        let record = state::prohibition(&new, self.now);
+        let is_whole = new.authority_ref == record.authority_ref.as_str();
+        require!(is_whole, OperationInvalid, "`authority_ref` has at most 256 bytes");
         let is_tier_0 = TIER_0A.contains(&class.as_str()) || TIER_0B.contains(&class.as_str());
         require!(
             is_tier_0 == (tier == Tier::Absolute),

@@ -10,6 +10,7 @@ use gec_records::key::PublicKey;
 use gec_records::outcome::{Code, Created, Outcome};
 use gec_records::request::ROOT_OPERATOR;
 
+use crate::access::may_manage;
 use crate::lifecycle::Grounds;
 use crate::limits::*;
 use crate::log::Gec;
@@ -35,8 +36,9 @@ impl<P: Platform> Gec<'_, P> {
         self.record(None, Event::Configured(settings))
     }
 
-    pub fn register_principal(&mut self, new: Principal<'_>) -> Result {
+    pub fn register_principal(&mut self, caller: &Caller<'_>, new: Principal<'_>) -> Result {
         let (id, role, principals) = (new.principal_id, new.principal_type, &self.state.principals);
+        may_manage(caller, role)?;
         require!(
             !principals.contains_key(&id) && id != INSTANCE_AGENT,
             Conflict,
@@ -74,6 +76,8 @@ impl<P: Platform> Gec<'_, P> {
             Conflict,
             "`{id}` is in a designation chain, so must be of type HEM"
         );
+        self.check_jurisdiction(new.jurisdiction.0.filter(|_| role.access_role().is_none()))?;
+        new.person.0.map(|person| self.marks.add_subject(person)).transpose()?;
         self.record(None, Event::PrincipalRegistered(new))
     }
 
@@ -102,6 +106,7 @@ impl<P: Platform> Gec<'_, P> {
             .principals
             .get(&id)
             .ok_or_else(|| refusal!(NotFound, "there is no principal `{id}`"))?;
+        may_manage(caller, principal.role)?;
         if principal.grant.is_some() {
             self.revoke_access(id, Text::new("the auditor was removed"))?;
         }

@@ -14,7 +14,8 @@ use gec_records::{Digest, Name};
 use crate::Platform;
 use crate::limits::*;
 use crate::log::Gec;
-use crate::refusal::{OrRefuse, Result};
+use crate::privacy::Marks;
+use crate::refusal::{OrRefuse, Refusal, Result};
 use crate::scratch::Array;
 use crate::state::Tag;
 
@@ -27,35 +28,23 @@ pub(crate) struct Caller<'a> {
     pub role: Role,
     pub request_hash: Digest,
     pub signature: &'a str,
-}
-
-/// Who may ask for what. Whatever is not here is refused.
-fn roles(operation: OperationType) -> &'static [Role] {
-    use OperationType::*;
-    use Role::*;
-    match operation {
-        Configure | RegisterPrincipal | RemovePrincipal | RegisterObjectType | ArchiveObject
-        | RegisterRationale | RegisterProhibition | WithdrawProhibition | GrantClearance
-        | GrantAuditAccess | RevokeAuditAccess | SuspendAgent | RestoreCredential
-        | RestoreAuthority | HoldCluster | ReleaseCluster => &[Operator],
-        CreateObject | RevokeMandate | InitiateRecovery | ListRecoveries => &[Operator, Hem],
-        OpenSession | SubmitIntent | RecordTransition | RecordFailure | DelegateMandate
-        | CreateCluster => &[Agent],
-        SessionStatus | CloseSession => &[Agent, EventSource],
-        TransferBudget => &[Agent, Operator],
-        OpenReportedSession | ReportEvent | RaiseEscalation => &[EventSource],
-        ListEscalations | DecideEscalation | DecidePartialState => &[Hem],
-        CertifyProhibition | AcknowledgeAlert | RunAudit => &[Audit],
-        RequestPackage => &[ExternalAuditor],
-        Read => &[Operator, Agent, EventSource, Audit, ExternalAuditor],
-        QueryDisclosure => &[Operator, Agent, Hem, Audit, ExternalAuditor],
-    }
+    /// The hash of the request's `sign_in` token.
+    pub sign_in: Option<Digest>,
 }
 
 impl<P: Platform> Gec<'_, P> {
     /// Writes the acknowledgement to `out`, or returns what it waits for. A refusal of the whole
-    /// request leaves no entry, so a stranger cannot fill the log.
+    /// request is only counted, so a stranger cannot fill the log.
     pub fn request(&mut self, token: &[u8], out: &mut P::Buffer) -> Result<Option<Code>> {
+        self.take_request(token, out).inspect_err(|refusal| {
+            // That one is an honest caller's retry.
+            if refusal.code != Code::RequestReplayed {
+                self.memory.refusals.count(refusal.code, self.now);
+            }
+        })
+    }
+
+    fn take_request(&mut self, token: &[u8], out: &mut P::Buffer) -> Result<Option<Code>> {
         require!(
             token.len() <= MAX_REQUEST_BYTES,
             RequestTooLarge,
@@ -79,6 +68,7 @@ impl<P: Platform> Gec<'_, P> {
             role: principal.role,
             request_hash: jws.digest(),
             signature: jws.signature,
+            sign_in: None,
         };
         let typ = if caller.role == Role::Transmitter {
             TokenType::SecurityEvent
@@ -98,7 +88,8 @@ impl<P: Platform> Gec<'_, P> {
         let issued_at = if caller.role == Role::Transmitter {
             let signal = self.read_signal(claims)?;
             self.check_fresh(&caller, signal.iat, SIGNAL_AGE_SECONDS)?;
-            keep(self.obey_signal(&caller, &signal).map(|()| DONE), &mut results)?;
+            let obeyed = self.obey_signal(&caller, &signal);
+            self.keep(obeyed.map(|()| DONE), &mut results)?;
             signal.iat
         } else {
             self.run(&caller, claims, &mut results)?
@@ -138,20 +129,55 @@ impl<P: Platform> Gec<'_, P> {
             RequestTooLarge,
             "a request holds at most {MAX_OPERATIONS} operations"
         );
-        for operation in request.operations.iter() {
+        let marks = request.personal_data.0.unwrap_or(List::EMPTY);
+        require!(
+            marks.len() <= MAX_OPERATIONS && marks.iter().all(|mark| mark.operation < count as u64),
+            RequestMalformed,
+            "`personal_data` has at most {MAX_OPERATIONS} marks, each for an operation of the request"
+        );
+        let marks: heapless::Vec<Mark<'_>, MAX_OPERATIONS> = marks.iter().collect();
+        let sign_in = request.sign_in.0.map(|token| Digest::of(token.as_bytes()));
+        let caller = Caller { sign_in, ..*caller };
+        for (place, operation) in (0..).zip(request.operations.iter()) {
             let mut scratch = P::Buffer::default();
-            let outcome = match results.size() < RESULT_BYTES {
-                true => self.operate(caller, operation, &mut scratch),
-                false => {
-                    Err(refusal!(RequestTooLarge, "the results so far fill the acknowledgement"))
-                }
-            };
-            keep(outcome, results)?;
+            let ready =
+                self.prepare(operation, marks.iter().filter(|m| m.operation == place), results);
+            let outcome = ready.and_then(|()| self.operate(&caller, operation, &mut scratch));
+            self.marks = Marks::default();
+            self.keep(outcome, results)?;
         }
         Ok(request.iat)
     }
 
-    fn check_fresh(&self, caller: &Caller<'_>, iat: u64, max_age: u64) -> Result {
+    /// Checks that the request has room for another operation, and takes up its marks.
+    fn prepare<'m>(
+        &mut self,
+        operation: Json<'_>,
+        mut marks: impl Iterator<Item = &'m Mark<'m>>,
+        results: &Array<P::Buffer>,
+    ) -> Result {
+        require!(
+            results.size() < RESULT_BYTES,
+            RequestTooLarge,
+            "the results so far fill the acknowledgement"
+        );
+        require!(
+            self.sealed_bytes < SEALED_BYTES,
+            RequestTooLarge,
+            "the operations so far hold all the personal data that one request may"
+        );
+        require!(
+            operation.as_bytes().len() <= OPERATION_BYTES,
+            RequestTooLarge,
+            "an operation is at most {OPERATION_BYTES} bytes"
+        );
+        marks.try_for_each(|mark| {
+            self.marks.add(mark, operation.members().next().map_or(Json::NULL, |(_, its)| its))
+        })
+    }
+
+    /// A request that is stale could be anyone's copy, so only a fresh one counts towards the rate.
+    fn check_fresh(&mut self, caller: &Caller<'_>, iat: u64, max_age: u64) -> Result {
         let now = self.now;
         let forgotten = self.state.principals.get(&caller.id).map_or(0, |p| p.forgotten_up_to);
         let window =
@@ -162,88 +188,7 @@ impl<P: Platform> Gec<'_, P> {
             "`iat` is {iat}, which is too far from the GEC's time, {now}; check the clock and \
              sign again"
         );
-        Ok(())
-    }
-
-    /// `scratch` holds whatever the outcome borrows.
-    fn operate<'o>(
-        &mut self,
-        caller: &Caller<'_>,
-        json: Json<'o>,
-        scratch: &'o mut P::Buffer,
-    ) -> Result<Outcome<'o>> {
-        use Operation::*;
-        require!(
-            json.as_bytes().len() <= OPERATION_BYTES,
-            RequestTooLarge,
-            "an operation is at most {OPERATION_BYTES} bytes"
-        );
-        let operation: Operation<'o> =
-            json.decode().map_err(|error| match json.get("submit_intent") {
-                Some(_) => refusal!(IdpMalformed, "{error}"),
-                None => refusal!(OperationInvalid, "{error}"),
-            })?;
-        let (kind, role) = (operation.kind(), caller.role);
-        // An earlier operation of the same request may have removed its sender.
-        let registered = self.state.principal(&caller.id, role).is_ok();
-        require!(
-            registered && roles(kind).contains(&role),
-            Forbidden,
-            "a principal of type {role} may not {kind}"
-        );
-
-        let done = |result: Result| result.map(|()| DONE);
-        match operation {
-            Configure(settings) => done(self.configure(settings)),
-            RegisterPrincipal(principal) => done(self.register_principal(principal)),
-            RemovePrincipal(principal) => done(self.remove_principal(caller, principal)),
-            RegisterObjectType(kind) => done(self.register_object_type(kind)),
-            CreateObject(object) => self.create_object(caller, object.so_type_id),
-            ArchiveObject(object) => done(self.archive_object(object)),
-            RegisterRationale(prd) => done(self.register_rationale(prd)),
-            RegisterProhibition(record) => done(self.register_prohibition(record)),
-            CertifyProhibition(record) => {
-                done(self.certify_prohibition(caller, record.prohibition_id))
-            }
-            WithdrawProhibition(record) => {
-                done(self.withdraw_prohibition(caller, record.prohibition_id))
-            }
-            GrantClearance(clearance) => done(self.grant_clearance(clearance)),
-            QueryDisclosure(query) => self.disclose(caller, query, scratch),
-
-            OpenSession(open) => self.open_session(caller, &open),
-            SubmitIntent(idp) => self.submit_intent(caller, &idp),
-            RecordTransition(report) => self.record_transition(caller, &report),
-            RecordFailure(report) => done(self.record_failure(caller, &report)),
-            SessionStatus(session) => self.session_status(caller, session.session_id),
-            CloseSession(close) => self.close_session(caller, close),
-            DelegateMandate(child) => self.delegate(caller, &child, scratch),
-
-            OpenReportedSession(open) => self.open_reported_session(caller, &open),
-            ReportEvent(report) => done(self.report_event(caller, &report)),
-            RaiseEscalation(raised) => self.raise_escalation(&raised),
-            ListEscalations(_) => self.list_escalations(caller, scratch),
-            DecideEscalation(decision) => done(self.decide_escalation(caller, &decision)),
-
-            Read(query) => self.authorise_read(caller, query).map(Outcome::Readable),
-            AcknowledgeAlert(seen) => done(self.acknowledge_alert(caller.id, seen.alert)),
-            RunAudit(audit) => self.initiate_audit(caller.id, audit.scope, audit.policy_id.0),
-            GrantAuditAccess(grant) => done(self.grant_access(caller, grant)),
-            RevokeAuditAccess(end) => done(self.revoke_access(end.auditor_id, end.reason)),
-            RequestPackage(package) => self.request_package(caller, package),
-
-            RevokeMandate(revoke) => done(self.revoke_on_request(caller, &revoke)),
-            SuspendAgent(suspend) => done(self.suspend_on_request(&suspend)),
-            ListRecoveries(_) => self.list_recoveries(scratch),
-            InitiateRecovery(recovery) => self.initiate_recovery(caller, recovery),
-            DecidePartialState(decision) => done(self.decide_partial_state(caller, &decision)),
-            RestoreCredential(credential) => done(self.restore_credential(&credential)),
-            RestoreAuthority(authority) => done(self.restore_authority(&authority)),
-            CreateCluster(cluster) => self.create_cluster(caller, cluster),
-            TransferBudget(transfer) => done(self.transfer_budget(caller, transfer)),
-            HoldCluster(cluster) => done(self.hold_cluster(cluster.cluster_id)),
-            ReleaseCluster(cluster) => done(self.release_cluster(cluster.cluster_id)),
-        }
+        self.check_rate(caller.id)
     }
 
     /// Acknowledges a request again, or at last, from its entry.
@@ -271,15 +216,20 @@ impl<P: Platform> Gec<'_, P> {
     ) -> Result<Option<Code>> {
         // GAR 6.1 and 10.3: the SAR and its receipt come before the confirmation.
         for result in processed.results.elements().filter(|_| processed.witness_required) {
-            let Some(Ok(Outcome::Closed(closed))) =
-                result.get(OutcomeType::Closed.as_str()).map(|_| result.decode())
-            else {
-                continue;
+            let ends = [OutcomeType::Closed, OutcomeType::Erased];
+            let is_end = ends.iter().any(|kind| result.get(kind.as_str()).is_some());
+            let awaited = match is_end.then(|| result.decode()) {
+                Some(Ok(Outcome::Closed(closed))) => closed.session_id,
+                Some(Ok(Outcome::Erased(erased))) => erased.erasure_id,
+                _ => continue,
             };
-            if self.state.session_numbers.contains_key(&closed.session_id) {
+            if self.state.session_numbers.contains_key(&awaited) {
                 return Ok(Some(Code::ClosePending));
             }
-            if self.state.unwitnessed.iter().any(|(_, id)| *id == closed.session_id) {
+            if self.state.erasures.contains_key(&awaited) {
+                return Ok(Some(Code::ErasurePending));
+            }
+            if self.state.unwitnessed.iter().any(|(_, id)| *id == awaited) {
                 return Ok(Some(Code::WitnessPending));
             }
         }
@@ -298,19 +248,17 @@ impl<P: Platform> Gec<'_, P> {
         *out = self.write(&acknowledgement, Some(Field::Kernel))?;
         Ok(None)
     }
-}
 
-/// Adds an operation's result. Only the core's own fault ends the request.
-fn keep<B: gec_records::buffer::Buffer + Default>(
-    outcome: Result<Outcome<'_>>,
-    results: &mut Array<B>,
-) -> Result {
-    match outcome {
-        Ok(outcome) => results.push(&outcome),
-        Err(fault) if fault.code == Code::Internal => Err(fault),
-        Err(refusal) => results.push(&Outcome::Refused(Refused {
-            code: refusal.code,
-            detail: Text::new(&refusal.detail),
-        })),
+    /// Adds an operation's result. Only the core's own fault ends the request.
+    fn keep(&mut self, outcome: Result<Outcome<'_>>, results: &mut Array<P::Buffer>) -> Result {
+        let Refusal { code, detail } = match outcome {
+            Ok(outcome) => return results.push(&outcome),
+            Err(fault) if fault.code == Code::Internal => return Err(fault),
+            Err(refusal) => refusal,
+        };
+        if code == Code::Forbidden || code.status() == 401 {
+            self.memory.refusals.count(code, self.now);
+        }
+        results.push(&Outcome::Refused(Refused { code, detail: Text::new(&self.mask(&detail)?) }))
     }
 }

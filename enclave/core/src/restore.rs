@@ -6,10 +6,11 @@
 use gec_records::Digest;
 use gec_records::buffer::Buffer;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
-use gec_records::entry::{Entry, LOG_VERSION, lines};
+use gec_records::entry::{Entry, LOG_VERSION, Line, lines};
 use gec_records::event::Event;
 use gec_records::key::{Ed25519, Signer};
 use gec_records::outcome::Code;
+use gec_records::retention::Unvouched;
 use gec_records::wire::MAX_FRAME;
 
 use crate::identity::Identity;
@@ -17,7 +18,7 @@ use crate::refusal::{OrRefuse, Result};
 use crate::state::{Committed, State};
 
 /// A snapshot only saves time. One of any other version is refused, and the log is replayed whole.
-const SNAPSHOT_VERSION: &[u8] = b"gec-snapshot/v1\n";
+const SNAPSHOT_VERSION: &[u8] = b"gec-snapshot/v2\n";
 
 /// The version, the signer's key, the tables, and a signature over the version and a digest.
 pub(crate) fn save(state: &mut State, signer: &Signer, out: &mut dyn Buffer) -> Result {
@@ -62,13 +63,32 @@ pub(crate) fn load<B: Buffer + Default>(
     passes_witness(state, identity.witnessed)
 }
 
-pub(crate) fn replay(state: &mut State, witnessed: TreeHead, entries: &[u8]) -> Result {
+pub(crate) fn replay(
+    state: &mut State,
+    unvouched: &mut Unvouched,
+    witnessed: TreeHead,
+    entries: &[u8],
+) -> Result {
     for line in lines(entries) {
-        let entry = Entry::from_line(line).or_refuse(Code::LogInvalid, "an entry")?;
-        let payload =
-            state.head_mut().chain.follow(&entry).or_refuse(Code::LogInvalid, "the log")?;
-        let event = payload.event().or_refuse(Code::LogInvalid, "an entry's record")?;
-        if let Event::EnclaveAttested(attested) = event {
+        match Line::read(line).or_refuse(Code::LogInvalid, "an entry")? {
+            Line::Whole(entry) => replay_entry(state, unvouched, &entry)?,
+            // A host could otherwise make the core forget a revocation by calling it expired.
+            Line::Expired(stub) => {
+                state.head_mut().chain.follow_stub(&stub).or_refuse(Code::LogInvalid, "the log")?;
+                unvouched.add(&stub).or_refuse(Code::LogInvalid, "the log")?;
+            }
+        }
+        state.forget_witnessed(witnessed.size);
+        passes_witness(state, witnessed)?;
+    }
+    Ok(())
+}
+
+fn replay_entry(state: &mut State, unvouched: &mut Unvouched, entry: &Entry<'_>) -> Result {
+    let payload = state.head_mut().chain.follow(entry).or_refuse(Code::LogInvalid, "the log")?;
+    let event = payload.event().or_refuse(Code::LogInvalid, "an entry's record")?;
+    match event {
+        Event::EnclaveAttested(attested) => {
             let version = attested.log_version;
             require!(
                 version <= LOG_VERSION,
@@ -76,16 +96,13 @@ pub(crate) fn replay(state: &mut State, witnessed: TreeHead, entries: &[u8]) -> 
                 "log version {version} needs a newer image"
             );
         }
-        let applied = state.apply(Committed { entry: &entry, payload: &payload, event: &event });
-        require!(
-            applied.is_ok(),
-            LogInvalid,
-            "entry {} cannot follow those before it",
-            entry.sequence
-        );
-        state.forget_witnessed(witnessed.size);
-        passes_witness(state, witnessed)?;
+        Event::RecordsExpired(evidence) => {
+            unvouched.vouch(entry.sequence, &evidence).or_refuse(Code::LogInvalid, "the log")?;
+        }
+        _ => {}
     }
+    let applied = state.apply(Committed { entry, payload: &payload, event: &event });
+    require!(applied.is_ok(), LogInvalid, "entry {} cannot follow those before it", entry.sequence);
     Ok(())
 }
 

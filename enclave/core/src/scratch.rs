@@ -31,6 +31,10 @@ impl<B: Buffer + Default> Array<B> {
         Ok(Write::put(&mut self.0, b"]")?)
     }
 
+    pub fn into_buffer(self) -> B {
+        self.0
+    }
+
     pub fn size(&self) -> usize {
         self.0.bytes().len()
     }

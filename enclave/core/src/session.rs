@@ -54,15 +54,25 @@ impl<P: Platform> Gec<'_, P> {
         self.record_opening(None, opened)
     }
 
+    /// A session or an erasure is begun only if its end can be remembered until it is witnessed.
+    pub fn check_room_to_finish(&self) -> Result {
+        let state = &self.state;
+        let held = [
+            state.sessions.len(),
+            state.unwitnessed.len(),
+            state.partial_states.len(),
+            state.erasures.len(),
+        ];
+        room(held.into_iter().fold(0, usize::saturating_add), SESSIONS, "sessions")
+    }
+
     /// What any new session has, whoever decides it. The caller fills in whose it is.
     pub fn new_session(
         &mut self,
         timeout: Omit<u64>,
         parent: Omit<Json<'_>>,
     ) -> Result<SessionOpened<'static>> {
-        let state = &self.state;
-        let held = [state.sessions.len(), state.unwitnessed.len(), state.partial_states.len()];
-        room(held.into_iter().fold(0, usize::saturating_add), SESSIONS, "sessions")?;
+        self.check_room_to_finish()?;
         let timeout_seconds = timeout.0.unwrap_or(DEFAULT_TIMEOUT_SECONDS);
         require!(
             (1..=MANDATE_SECONDS).contains(&timeout_seconds),

@@ -5,10 +5,11 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
-use gec_core::{Boot, Enclave, Platform, Question, Refusal, State, Verdict};
+use gec_core::{Boot, Enclave, Found, Platform, Question, Refusal, State, Verdict};
 use gec_records::buffer::Write;
 use gec_records::event::session::CedarOutcome;
-use gec_records::json::Text;
+use gec_records::event::privacy::DetectionPattern;
+use gec_records::json::{List, Text};
 use gec_records::name;
 use gec_records::outcome::Code;
 use gec_records::wire::{self, Command};
@@ -33,6 +34,18 @@ impl Platform for Bare {
         let policy = name!("gec:default-deny");
         Verdict { outcome: CedarOutcome::Deny, policy, record_id: None, prd_id: None }
     }
+
+    fn load_patterns(&mut self, _: List<'_, DetectionPattern<'_>>) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    fn find_personal_data<'a>(
+        &self,
+        _: &str,
+        _: impl Iterator<Item = (u8, Text<'a>)>,
+    ) -> impl Iterator<Item = Found> {
+        core::iter::empty()
+    }
 }
 
 /// Boots and answers one frame. The core is generic over its platform, so only a use compiles it.
@@ -44,7 +57,7 @@ fn answer(boot: &Boot<'_>, state: &mut State, frame: &[u8], out: &mut dyn Write)
             let possession = enclave.bind(nonce, 0, &mut binding).ok()?;
             out.put(&binding).and_then(|()| out.put(&possession)).ok()
         }
-        command => wire::encode(&enclave.handle(&command, 0), out).ok(),
+        command => wire::encode(&enclave.handle(&command, 0).reply, out).ok(),
     }
 }
 

@@ -7,10 +7,9 @@ use cedar_policy::{
     AuthorizationError, Authorizer, Context, Decision, Effect, Entities, Entity, EntityId,
     EntityTypeName, EntityUid, Policy, PolicyId, PolicySet, Request, RestrictedExpression as Value,
 };
-use gec_core::{Platform, Question, Refusal, Verdict};
+use gec_core::{Question, Verdict};
 use gec_records::event::session::CedarOutcome;
-use gec_records::json::{Json, Kind, Text};
-use gec_records::outcome::Code;
+use gec_records::json::{Json, Kind};
 use gec_records::{Name, name};
 use miette::Diagnostic;
 
@@ -107,31 +106,21 @@ fn verdict_of(policy: &Policy) -> Result<Verdict, String> {
     })
 }
 
-impl Platform for Cedar {
-    type Buffer = Vec<u8>;
-
-    fn load_policies(&mut self, policies: Text<'_>) -> Result<(), Refusal> {
-        *self = Self::parse(&policies.to_string())
-            .map_err(|why| Refusal::new(Code::PolicyInvalid, format_args!("{why}")))?;
-        Ok(())
-    }
-
-    fn check_constraints(&self, constraints: &str) -> Result<(), Refusal> {
-        let invalid = |why: &str| {
-            Refusal::new(Code::OperationInvalid, format_args!("the constraints: {why}"))
-        };
+impl Cedar {
+    /// Refuses constraints that are not policies, or that could permit anything.
+    pub fn check_constraints(constraints: &str) -> Result<(), String> {
         if constraints.bytes().filter(|byte| b"([{".contains(byte)).count() > 64 {
-            return Err(invalid("they may have at most 64 opening brackets"));
+            return Err("they may have at most 64 opening brackets".into());
         }
-        let parsed = Self::parse(constraints).map_err(|why| invalid(&why))?;
+        let parsed = Self::parse(constraints)?;
         let forbids = |(_, verdict): &(usize, Verdict)| verdict.outcome == CedarOutcome::Deny;
         match !parsed.verdicts.is_empty() && parsed.verdicts.values().all(forbids) {
             true => Ok(()),
-            false => Err(invalid("they must be one or more `forbid` policies")),
+            false => Err("they must be one or more `forbid` policies".into()),
         }
     }
 
-    fn decide(&self, question: &Question<'_>) -> Verdict {
+    pub fn decide(&self, question: &Question<'_>) -> Verdict {
         let deny =
             |policy| Verdict { outcome: CedarOutcome::Deny, policy, record_id: None, prd_id: None };
         let Some((request, entities)) = request(question) else {

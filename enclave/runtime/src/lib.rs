@@ -2,7 +2,9 @@
 
 pub mod attester;
 pub mod cedar;
+pub mod detector;
 pub mod guest;
+mod platform;
 mod serve;
 pub mod snp;
 pub mod tpm;
@@ -16,6 +18,7 @@ use std::time::Duration;
 
 use gec_core::State;
 use gec_records::Digest;
+pub use platform::Runtime;
 pub use serve::serve;
 
 /// How long the host may stall in the middle of a frame, in either direction.

@@ -4,7 +4,7 @@
 use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
 use std::time::Instant;
 
-use gec_core::{Boot, Enclave, Refusal, State};
+use gec_core::{Boot, Enclave, Handled, Refusal, State};
 use gec_records::attestation::{Evidence, KeyOrigin};
 use gec_records::json::Json;
 use gec_records::key::KeyId;
@@ -13,8 +13,8 @@ use gec_records::wire::{self, Answer, Command, Numbering, Reply};
 use gec_records::{Bytes, Digest};
 use zeroize::Zeroizing;
 
+use crate::Runtime;
 use crate::attester::{Attester, Error};
-use crate::cedar::Cedar;
 
 const IO_BUFFER: usize = 256 << 10;
 /// Revoking every session at once makes more entries than a frame holds.
@@ -71,7 +71,10 @@ pub fn serve(
                 }
             }
             command => {
-                let mut reply = enclave.handle(&command, uptime());
+                let Handled { keys, mut reply } = enclave.handle(&command, uptime());
+                if !keys.is_empty() {
+                    link.answer(Answer::Keys(keys))?;
+                }
                 // The host gets a key to keep only once the verifier knows it.
                 if let (Command::Certify { .. }, Answer::Done(_)) = (command, reply.answer) {
                     reply.answer = Answer::Done(&sealed_key);
@@ -89,7 +92,7 @@ fn boot<'s>(
     attester: &mut dyn Attester,
     anchors_hash: Digest,
     state: &'s mut State,
-) -> Result<(Enclave<'s, Cedar>, Zeroizing<Vec<u8>>), Error> {
+) -> Result<(Enclave<'s, Runtime>, Zeroizing<Vec<u8>>), Error> {
     let Command::Boot { anchors, policy, sealed_key, instance } = *command else {
         return Err(
             Refusal::new(Code::WrongPhase, format_args!("the first command must be Boot")).into()
@@ -123,7 +126,7 @@ fn boot<'s>(
         anchors,
         policy,
     };
-    let enclave = Enclave::boot(&boot, Cedar::default(), state)?;
+    let enclave = Enclave::boot(&boot, Runtime::default(), state)?;
     let sealed = match key_origin {
         KeyOrigin::Unsealed => sealed_key.to_vec(),
         KeyOrigin::Generated => {

@@ -1,5 +1,7 @@
 //! The HTTPS API.
 
+mod console;
+mod openapi;
 mod package;
 mod request;
 mod signals;
@@ -36,7 +38,9 @@ pub(crate) fn router(host: Arc<Host>) -> Router {
         .route("/.well-known/ssf-configuration", get(signals::configuration))
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(|| async { "ok\n" }))
-        .route("/readyz", get(ready));
+        .route("/readyz", get(ready))
+        .merge(console::routes())
+        .merge(openapi::routes());
     with_fallbacks(routes).with_state(host)
 }
 

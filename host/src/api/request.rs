@@ -10,9 +10,10 @@ use gec_service::problem::{Problem, read_body};
 use tokio::sync::Semaphore;
 
 use super::{Answered, BODY_DEADLINE, Boot, Waiting, json};
-use crate::Error;
 use crate::link::Answer;
+use crate::serving::Serving;
 use crate::store::Store;
+use crate::{Error, privacy};
 
 /// Bounds the memory of the requests that are being read or wait for the enclave, in KiB.
 static IN_FLIGHT: Semaphore = Semaphore::const_new(64 << 10);
@@ -57,11 +58,13 @@ pub(super) async fn post(boot: Boot, body: Body) -> Answered {
     let wanted: Vec<_> =
         outcomes.iter().map(|outcome| Rows::of(outcome, acknowledged.is_retry)).collect();
     if wanted.iter().any(|rows| !matches!(rows, Rows::None)) {
+        let serving = boot.0.clone();
         let rows = boot.query(move |store| {
             let mut bytes = 0;
             let arrays = wanted.iter().map(|rows| {
                 // Past this, an operation gets null, and the caller asks for it alone.
-                let array = if bytes < 32 << 20 { rows.fetch(store)? } else { b"null".to_vec() };
+                let array =
+                    if bytes < 32 << 20 { rows.fetch(&serving, store)? } else { b"null".to_vec() };
                 bytes += array.len();
                 Ok(array)
             });
@@ -103,8 +106,11 @@ pub(super) async fn submit(boot: &Boot, body: Body) -> Answered<(axum::body::Byt
     let _waiting = matches!(answer, Answer::Held(_)).then(|| Waiting::on(boot));
     while let Answer::Held(code) = answer {
         if tokio::time::timeout_at(deadline, witnessed.changed()).await.is_err() {
-            let awaited =
-                if code == Code::ClosePending { "the SAR's receipt" } else { "the verifier" };
+            let awaited = match code {
+                Code::ClosePending => "the SAR's receipt",
+                Code::ErasurePending => "the keys to be destroyed",
+                _ => "the verifier",
+            };
             let detail = format!(
                 "the request took effect, and its acknowledgement waits for {awaited}; send the \
                  same request again"
@@ -122,6 +128,8 @@ enum Rows {
     Page(Box<gec_records::request::Query>),
     Entries(Vec<u64>),
     Confirmation(gec_records::Uuid),
+    Originals(Box<gec_records::request::Query>),
+    Completion(gec_records::Uuid),
 }
 
 impl Rows {
@@ -129,6 +137,8 @@ impl Rows {
     fn of(outcome: &Outcome<'_>, is_retry: bool) -> Self {
         match outcome {
             Outcome::Closed(closed) => Self::Confirmation(closed.session_id),
+            Outcome::Erased(erased) => Self::Completion(erased.erasure_id),
+            Outcome::Revealable(query) if !is_retry => Self::Originals(Box::new(*query)),
             Outcome::Readable(query) if !is_retry => Self::Page(Box::new(*query)),
             Outcome::Escalations(pending) if !is_retry => {
                 Self::Entries(pending.iter().map(|e| e.entry_sequence).collect())
@@ -137,9 +147,11 @@ impl Rows {
         }
     }
 
-    fn fetch(&self, store: &Store) -> Result<Vec<u8>, Error> {
+    fn fetch(&self, serving: &Serving, store: &Store) -> Result<Vec<u8>, Error> {
         let rows: Vec<Vec<u8>> = match self {
             Self::None => return Ok(b"null".to_vec()),
+            Self::Originals(query) => privacy::reveal(serving, store, query)?,
+            Self::Completion(erasure) => privacy::completion(store, *erasure)?,
             Self::Page(query) => store.page(query)?,
             Self::Entries(sequences) => sequences
                 .iter()

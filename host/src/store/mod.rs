@@ -1,17 +1,17 @@
 //! The index of the journal, in SQLite. It holds nothing that the journal does not, and is made
 //! again if it is lost, damaged or no longer matches.
 
+mod fence;
 mod index;
 mod query;
 
-use std::path::Path;
-
+pub(crate) use fence::Fence;
 use gec_service::database::{self, DatabaseError};
 pub(crate) use query::Delivery;
 use rusqlite::{Connection, OptionalExtension};
 
 use crate::journal::Reader;
-use crate::{Error, Files};
+use crate::{Config, Error};
 
 const SCHEMA: &str = "
     -- Where a batch starts in the journal, for about one batch in every transaction.
@@ -39,17 +39,17 @@ const SCHEMA: &str = "
 pub(crate) struct Store(Connection);
 
 impl Store {
-    pub fn open(path: &Path) -> Result<Self, Error> {
-        let connection = database::open(path, &[SCHEMA])?;
+    pub fn open(config: &Config) -> Result<Self, Error> {
+        let connection = database::open(config.files.database(), &[SCHEMA])?;
         // The journal is the commit point, so this need only stay consistent.
         connection.pragma_update(None, "synchronous", "NORMAL")?;
         Ok(Self(connection))
     }
 
     /// Opens the index of this journal, with the offset of the last batch that it has seen there.
-    pub fn open_for(files: &Files) -> Result<(Self, Option<u64>), Error> {
-        let path = files.database();
-        let matching = Self::open(&path).and_then(|store| {
+    pub fn open_for(config: &Config) -> Result<(Self, Option<u64>), Error> {
+        let (files, path) = (&config.files, config.files.database());
+        let matching = Self::open(config).and_then(|store| {
             let Some((start, checkpoint)) = store.last_batch()? else { return Ok((store, None)) };
             match Reader::open(&files.journal(), Some(start))?.next_whole()? {
                 Some(batch) if batch.checkpoint == checkpoint => Ok((store, Some(start))),
@@ -63,10 +63,19 @@ impl Store {
                 for extension in ["db-wal", "db-shm", "db"] {
                     let _may_be_missing = std::fs::remove_file(path.with_extension(extension));
                 }
-                Ok((Self::open(&path)?, None))
+                Ok((Self::open(config)?, None))
             }
             matching => matching,
         }
+    }
+
+    /// Deletes the payloads of expired entries. Each is given as its sequence and its stub.
+    #[expect(dead_code)]
+    pub fn replace_with_stubs(&self, stubs: &[(u64, Vec<u8>)]) -> Result<(), Error> {
+        let mut update =
+            self.0.prepare_cached("UPDATE entries SET line = ?2 WHERE sequence = ?1")?;
+        stubs.iter().try_for_each(|(sequence, stub)| update.execute((sequence, stub)).map(drop))?;
+        Ok(())
     }
 
     fn last_batch(&self) -> Result<Option<(u64, Vec<u8>)>, Error> {

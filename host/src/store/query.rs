@@ -139,7 +139,9 @@ impl Store {
     /// `{"entry", "sar"}`.
     pub fn page(&self, query: &Query) -> Result<Vec<Vec<u8>>, Error> {
         let (from, body) = match query.collection {
-            Collection::Entries => ("entries", "NULL"),
+            Collection::Entries | Collection::Sessions | Collection::Escalations => {
+                ("entries", "NULL")
+            }
             Collection::Ales => ("ales CROSS JOIN entries USING (sequence)", "NULL"),
             Collection::Rationale => ("rationale CROSS JOIN entries USING (sequence)", "NULL"),
             Collection::Sars => ("attachments CROSS JOIN entries USING (sequence)", "body"),

@@ -47,6 +47,12 @@ pub(crate) fn spawn<'s>(
     scope.spawn(move || {
         repeat(serving, "auditing", &wake.scan, millis(1000), || scan::tend(serving))
     });
+    let mut keeper = crate::privacy::Keeper::default();
+    scope.spawn(move || {
+        repeat(serving, "erasing and expiring", &wake.privacy, millis(1000), || {
+            keeper.tend(serving)
+        })
+    });
     let mut pusher = deliver::Pusher::default();
     scope.spawn(move || {
         repeat(serving, "delivering alerts", &wake.deliver, millis(250), || pusher.tend(serving))

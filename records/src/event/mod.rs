@@ -39,16 +39,19 @@ macro_rules! numbered {
     };
 }
 
+pub mod access;
 pub mod audit;
 pub mod escalation;
 pub mod instance;
 pub mod lifecycle;
+pub mod privacy;
 pub mod prohibition;
 pub mod registry;
 pub mod session;
 
 use self::{
-    audit::*, escalation::*, instance::*, lifecycle::*, prohibition::*, registry::*, session::*,
+    access::*, audit::*, escalation::*, instance::*, lifecycle::*, privacy::*, prohibition::*,
+    registry::*, session::*,
 };
 use crate::alert::Alert;
 use crate::attestation::Notice;
@@ -128,6 +131,29 @@ choice! {
         PrdReviewDateExceeded(PrdReviewDateExceeded) = "PRD_REVIEW_DATE_EXCEEDED",
         SarRetentionExpiring(SarRetentionExpiring) = "SAR_RETENTION_EXPIRING",
 
+        PrivacyConfigured(PrivacySettings<'a>) = "PRIVACY_SETTINGS_CHANGED",
+        ProfileChanged(ProfileChanged) = "PROFILE_CHANGED",
+        AcgpRecord(AcgpRecord<'a>) = "ACGP_RECORD",
+        LegalHoldPlaced(LegalHoldPlaced<'a>) = "LEGAL_HOLD_PLACED",
+        LegalHoldReleased(LegalHoldReleased<'a>) = "LEGAL_HOLD_RELEASED",
+        ErasureRequested(ErasureRequested<'a>) = "ERASURE_REQUESTED",
+        Redaction(Redaction<'a>) = "redaction_event",
+        ErasureCompleted(ErasureCompleted) = "ERASURE_COMPLETED",
+        DataKeysExpired(DataKeysExpired<'a>) = "DATA_KEYS_EXPIRED",
+        RecordsExpired(RecordsExpired) = "RECORDS_EXPIRED",
+        VaultKeyChanged(VaultKeyChanged) = "VAULT_KEY_CHANGED",
+        RotationDue(RotationDue) = "SIGNING_KEY_ROTATION_DUE",
+        StorageBacklog(StorageBacklog) = "STORAGE_BACKLOG",
+        StorageRecovered(StorageRecovered) = "STORAGE_RECOVERED",
+
+        AccessConfigured(AccessSettings) = "ACCESS_SETTINGS_CHANGED",
+        TotpEnrolled(TotpEnrolled) = "TOTP_ENROLLED",
+        SignedIn(SignedIn) = "SIGNED_IN",
+        SignInFailed(SignInFailed) = "SIGN_IN_FAILED",
+        ReadingGranted(ReadingGranted) = "PERSONAL_DATA_ACCESS_CHANGED",
+        PersonalDataRead(PersonalDataRead<'a>) = "PERSONAL_DATA_READ",
+        RequestsRefused(RequestsRefused<'a>) = "REQUESTS_REFUSED",
+
         AleProposed(AleProposed<'a>) = "ALE_PROPOSED",
         SessionRevoked(SessionRevoked<'a>) = "ALE_SESSION_REVOKED",
         AuthoritySuspended(AuthoritySuspended<'a>) = "ALE_AUTHORITY_SUSPENDED",
@@ -168,6 +194,10 @@ impl EventType {
             | Self::CapViolation
             | Self::CapHumanViolation
             | Self::AlertFired
+            | Self::Redaction
+            | Self::ErasureCompleted
+            | Self::DataKeysExpired
+            | Self::RecordsExpired
             | Self::AuditCompleted => Some(Field::Kernel),
             _ => None,
         }
@@ -228,9 +258,42 @@ impl EventType {
                 | Self::VerifierNotice
                 | Self::AttestationLost
                 | Self::PrdRegistered
+                | Self::RecordsExpired
         )
     }
 
+    /// The members of its record, at any depth, under which a caller's free text stands. The
+    /// enclave takes personal data out of them. Identifiers and Cedar text are logged as given.
+    pub fn free_text(self) -> &'static [&'static str] {
+        match self {
+            Self::IdpSubmitted => &["description", "context_refs", "data_residency", "metadata"],
+            Self::ActionResult
+            | Self::MandateNarrowingViolation
+            | Self::CapTransparencyViolation => &["detail"],
+            Self::HemTriggered => &["goal_summary", "metadata", "detail"],
+            Self::HemLayerDiscrepancy => &["discrepancy_note"],
+            Self::HemDecisionReceived => &["payment_ref"],
+            Self::PrdRegistered | Self::DrrRecorded => &["rationale", "safety_basis"],
+            Self::ProhibitionRegistered | Self::ClearanceGranted | Self::LegalBasisRecorded => {
+                &["authority_ref"]
+            }
+            Self::MandateRevoked
+            | Self::LegalHoldPlaced
+            | Self::LegalHoldReleased
+            | Self::ErasureRequested => &["reason"],
+            Self::AccessRevoked | Self::SessionRevoked | Self::AuthoritySuspended => {
+                &["revocation_reason", "trigger_event_ref", "operator_authority_ref"]
+            }
+            Self::PartialStateDisposition => &["disposition_rationale", "rationale"],
+            Self::CredentialRestored => &["new_credential_ref", "old_credential_ref"],
+            Self::PrincipalRegistered => &["person"],
+            Self::AcgpRecord => &["body"],
+            Self::PersonalDataRead => &["purpose"],
+            _ => &[],
+        }
+    }
+
+    /// Of what is logged in the clear. Whatever is sensitive goes in an envelope, which says so.
     pub fn classification(self) -> Classification {
         match self {
             Self::EnclaveAttested => Classification::Public,

@@ -16,6 +16,8 @@ vocabulary! {
         Hem = "HEM",
         Audit = "AUDIT",
         ExternalAuditor = "VERIFIED_EXTERNAL_AUDITOR",
+        /// An operator who keeps the registry and can stop agents, and no more.
+        GovernanceAdmin = "GOVERNANCE_ADMIN",
     }
 
     /// What happens to an escalation that nobody in the designation chain decides in time.
@@ -50,6 +52,10 @@ record! {
         key: PublicKey,
         /// Where an Audit Principal's alerts are pushed. Without one, it polls.
         delivery_url: Omit<&'a str>,
+        /// Whom `principal_id` is a pseudonym of. It is logged in an envelope, and can be erased.
+        person: Omit<Text<'a>>,
+        /// Where an agent's records originate, or where a reader takes them.
+        jurisdiction: Omit<Name>,
     }
 
     struct PrincipalRef {

@@ -23,13 +23,13 @@ macro_rules! record {
         pub struct $name $(<$life>)? { $($(#[$doc])* pub $field: $type),* }
 
         impl $(<$life>)? $crate::json::Encode for $name $(<$life>)? {
-            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> Result<(), $crate::buffer::Full> {
+            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> core::result::Result<(), $crate::buffer::Full> {
                 $crate::json::object(out, &mut [$(($crate::record!(@key $field $($key)?), &self.$field)),*])
             }
         }
 
         impl<'json $(: $life, $life)?> $crate::json::Decode<'json> for $name $(<$life>)? {
-            fn decode(json: $crate::json::Json<'json>) -> Result<Self, $crate::json::DecodeError> {
+            fn decode(json: $crate::json::Json<'json>) -> core::result::Result<Self, $crate::json::DecodeError> {
                 use $crate::json::{DecodeError, Json, Kind};
                 let json: Json $(<$life>)? = json;
                 if json.kind() != Kind::Object {
@@ -91,13 +91,13 @@ macro_rules! vocabulary {
         }
 
         impl $crate::json::Encode for $name {
-            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> Result<(), $crate::buffer::Full> {
+            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> core::result::Result<(), $crate::buffer::Full> {
                 out.put(match self { $(Self::$variant => concat!("\"", $word, "\"")),* }.as_bytes())
             }
         }
 
         impl $crate::json::Decode<'_> for $name {
-            fn decode(json: $crate::json::Json<'_>) -> Result<Self, $crate::json::DecodeError> {
+            fn decode(json: $crate::json::Json<'_>) -> core::result::Result<Self, $crate::json::DecodeError> {
                 json.decode::<&str>()?.parse()
             }
         }
@@ -132,19 +132,19 @@ macro_rules! choice {
             pub fn from_record(
                 kind: $kind,
                 record: $crate::json::Json<$life>,
-            ) -> Result<Self, $crate::json::DecodeError> {
+            ) -> core::result::Result<Self, $crate::json::DecodeError> {
                 match kind { $($kind::$variant => record.decode().map(Self::$variant)),* }
             }
         }
 
         impl $crate::json::Encode for $name<'_> {
-            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> Result<(), $crate::buffer::Full> {
+            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> core::result::Result<(), $crate::buffer::Full> {
                 $crate::json::object(out, &mut [(self.kind().as_str(), self.record())])
             }
         }
 
         impl<$life> $crate::json::Decode<$life> for $name<$life> {
-            fn decode(json: $crate::json::Json<$life>) -> Result<Self, $crate::json::DecodeError> {
+            fn decode(json: $crate::json::Json<$life>) -> core::result::Result<Self, $crate::json::DecodeError> {
                 use $crate::json::DecodeError;
                 let mut members = json.raw_members();
                 let (Some((word, record)), None) = (members.next(), members.next()) else {
@@ -161,13 +161,13 @@ macro_rules! choice {
 macro_rules! as_string {
     ($($type:ty),*) => {$(
         impl $crate::json::Decode<'_> for $type {
-            fn decode(json: $crate::json::Json<'_>) -> Result<Self, $crate::json::DecodeError> {
+            fn decode(json: $crate::json::Json<'_>) -> core::result::Result<Self, $crate::json::DecodeError> {
                 json.decode::<&str>()?.parse()
             }
         }
 
         impl $crate::json::Encode for $type {
-            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> Result<(), $crate::buffer::Full> {
+            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> core::result::Result<(), $crate::buffer::Full> {
                 $crate::buffer::format(out, format_args!("\"{self}\""))
             }
         }

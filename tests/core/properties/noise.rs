@@ -94,7 +94,7 @@ fn no_bytes_in_any_command_panic_or_halt_the_core() {
             ];
             for guest in &mut guests {
                 for command in &commands {
-                    let refusal = guest.handle(command).1.done().err();
+                    let refusal = guest.handle(command).2.done().err();
                     assert_ne!(
                         refusal.map(|refusal| refusal.code),
                         Some(Code::Internal),

@@ -17,13 +17,23 @@ use crate::scratch::check_text;
 
 impl<P: Platform> Gec<'_, P> {
     /// Returns the query as the host is to run it, narrowed to the caller's rights.
-    pub fn authorise_read(&self, caller: &Caller<'_>, mut query: Query) -> Result<Query> {
+    pub fn authorise_read(&mut self, caller: &Caller<'_>, mut query: Query) -> Result<Query> {
         let limit = query.limit.0.unwrap_or(100);
         require!((1..=1000).contains(&limit), OperationInvalid, "`limit` must be 1 to 1,000");
         query.limit = limit.into();
         query.scope.0.as_ref().map_or(Ok(()), check_scope)?;
+        if let Some(term) = query.contains.0 {
+            let is_personal = self.mask(term.as_str())? != term.as_str();
+            require!(
+                !is_personal,
+                OperationInvalid,
+                "`contains` is logged, so may not be personal data"
+            );
+        }
         match caller.role {
-            Role::Operator | Role::Audit => {}
+            Role::Operator | Role::GovernanceAdmin | Role::Audit => {
+                self.check_residency(caller.id)?
+            }
             Role::ExternalAuditor => {
                 query.scope = self.granted_scope(caller.id, query.scope.0)?.into()
             }
@@ -48,6 +58,7 @@ impl<P: Platform> Gec<'_, P> {
         let grant = grant.filter(|(_, expiry)| *expiry > self.now);
         let (granted, _) =
             grant.or_refuse(Code::OutOfScope, "you hold no grant, or it has expired")?;
+        self.check_residency(auditor)?;
         let scope = asked.unwrap_or(granted);
         check_scope(&scope)?;
         require!(

@@ -14,6 +14,7 @@ use gec_records::merkle::{Range, leaf_hash};
 use gec_records::outcome::{Code, Created, Outcome};
 use gec_records::package::{ChainOfCustody, PACKAGE_VERSION, Section};
 use gec_records::request::RequestPackage;
+use gec_records::retention::Stub;
 use gec_records::scitt::PACKAGE_CONTENT_TYPE;
 use gec_records::signature::Signature;
 use gec_records::{Base64, Digest, Hasher, Time};
@@ -71,17 +72,10 @@ impl Selection {
         let is_renewal = kind == EnclaveAttested
             && record.get("renewal").is_some_and(|flag| flag.as_str() == "true");
         if !in_scope && (!kind.is_in_every_package() || is_renewal) {
-            return self
-                .skipped
-                .push(leaf_hash(&entry.chain_hash.0))
-                .or_refuse(Code::Incomplete, "the log");
+            return self.skip(entry.chain_hash);
         }
-        let skipped = core::mem::replace(
-            &mut self.skipped,
-            Range::starting_at(entry.sequence.saturating_add(1)),
-        );
-        let skipped = Omit((!skipped.roots().is_empty()).then_some(List::new(skipped.roots())));
-        self.select(Section::Entries, &Entry { skipped, ..*entry }, out)?;
+        let skipped = self.take_skipped(entry.sequence);
+        self.select(Section::Entries, &Entry { skipped: listed(&skipped), ..*entry }, out)?;
 
         let attached = |hash_field| {
             let hash = record.get(hash_field).and_then(|hash| hash.decode().ok());
@@ -111,6 +105,23 @@ impl Selection {
         self.select(section, &item, out)
     }
 
+    pub fn take_stub(&mut self, stub: &Stub<'_>, in_scope: bool, out: &mut dyn Write) -> Result {
+        if !in_scope {
+            return self.skip(stub.chain_hash);
+        }
+        let skipped = self.take_skipped(stub.sequence);
+        self.select(Section::Entries, &Stub { skipped: listed(&skipped), ..*stub }, out)
+    }
+
+    fn skip(&mut self, chain_hash: Digest) -> Result {
+        self.skipped.push(leaf_hash(&chain_hash.0)).or_refuse(Code::Incomplete, "the log")
+    }
+
+    /// The entries that were left out just before the one at `sequence`.
+    fn take_skipped(&mut self, sequence: u64) -> Range {
+        core::mem::replace(&mut self.skipped, Range::starting_at(sequence.saturating_add(1)))
+    }
+
     fn select(&mut self, section: Section, item: &dyn Encode, out: &mut dyn Write) -> Result {
         let (digest, begun) =
             self.sections.get_mut(section as usize).or_refuse(Code::Internal, "section")?;
@@ -134,6 +145,10 @@ impl Selection {
         );
         Ok(())
     }
+}
+
+fn listed(skipped: &Range) -> Omit<List<'_, Digest>> {
+    Omit((!skipped.roots().is_empty()).then_some(List::new(skipped.roots())))
 }
 
 /// Writes package text, and hashes it.

@@ -6,9 +6,10 @@
 use gec_records::Uuid;
 use gec_records::buffer::Write;
 use gec_records::checkpoint::Checkpoint;
-use gec_records::entry::{Chain, Entry, lines};
+use gec_records::entry::{Chain, Line, lines};
 use gec_records::event::{Event, EventType};
 use gec_records::outcome::Code;
+use gec_records::retention::{Stub, Unvouched};
 
 use super::package::Selection;
 use super::report::Tallies;
@@ -22,6 +23,7 @@ pub(crate) struct Scan {
     pub(super) id: Uuid,
     pub(super) job: Job,
     chain: Chain,
+    unvouched: Unvouched,
     /// Whether the entry that asked for the job has gone by, which ties the scan to our own log.
     met_job: bool,
     finished: bool,
@@ -61,6 +63,16 @@ impl SessionSet {
 }
 
 impl Scan {
+    fn take_stub(&mut self, stub: &Stub<'_>, out: &mut dyn Write) -> Result {
+        self.chain.follow_stub(stub).or_refuse(Code::Incomplete, "the log")?;
+        self.unvouched.add(stub).or_refuse(Code::Incomplete, "the log")?;
+        let in_scope = stub.session.0.is_some_and(|number| self.in_scope.has(number));
+        match &mut self.work {
+            Work::Report(_) => Ok(()),
+            Work::Package(selection) => selection.take_stub(stub, in_scope, out),
+        }
+    }
+
     pub fn take_lines(&mut self, text: &[u8], out: &mut dyn Write) -> Result {
         // No checkpoint would vouch for lines that came after the one that ended the scan.
         require!(!self.finished, WrongPhase, "the scan has finished");
@@ -70,10 +82,22 @@ impl Scan {
                 attachment = Some(attached);
                 continue;
             }
-            let entry = Entry::from_line(line).or_refuse(Code::Incomplete, "an entry")?;
+            let entry = match Line::read(line).or_refuse(Code::Incomplete, "an entry")? {
+                Line::Whole(entry) => entry,
+                Line::Expired(stub) => {
+                    self.take_stub(&stub, out)?;
+                    continue;
+                }
+            };
             let payload = self.chain.follow(&entry).or_refuse(Code::Incomplete, "the log")?;
             self.met_job |=
                 (entry.sequence, entry.chain_hash) == (self.job.sequence, self.job.chain_hash);
+            if payload.event_type == EventType::RecordsExpired
+                && let Ok(Event::RecordsExpired(evidence)) = payload.event()
+            {
+                let vouched = self.unvouched.vouch(entry.sequence, &evidence);
+                vouched.or_refuse(Code::Incomplete, "the log")?;
+            }
             let mut excluded = None;
             if payload.event_type == EventType::SessionOpened
                 && let Ok(Event::SessionOpened(opened)) = payload.event()
@@ -133,6 +157,7 @@ impl<P: Platform> Gec<'_, P> {
             id,
             job,
             chain: Chain::EMPTY,
+            unvouched: Unvouched::default(),
             met_job: false,
             finished: false,
             in_scope,
@@ -155,6 +180,7 @@ impl<P: Platform> Gec<'_, P> {
             "the entries that were shown are not the whole witnessed log"
         );
         require!(self.state.jobs.contains_key(&scan.id), NotFound, "the job is no longer pending");
+        scan.unvouched.finish().or_refuse(incomplete, "the scan")?;
         scan.finished = true;
         match &mut scan.work {
             Work::Report(tallies) => self.complete_audit(scan.id, tallies),

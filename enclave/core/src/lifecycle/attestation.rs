@@ -159,7 +159,7 @@ impl<P: Platform> Gec<'_, P> {
         let proposal = self.state.proposals.front().filter(|(tag, _)| *tag == proposal_tag(record));
         let &(_, session) = proposal
             .or_refuse(Code::RecoveryOutOfOrder, "that is not the next ALE to be countersigned")?;
-        self.commit(None, session, &event, record)?;
+        self.commit(None, session, &event, record, &Default::default())?;
         self.root_incident()
     }
 
@@ -187,7 +187,7 @@ impl<P: Platform> Gec<'_, P> {
             "the attestation that the ALE-007 is about has lapsed"
         );
         let warned = recovery.map_or(0, |recovery| recovery.warned_up_to);
-        self.commit(None, None, &Event::Reattested(*ale), record)?;
+        self.commit(None, None, &Event::Reattested(*ale), record, &Default::default())?;
         for (session_id, number) in ale
             .sessions_during_gap
             .iter()

@@ -39,8 +39,11 @@ impl<P: Platform> Gec<'_, P> {
         if !r3 {
             return self.record(session, ale);
         }
-        let signed = self.write(ale.record(), Some(Field::Gec))?;
-        self.record(session, Event::AleProposed(AleProposed { ale: kept(&signed)? }))
+        let mut record = self.write(ale.record(), None)?;
+        let originals = self.scrub(ale.kind(), &mut record)?;
+        self.sign(&mut record, Field::Gec)?;
+        let proposed = Event::AleProposed(AleProposed { ale: kept(&record)? });
+        self.record_scrubbed(None, session, &proposed, &originals)
     }
 
     pub fn check_attested(&self) -> Result {

@@ -182,13 +182,15 @@ impl<P: Platform> Gec<'_, P> {
             "KEY_ROTATION, and only KEY_ROTATION, has `new_key`"
         );
         if let Some(key) = asked.new_key.0 {
-            self.state.principal(&agent_id, Role::Agent)?;
+            let jurisdiction = self.state.principal(&agent_id, Role::Agent)?.jurisdiction;
             self.check_new_key(&key)?;
             let rekeyed = Principal {
                 principal_id: agent_id,
                 principal_type: Role::Agent,
                 key,
                 delivery_url: Omit::NONE,
+                person: Omit::NONE,
+                jurisdiction: Omit(jurisdiction),
             };
             self.record(None, Event::PrincipalRegistered(rekeyed))?;
         }

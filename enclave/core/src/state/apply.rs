@@ -36,6 +36,8 @@ impl State {
     pub(crate) fn apply(&mut self, committed: Committed<'_>) -> Applied {
         self.head_mut().last_entry_id = Some(committed.entry.entry_id);
         self.apply_to_registry(committed)?;
+        self.apply_to_privacy(committed)?;
+        self.apply_to_access(committed.event)?;
         self.apply_to_lifecycle(committed)?;
         self.apply_to_session(committed)
     }
@@ -69,13 +71,23 @@ impl State {
             Event::AccessRevoked(ended) => self.set_grant(ended.auditor_id, None),
 
             Event::EnclaveAttested(attested) => {
-                self.head_mut().signer = Some((attested.public_key, attested.attestation_id));
+                let head = self.head_mut();
+                if head.signer.is_none_or(|(key, _)| key != attested.public_key) {
+                    (head.key_since, head.rotation_is_flagged) = (now, false);
+                }
+                head.signer = Some((attested.public_key, attested.attestation_id));
                 let key = PublicKey::Ed25519(attested.anchors.operator);
                 match self.principals.get_mut(&ROOT_OPERATOR) {
-                    Some(operator) => operator.key = key,
-                    None => self.add_principal(ROOT_OPERATOR, Role::Operator, key)?,
+                    Some(operator) if operator.key == key => {}
+                    // A new key takes a new image, and is the way back in after a lost secret.
+                    Some(operator) => {
+                        (operator.key, operator.totp) = (key, None);
+                        operator.sign_ins.clear();
+                    }
+                    None => self.add_principal(ROOT_OPERATOR, Role::Operator, key, None)?,
                 }
             }
+            Event::RotationDue(_) => self.head_mut().rotation_is_flagged = true,
             Event::PolicyLoaded(policy) => {
                 self.head_mut().policy = Some((policy.version, policy.cedar_policy_hash));
                 bump(&mut self.head_mut().disclosure_version);
@@ -92,7 +104,9 @@ impl State {
                 bump(&mut self.head_mut().disclosure_version);
             }
             Event::PrincipalRegistered(new) => {
-                self.add_principal(new.principal_id, new.principal_type, new.key)?;
+                let (role, jurisdiction) = (new.principal_type, new.jurisdiction.0);
+                self.add_principal(new.principal_id, role, new.key, jurisdiction)?;
+                self.use_jurisdiction(jurisdiction.filter(|_| role.access_role().is_none()))?;
             }
             Event::PrincipalRemoved(old) => _ = self.principals.swap_remove(&old.principal_id),
             Event::ObjectTypeRegistered(new) => {
@@ -125,7 +139,7 @@ impl State {
             Event::SarRetentionExpiring(_) => _ = self.sars_by_day.pop_front(),
 
             Event::ProhibitionRegistered(new) => {
-                fits(self.prohibitions.insert(new.prohibition_id, prohibition(&new, now)?))?;
+                fits(self.prohibitions.insert(new.prohibition_id, prohibition(&new, now)))?;
                 bump(&mut self.head_mut().disclosure_version);
             }
             Event::ProhibitionCertified(certified) => {
@@ -149,10 +163,26 @@ impl State {
         Ok(())
     }
 
-    fn add_principal(&mut self, id: Name, role: Role, key: PublicKey) -> Applied {
+    fn add_principal(
+        &mut self,
+        id: Name,
+        role: Role,
+        key: PublicKey,
+        jurisdiction: Option<Name>,
+    ) -> Applied {
         // The same key may have been registered before, and its requests forgotten since.
         let forgotten_up_to = self.head().forgotten_up_to;
-        let principal = Principal { role, key, forgotten_up_to, grant: None, triggers: Vec::new() };
+        let principal = Principal {
+            role,
+            key,
+            forgotten_up_to,
+            grant: None,
+            triggers: Vec::new(),
+            jurisdiction,
+            reads_personal_data_until: Time::MIN,
+            totp: None,
+            sign_ins: Vec::new(),
+        };
         fits(self.principals.insert(id, principal))
     }
 
@@ -197,6 +227,13 @@ pub(crate) fn append<const N: usize>(to: &mut String<N>, text: Text<'_>) -> Appl
     text.chars().try_for_each(|character| fits(to.push(character)))
 }
 
+/// Markers can make text longer than the limit that its operation checked.
+pub(super) fn shortened<const N: usize>(text: Text<'_>) -> String<N> {
+    let mut kept = String::new();
+    let _cut_to_fit = append(&mut kept, text);
+    kept
+}
+
 /// None if the definition names a state that it does not list, or is past a limit.
 pub(crate) fn object_type(definition: &registry::ObjectType<'_>) -> Option<ObjectType> {
     let machine = definition.state_machine;
@@ -228,22 +265,17 @@ pub(crate) fn object_type(definition: &registry::ObjectType<'_>) -> Option<Objec
     Some(kind)
 }
 
-pub(crate) fn prohibition(
-    record: &prohibition::Prohibition<'_>,
-    now: Time,
-) -> core::result::Result<Prohibition, Full> {
-    let mut authority_ref = String::new();
-    append(&mut authority_ref, record.authority_ref)?;
-    Ok(Prohibition {
+pub(crate) fn prohibition(record: &prohibition::Prohibition<'_>, now: Time) -> Prohibition {
+    Prohibition {
         tier: record.tier,
         class: record.prohibition_class,
         pattern: record.action_pattern,
         effect: record.effect.0.unwrap_or(Effect::Forbid),
         jurisdiction: record.jurisdiction.0,
         so_type_id: record.so_type_id.0,
-        authority_ref,
+        authority_ref: shortened(record.authority_ref),
         review_date: record.review_date.0,
         disclosure: record.disclosure_level.0.unwrap_or(DisclosureLevel::Full),
         in_force_since: (record.tier != Tier::Legal).then_some(now),
-    })
+    }
 }

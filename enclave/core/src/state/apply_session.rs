@@ -81,7 +81,8 @@ impl State {
                 }
             }
             Event::HemReassigned(moved) => {
-                let escalation = session.escalation.as_mut().ok_or(Full)?;
+                // In a replay, the escalation's own entry may have expired.
+                let Some(escalation) = &mut session.escalation else { return Ok(()) };
                 escalation.position = moved.position.try_into().map_err(|_| Full)?;
                 escalation.deadline = moved.deadline;
                 escalation.deferred = moved.cause == ReassignmentCause::Deferred;
@@ -200,7 +201,13 @@ impl State {
         bump(&mut session.tally.transitions);
         session.first_transition_at.get_or_insert(transition.timestamp);
         session.last_transition = Some(done);
-        // An action other than the one permitted never moves the object.
+        // From the record alone, because in a replay its intent may have expired.
+        let moved = (session.terms().is_some() && transition.from_state != transition.to_state)
+            .then_some(session.so_id);
+        if let Some(object) = moved.and_then(|so_id| self.objects.get_mut(&so_id)) {
+            let kind = self.types.get(usize::from(object.type_index));
+            object.state = kind.and_then(|k| k.state_number(&transition.to_state)).ok_or(Full)?;
+        }
         let Some(edge) = intent.filter(|i| i.action == transition.action).and_then(|i| i.edge)
         else {
             return Ok(());
@@ -211,9 +218,6 @@ impl State {
                 session.irreversible.pop();
             }
             fits(session.irreversible.push(done))?;
-        }
-        if edge.from != edge.to {
-            self.objects.get_mut(&session.so_id).ok_or(Full)?.state = edge.to;
         }
         Ok(())
     }

@@ -2,12 +2,16 @@
 
 mod apply;
 mod apply_lifecycle;
+mod apply_privacy;
 mod apply_session;
 mod rows;
 mod session;
 mod table;
 
 use gec_records::entry::Chain;
+use gec_records::envelope::DataKeyId;
+use gec_records::event::access::AccessSettings;
+use gec_records::event::privacy::Transfer;
 use gec_records::event::registry::{ConflictResolution, Role, Settings};
 use gec_records::json::Ratio;
 use gec_records::key::Ed25519;
@@ -35,7 +39,7 @@ pub struct State {
     /// By `session_sequence_number`, until the SAR is generated.
     pub(crate) sessions: Map<u64, Session, SESSIONS>,
     pub(crate) session_numbers: Map<Uuid, u64, SESSIONS>,
-    /// Sessions whose `SAR_GENERATED`, at this sequence, the verifier has yet to witness.
+    /// Sessions and erasures whose last entry, at this sequence, the verifier has yet to witness.
     pub(crate) unwitnessed: Deque<(u64, Uuid), SESSIONS>,
     pub(crate) constraints: Map<Constrained, String<CONSTRAINT_BYTES>, CONSTRAINED>,
     pub(crate) revocations: Map<Tag, Revocation, REVOCATIONS>,
@@ -54,6 +58,14 @@ pub struct State {
     pub(crate) clusters: Map<Uuid, Cluster, CLUSTERS>,
     /// The ALEs that wait for the verifier's countersignature, in order, each with its session.
     pub(crate) proposals: Deque<(Tag, Option<u64>), { 4 * SESSIONS }>,
+    pub(crate) patterns: Vec<(Name, String<PATTERN_BYTES>), PATTERNS>,
+    pub(crate) transfers: Vec<Transfer, TRANSFERS>,
+    /// Every tag that a record may ever have been given.
+    pub(crate) jurisdictions: Vec<Name, JURISDICTIONS>,
+    /// Until when each agent was safety-critical. It is the end of time for one that still is.
+    pub(crate) critical_until: Map<Name, Time, PRINCIPALS>,
+    pub(crate) holds: Map<Uuid, Hold, LEGAL_HOLDS>,
+    pub(crate) erasures: Map<Uuid, Erasure, ERASURES>,
 }
 
 /// The state that is not in a table.
@@ -76,6 +88,16 @@ pub(crate) struct Head {
     pub lapsed_attestation: Option<Uuid>,
     /// The attestation at which a gap began that no ALE-007 has measured yet.
     pub unmeasured_since: Option<Uuid>,
+    /// When the key first signed, and whether its rotation has been called for.
+    pub key_since: Time,
+    pub rotation_is_flagged: bool,
+    pub access: AccessSettings,
+    pub personal_data_days: u64,
+    pub jurisdiction: Option<Name>,
+    /// As the table of that name, for all agents.
+    pub critical_until: Time,
+    /// Rises with each change to what is detected or how long it is kept.
+    pub privacy_version: u64,
 }
 
 static NEW_HEAD: Head = Head {
@@ -96,6 +118,13 @@ static NEW_HEAD: Head = Head {
     incident: None,
     lapsed_attestation: None,
     unmeasured_since: None,
+    key_since: Time::MIN,
+    rotation_is_flagged: false,
+    access: AccessSettings { require_sign_in: false, requests_per_minute: 600_000 },
+    personal_data_days: 90,
+    jurisdiction: None,
+    critical_until: Time::MIN,
+    privacy_version: 0,
 };
 
 /// Lists the tables once, for making, saving and loading them.
@@ -119,6 +148,8 @@ tables! {
     unwitnessed: Deque, constraints: Map, revocations: Map, rationales: Map, prohibitions: Map,
     clearances: Vec, jobs: Map, sars_by_day: Deque, requests: Map, request_order: Deque,
     recoveries: Map, partial_states: Map, clusters: Map, proposals: Deque,
+    patterns: Vec, transfers: Vec, jurisdictions: Vec, critical_until: Map, holds: Map,
+    erasures: Map,
 }
 
 impl State {
@@ -142,6 +173,10 @@ impl State {
     pub(crate) fn principal(&self, id: &Name, role: Role) -> Result<&Principal> {
         let found = self.principals.get(id).filter(|principal| principal.role == role);
         found.ok_or_else(|| refusal!(NotFound, "no principal `{id}` is registered as {role}"))
+    }
+
+    pub(crate) fn totp_key(&self, id: &Name) -> Option<DataKeyId> {
+        Some(gec_records::Bytes(self.principals.get(id)?.totp?.key_id))
     }
 
     pub(crate) fn session(&self, number: u64) -> Result<&Session> {

@@ -10,7 +10,7 @@ use gec_records::{Digest, Name, Time, Uuid};
 use heapless::{String, Vec};
 use serde::{Deserialize, Serialize};
 
-use crate::limits::{CLUSTER_MEMBERS, DESIGNATIONS, EDGES, STATES};
+use crate::limits::{CLUSTER_MEMBERS, DESIGNATIONS, EDGES, SIGN_INS, STATES};
 
 /// Half a SHA-256: enough that nobody can find a second input for a given one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -46,6 +46,39 @@ pub(crate) struct Principal {
     pub grant: Option<(Scope, Time)>,
     /// An agent's latest undelivered news.
     pub triggers: Vec<ContextTrigger, 16>,
+    pub jurisdiction: Option<Name>,
+    pub reads_personal_data_until: Time,
+    pub totp: Option<Totp>,
+    /// The hash of each token, and when it times out.
+    pub sign_ins: Vec<(Digest, Time), SIGN_INS>,
+}
+
+impl Principal {
+    pub fn is_administrator(&self) -> bool {
+        self.role.access_role().is_some_and(|role| role.needs_totp())
+    }
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Totp {
+    pub key_id: [u8; 16],
+    pub last_step: u64,
+    pub failures: u64,
+    pub locked_until: Time,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Hold {
+    /// None for a hold on everything.
+    pub key_id: Option<[u8; 16]>,
+    pub reason: String<800>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Erasure {
+    pub key_id: [u8; 16],
+    pub reason: String<800>,
+    pub keys_destroyed: u64,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

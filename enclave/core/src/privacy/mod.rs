@@ -1,0 +1,14 @@
+//! ACGP-5: personal data is taken out of each record before it is signed or logged, and is
+//! forgotten by destroying its key.
+
+mod erasure;
+mod expiry;
+mod marks;
+mod reading;
+mod scrub;
+mod seal;
+mod settings;
+
+pub(crate) use expiry::ExpiryRun;
+pub(crate) use marks::Marks;
+pub(crate) use scrub::Originals;

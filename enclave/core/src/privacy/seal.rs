@@ -1,0 +1,68 @@
+//! Makes data keys, and puts an entry's originals in envelopes under them.
+
+use gec_records::buffer::Write;
+use gec_records::envelope::{DataKey, Purpose, SubjectTag};
+use gec_records::event::EventType;
+use gec_records::json::{Encode, List, Omit};
+use gec_records::{Bytes, Uuid};
+
+use super::Originals;
+use super::scrub::{Item, WHOLE_RECORD};
+use crate::Platform;
+use crate::log::Gec;
+use crate::refusal::Result;
+use crate::scratch::Array;
+
+impl<P: Platform> Gec<'_, P> {
+    /// A key for the next entry. The host gets it only through [`Self::hand_to_vault`].
+    pub fn new_key<'k>(&mut self, purpose: Purpose, subjects: List<'k, SubjectTag>) -> DataKey<'k> {
+        DataKey {
+            key: Bytes(self.random.bytes()),
+            purpose,
+            created_at: self.now,
+            sequence: self.state.head().chain.size(),
+            entry_id: Omit::NONE,
+            session: Omit::NONE,
+            subjects,
+        }
+    }
+
+    pub fn hand_to_vault(&mut self, key: &DataKey<'_>) -> Result {
+        key.encode(self.keys)?;
+        Ok(self.keys.put(b"\n")?)
+    }
+
+    /// One envelope for each subject, so that erasing one person leaves the others.
+    pub fn seal(
+        &mut self,
+        originals: &Originals<P::Buffer>,
+        kind: EventType,
+        entry_id: Uuid,
+        session: Option<u64>,
+    ) -> Result<Array<P::Buffer>> {
+        let mut envelopes = Array::default();
+        for group in 0..=WHOLE_RECORD {
+            let plain = Array::<P::Buffer>::of(originals.of(group, Item::Original))?;
+            if plain.size() == 0 {
+                continue;
+            }
+            let mut subjects = Array::<P::Buffer>::of(originals.of(group, Item::Tag))?;
+            self.marks.subjects.get(usize::from(group)).map_or(Ok(()), |tag| subjects.push(tag))?;
+            let purpose = match kind {
+                _ if group == WHOLE_RECORD => Purpose::Record,
+                EventType::PrincipalRegistered => Purpose::Pseudonym,
+                _ => Purpose::PersonalData,
+            };
+            let key = DataKey {
+                entry_id: entry_id.into(),
+                session: Omit(session),
+                ..self.new_key(purpose, subjects.read()?)
+            };
+            self.hand_to_vault(&key)?;
+            let (nonce, mut plain) = (self.random.bytes(), plain.into_buffer());
+            key.seal(nonce, &mut plain, |envelope| envelopes.push(envelope))??;
+        }
+        self.sealed_bytes = self.sealed_bytes.saturating_add(envelopes.size());
+        Ok(envelopes)
+    }
+}

@@ -1,0 +1,49 @@
+//! What the core asks of the runtime: a policy engine and a detector of personal data.
+
+use gec_core::{Found, Platform, Question, Refusal, Verdict};
+use gec_records::event::privacy::DetectionPattern;
+use gec_records::json::{List, Text};
+use gec_records::outcome::Code;
+
+use crate::cedar::Cedar;
+use crate::detector::Detector;
+
+#[derive(Default)]
+pub struct Runtime {
+    cedar: Cedar,
+    detector: Detector,
+}
+
+impl Platform for Runtime {
+    type Buffer = Vec<u8>;
+
+    fn load_policies(&mut self, policies: Text<'_>) -> Result<(), Refusal> {
+        self.cedar = Cedar::parse(&policies.to_string())
+            .map_err(|why| Refusal::new(Code::PolicyInvalid, format_args!("{why}")))?;
+        Ok(())
+    }
+
+    fn check_constraints(&self, constraints: &str) -> Result<(), Refusal> {
+        Cedar::check_constraints(constraints).map_err(|why| {
+            Refusal::new(Code::OperationInvalid, format_args!("the constraints: {why}"))
+        })
+    }
+
+    fn decide(&self, question: &Question<'_>) -> Verdict {
+        self.cedar.decide(question)
+    }
+
+    fn load_patterns(&mut self, patterns: List<'_, DetectionPattern<'_>>) -> Result<(), Refusal> {
+        self.detector = Detector::with(patterns.iter())
+            .map_err(|why| Refusal::new(Code::OperationInvalid, format_args!("{why}")))?;
+        Ok(())
+    }
+
+    fn find_personal_data<'a>(
+        &self,
+        text: &str,
+        marked: impl Iterator<Item = (u8, Text<'a>)>,
+    ) -> impl Iterator<Item = Found> {
+        self.detector.find(text, marked).into_iter()
+    }
+}
