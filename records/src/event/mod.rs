@@ -2,11 +2,15 @@
 
 /// A vocabulary that JSON holds as numbers.
 macro_rules! numbered {
-    ($(#[$meta:meta])* enum $name:ident { $($variant:ident = $number:literal),* $(,)? }) => {
-        $(#[$meta])*
+    ($(#[$($meta:tt)*])* enum $name:ident { $($variant:ident = $number:literal),* $(,)? }) => {
+        $(#[$($meta)*])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         #[derive(serde::Serialize, serde::Deserialize)]
         pub enum $name { $($variant = $number),* }
+
+        $crate::described!($([$($meta)*])* $name = $crate::json::Schema::Numbers(
+            &[$(($number, stringify!($variant))),*]
+        ));
 
         impl core::str::FromStr for $name {
             type Err = $crate::json::DecodeError;

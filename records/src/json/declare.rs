@@ -1,26 +1,59 @@
 //! Declares a type together with its JSON form, so that each field name stands once.
 
+/// The doc comment among some attributes.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! doc_text {
+    (@line doc = $line:expr) => { $line };
+    (@line $($other:tt)*) => { "" };
+    ($([$($attribute:tt)*])*) => { concat!($($crate::doc_text!(@line $($attribute)*)),*) };
+}
+
+/// Gives a declared type its [`Schema`](super::Schema), under the type's own name.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! described {
+    ($([$($meta:tt)*])* $name:ident $(<$life:lifetime>)? = $schema:expr) => {
+        impl $(<$life>)? $crate::json::Describe for $name $(<$life>)? {
+            const SCHEMA: $crate::json::Schema = $crate::json::Schema::Named {
+                name: stringify!($name),
+                doc: $crate::doc_text!($([$($meta)*])*),
+                schema: &$schema,
+            };
+        }
+    };
+}
+
 /// Structs that are JSON objects. Decoding refuses an unknown member, unless the struct is declared
 /// `open`, as JWT claims are. Signature members are not fields: see [`crate::signature`].
 #[macro_export]
 macro_rules! record {
     () => {};
-    ($(#[$meta:meta])* open struct $name:ident $(<$life:lifetime>)? { $($fields:tt)* } $($rest:tt)*) => {
-        $crate::record!(@one true $(#[$meta])* $name $(<$life>)? { $($fields)* });
+    ($(#[$($meta:tt)*])* open struct $name:ident $(<$life:lifetime>)? { $($fields:tt)* } $($rest:tt)*) => {
+        $crate::record!(@one true $(#[$($meta)*])* $name $(<$life>)? { $($fields)* });
         $crate::record!($($rest)*);
     };
-    ($(#[$meta:meta])* struct $name:ident $(<$life:lifetime>)? { $($fields:tt)* } $($rest:tt)*) => {
-        $crate::record!(@one false $(#[$meta])* $name $(<$life>)? { $($fields)* });
+    ($(#[$($meta:tt)*])* struct $name:ident $(<$life:lifetime>)? { $($fields:tt)* } $($rest:tt)*) => {
+        $crate::record!(@one false $(#[$($meta)*])* $name $(<$life>)? { $($fields)* });
         $crate::record!($($rest)*);
     };
     (@key $field:ident) => { stringify!($field) };
     (@key $field:ident $key:literal) => { $key };
-    (@one $open:literal $(#[$meta:meta])* $name:ident $(<$life:lifetime>)? {
-        $($(#[$doc:meta])* $field:ident $(as $key:literal)?: $type:ty),* $(,)?
+    (@one $open:literal $(#[$($meta:tt)*])* $name:ident $(<$life:lifetime>)? {
+        $($(#[$($doc:tt)*])* $field:ident $(as $key:literal)?: $type:ty),* $(,)?
     }) => {
-        $(#[$meta])*
+        $(#[$($meta)*])*
         #[derive(Debug, Clone, Copy, PartialEq)]
-        pub struct $name $(<$life>)? { $($(#[$doc])* pub $field: $type),* }
+        pub struct $name $(<$life>)? { $($(#[$($doc)*])* pub $field: $type),* }
+
+        $crate::described!($([$($meta)*])* $name $(<$life>)? = $crate::json::Schema::Record {
+            open: $open,
+            members: &[$($crate::json::Member {
+                name: $crate::record!(@key $field $($key)?),
+                doc: $crate::doc_text!($([$($doc)*])*),
+                schema: &<$type as $crate::json::Describe>::SCHEMA,
+            }),*],
+        });
 
         impl $(<$life>)? $crate::json::Encode for $name $(<$life>)? {
             fn encode(&self, out: &mut dyn $crate::buffer::Write) -> core::result::Result<(), $crate::buffer::Full> {
@@ -58,11 +91,15 @@ macro_rules! record {
 /// Enums that are JSON strings from a controlled vocabulary.
 #[macro_export]
 macro_rules! vocabulary {
-    ($($(#[$meta:meta])* enum $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal),* $(,)? })*) => {$(
-        $(#[$meta])*
+    ($($(#[$($meta:tt)*])* enum $name:ident { $($(#[$($doc:tt)*])* $variant:ident = $word:literal),* $(,)? })*) => {$(
+        $(#[$($meta)*])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[derive(serde::Serialize, serde::Deserialize)]
-        pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant),* }
+        pub enum $name { $($(#[$($doc)*])* #[serde(rename = $word)] $variant),* }
+
+        $crate::described!($([$($meta)*])* $name = $crate::json::Schema::Words(
+            &[$(($word, $crate::doc_text!($([$($doc)*])*))),*]
+        ));
 
         impl $name {
             pub const ALL: &[Self] = &[$(Self::$variant),*];
@@ -107,18 +144,26 @@ macro_rules! vocabulary {
 /// An enum of records, and the vocabulary that names its variants. As JSON it is an object whose
 /// one member is named for the variant.
 macro_rules! choice {
-    ($(#[$meta:meta])* enum $name:ident<$life:lifetime>, $kind:ident {
-        $($(#[$doc:meta])* $variant:ident($type:ty) = $word:literal),* $(,)?
+    ($(#[$($meta:tt)*])* enum $name:ident<$life:lifetime>, $kind:ident {
+        $($(#[$($doc:tt)*])* $variant:ident($type:ty) = $word:literal),* $(,)?
     }) => {
         vocabulary! {
             #[doc = concat!("Names a variant of [`", stringify!($name), "`].")]
             enum $kind { $($variant = $word),* }
         }
 
-        $(#[$meta])*
+        $(#[$($meta)*])*
         #[derive(Debug, Clone, Copy, PartialEq)]
         #[allow(clippy::large_enum_variant, reason = "there is no allocator to box with")]
-        pub enum $name<$life> { $($(#[$doc])* $variant($type)),* }
+        pub enum $name<$life> { $($(#[$($doc)*])* $variant($type)),* }
+
+        $crate::described!($([$($meta)*])* $name<$life> = $crate::json::Schema::Choice(
+            &[$($crate::json::Member {
+                name: $word,
+                doc: $crate::doc_text!($([$($doc)*])*),
+                schema: &<$type as $crate::json::Describe>::SCHEMA,
+            }),*]
+        ));
 
         impl<$life> $name<$life> {
             pub fn kind(&self) -> $kind {

@@ -7,10 +7,12 @@
 mod declare;
 mod canonical;
 mod codec;
+mod schema;
 mod text;
 mod value;
 
 pub use canonical::{JsonError, MAX_DEPTH, MAX_MEMBERS};
 pub use codec::{Decode, DecodeError, Encode, List, Omit, Ratio, object};
+pub use schema::{Describe, Member, Schema};
 pub use text::Text;
 pub use value::{Json, Kind};
