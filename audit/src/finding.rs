@@ -65,6 +65,15 @@ gec_records::vocabulary! {
         ReattestationReplayed = "REATTESTATION_REPLAYED",
         GapWarningMissing = "GAP_WARNING_MISSING",
 
+        ExpiryUnproven = "EXPIRY_UNPROVEN",
+        ExpiryMismatch = "EXPIRY_MISMATCH",
+        ExpiryForbidden = "EXPIRY_FORBIDDEN",
+        ExpiryEarly = "EXPIRY_EARLY",
+
+        EnvelopeMalformed = "ENVELOPE_MALFORMED",
+        ErasureUnrequested = "ERASURE_UNREQUESTED",
+        ErasureMismatch = "ERASURE_MISMATCH",
+
         PackageMalformed = "PACKAGE_MALFORMED",
         PackageEdited = "PACKAGE_EDITED",
         PackageCustody = "PACKAGE_CUSTODY",
@@ -88,6 +97,8 @@ gec_records::vocabulary! {
         CriticalAlert = "CRITICAL_ALERT",
         SessionPending = "SESSION_PENDING",
         SessionOpen = "SESSION_OPEN",
+        ErasurePending = "ERASURE_PENDING",
+        ErasureWithheld = "ERASURE_WITHHELD",
     }
 }
 
@@ -102,6 +113,8 @@ pub(crate) enum Topic {
     Sessions,
     Sars,
     Lifecycle,
+    Expiry,
+    Erasure,
     Package,
 }
 
@@ -109,6 +122,8 @@ impl Code {
     pub(crate) fn topic(self) -> Topic {
         let starts = [
             (Self::PackageMalformed, Topic::Package),
+            (Self::EnvelopeMalformed, Topic::Erasure),
+            (Self::ExpiryUnproven, Topic::Expiry),
             (Self::AleChainBroken, Topic::Lifecycle),
             (Self::SarMissing, Topic::Sars),
             (Self::SessionGap, Topic::Sessions),

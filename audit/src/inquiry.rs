@@ -133,6 +133,7 @@ impl<'t> Inquiry<'t> {
             Code::LabelMismatch,
             format_args!("`{field}` is labelled {label}, but its key is {}", by.label),
         );
+        self.outcome.counts.signed_records += 1;
         let (message, key) = (signed_bytes(record).concat(), by.key);
         self.defer(message.len(), move || {
             let verified = key.verify(&[&message], &signature.signature.0);

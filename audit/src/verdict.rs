@@ -14,7 +14,10 @@ use crate::inquiry::{Extent, Outcome};
 #[non_exhaustive]
 pub struct Counts {
     pub entries: u64,
+    /// Those that were checked: of records, SARs, results, statements, receipts and the checkpoint.
     pub signatures: u64,
+    /// Of `signatures`, those that stand inside an entry's record or a SAR.
+    pub signed_records: u64,
     pub attestations: u64,
     pub sessions: u64,
     /// Of `sessions`, those that a source reported and the GEC did not decide.
@@ -24,6 +27,16 @@ pub struct Counts {
     pub sars: u64,
     pub alerts: u64,
     pub ales: u64,
+    pub envelopes: u64,
+    /// Those that were completed.
+    pub erasures: u64,
+    /// Keys of envelopes, by erasure or by age.
+    pub keys_destroyed: u64,
+    pub payloads_expired: u64,
+    /// Of `sessions`, those whose steps could not be checked, because some have expired.
+    pub expired_sessions: u64,
+    /// `RECORDS_EXPIRED` entries whose payloads are all still there. A package cannot tell.
+    pub unexpired_evidence: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -113,6 +126,13 @@ impl Verdict {
 /// What may be said of each topic that was examined, if it has no finding.
 fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
     let Counts { entries, signatures, attestations, sessions, sars, ales, .. } = outcome.counts;
+    let Counts { envelopes, erasures, keys_destroyed, payloads_expired, .. } = outcome.counts;
+    let erased = (envelopes + erasures + keys_destroyed > 0).then(|| {
+        format!(
+            "Each envelope of encrypted data is well formed, and the GEC signed for each key that \
+             was destroyed (envelopes: {envelopes}, keys: {keys_destroyed}, erasures: {erasures})."
+        )
+    });
     let cosigned = outcome.witnessed_at.map(|at| {
         format!(
             "The GEC signed a checkpoint over these entries, and the verifier cosigned it at {at}."
@@ -152,6 +172,15 @@ fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
             Topic::Lifecycle,
             counted(ales, "Each change of authority follows from its cause and is duly signed"),
         ),
+        (
+            Topic::Expiry,
+            counted(
+                payloads_expired,
+                "Each entry whose content was deleted was old enough, and the GEC signed for its \
+                 expiry",
+            ),
+        ),
+        (Topic::Erasure, erased),
         (Topic::Package, outcome.has_package.then(|| package.to_owned())),
     ];
     claims.into_iter().filter_map(|(topic, claim)| Some((topic, claim?)))
@@ -166,6 +195,13 @@ fn limits(outcome: &Outcome) -> Vec<String> {
         ),
         None => "When the log ended: no trusted verifier vouches for it.".to_owned(),
     };
+    let counts = outcome.counts;
+    let skipped = format!(
+        "The steps of sessions in which entries have expired ({} of {}). Their intents, permits \
+         and commitment records were not matched, and their Session Audit Records were not counted \
+         again. Each record's hash, signature, receipt and number were still checked.",
+        counts.expired_sessions, counts.sessions
+    );
     let limits = [
         (
             true,
@@ -187,6 +223,27 @@ fn limits(outcome: &Outcome) -> Vec<String> {
             outcome.counts.reported_sessions > 0,
             "The decisions in reported sessions. A registered source made them, and the GEC only \
              recorded and audited them.",
+        ),
+        (counts.expired_sessions > 0, &skipped),
+        (
+            counts.payloads_expired > 0,
+            "What expired entries said, and whether a longer window or a legal hold applied to \
+             them. Their types and dates rest on the GEC's signature, and their age was checked \
+             against the shortest window for each type.",
+        ),
+        (
+            counts.envelopes > 0,
+            "What the envelopes hold, and whether all personal data was found and put in one.",
+        ),
+        (
+            counts.keys_destroyed + counts.erasures > 0,
+            "That no copy of a destroyed key was kept, and that the host showed the GEC every key \
+             of an erased person. Nobody can prove that from outside.",
+        ),
+        (
+            is_package && counts.keys_destroyed + counts.payloads_expired > 0,
+            "The requests and totals of erasures, and the digest over each run of expiry. They \
+             reach outside the scope, so they rest on the enclave's signature on the package.",
         ),
         (
             is_package,

@@ -1,8 +1,11 @@
 //! `gec verify` on what a real core wrote: honest, tampered with, and forged with stolen keys.
 
 mod case;
+mod erasure;
+mod expiry;
 mod export;
 mod forged;
 mod package;
 mod recovery;
 mod report;
+mod versions;

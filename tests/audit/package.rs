@@ -11,10 +11,19 @@ use serde_json::{Value, json};
 
 use crate::case::*;
 
-fn verdict_on(bench: &Bench, package: &[u8]) -> Verdict {
+pub fn verdict_on(bench: &Bench, package: &[u8]) -> Verdict {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, package).unwrap();
     verify(&file, &bench.trust(), Options::default()).unwrap()
+}
+
+pub fn sign_package(package: &mut Value, signer: &Signer) {
+    let mut custody = package.as_object_mut().unwrap().remove("chain_of_custody").unwrap();
+    let hash = Digest::of(&canonical(package)).to_string();
+    let signature = Signature::over(&[hash.as_bytes()], signer, Label::L2).to_json();
+    custody["kernel_signature"] = serde_json::from_slice(&signature).unwrap();
+    custody["package_hash"] = json!(hash);
+    package["chain_of_custody"] = custody;
 }
 
 /// Edits a package of the usual history. With a signer, it is hashed and signed again.
@@ -28,12 +37,7 @@ fn edited(
         let mut package: Value = serde_json::from_slice(&bench.package(scope).text).unwrap();
         edit(&mut package);
         if let Some(signer) = signer(bench) {
-            let mut custody = package.as_object_mut().unwrap().remove("chain_of_custody").unwrap();
-            let hash = Digest::of(&canonical(&package)).to_string();
-            let signature = Signature::over(&[hash.as_bytes()], &signer, Label::L2).to_json();
-            custody["kernel_signature"] = serde_json::from_slice(&signature).unwrap();
-            custody["package_hash"] = json!(hash);
-            package["chain_of_custody"] = custody;
+            sign_package(&mut package, &signer);
         }
         verdict_on(bench, &canonical(&package))
     })

@@ -16,7 +16,7 @@ use super::layout::{
 };
 use crate::finding::Code;
 use crate::inquiry::{Extent, Inquiry, Outcome};
-use crate::log::{Chain, Log};
+use crate::log::{Chain, Log, Taken};
 use crate::report::Story;
 use crate::verify::Meter;
 use crate::{package, text};
@@ -77,8 +77,9 @@ fn read_log(
         &files.0.join(LOG),
         |done, total| meter.show(done, total),
         |line| {
-            let step = log.take(inquiry, line, &mut scratch, files);
-            if let Some(step) = step.filter(|step| step.payload.event_type.is_ale()) {
+            if let Some(Taken::Whole(step)) = &log.take(inquiry, line, &mut scratch, files)
+                && step.payload.event_type.is_ale()
+            {
                 ales.update(&step.payload.record.digest().0);
             }
             awaited.take_if(|head| {

@@ -8,12 +8,13 @@ use std::path::{Path, PathBuf};
 
 use gec_records::attestation::Evidence;
 use gec_records::checkpoint::{Checkpoint, CheckpointError};
-use gec_records::entry::{Chain, ChainError, Entry};
+use gec_records::entry::{Chain, ChainError, Entry, Line};
 use gec_records::event::EventType;
 use gec_records::event::instance::EnclaveAttested;
 use gec_records::event::session::{SarGenerated, SarScittSubmitted};
 use gec_records::json::Json;
 use gec_records::key::{Ed25519, PublicKey};
+use gec_records::retention::{ExpiryError, Unvouched};
 use gec_records::sar::Sar;
 use gec_records::{Digest, Uuid};
 
@@ -29,6 +30,8 @@ pub enum ExportError {
     Io { path: PathBuf, source: io::Error },
     #[error("the log is damaged: {0}; rebuild the store from its journal and export again")]
     Chain(#[from] ChainError),
+    #[error("{0}; export again when the verifier has witnessed the expiry, or rebuild the store")]
+    Expiry(#[from] ExpiryError),
     #[error("entry {sequence} cannot be exported: {problem}; rebuild the store from its journal")]
     Entry { sequence: u64, problem: String },
     #[error("{0}; export again when the verifier has witnessed the log")]
@@ -48,6 +51,7 @@ pub struct Writer {
     log: BufWriter<File>,
     ales: BufWriter<File>,
     chain: Chain,
+    unvouched: Box<Unvouched>,
     keys: Vec<Ed25519>,
     key_in_force: Option<Ed25519>,
     services: Vec<PublicKey>,
@@ -79,6 +83,7 @@ impl Writer {
             ales: open(layout::ALES)?,
             directory,
             chain: Chain::EMPTY,
+            unvouched: Box::default(),
             keys: Vec::new(),
             key_in_force: None,
             services: Vec::new(),
@@ -86,12 +91,22 @@ impl Writer {
         })
     }
 
-    /// Adds the next entry, with or without its newline. The attachment of `SAR_GENERATED` is the
-    /// signed SAR, and that of `ENCLAVE_ATTESTED` is the canonical [`Evidence`].
+    /// Adds the next entry or stub, with or without its newline. The attachment of `SAR_GENERATED`
+    /// is the signed SAR, and that of `ENCLAVE_ATTESTED` is the canonical [`Evidence`].
     pub fn push(&mut self, line: &[u8], attachment: Option<&[u8]>) -> Result<(), ExportError> {
         let line = line.trim_ascii_end();
-        let entry = Entry::from_line(line).map_err(ChainError::from)?;
-        let payload = self.chain.follow(&entry)?;
+        match Line::read(line).map_err(ChainError::from)? {
+            Line::Whole(entry) => self.entry(&entry, attachment)?,
+            Line::Expired(stub) => {
+                self.chain.follow_stub(&stub)?;
+                self.unvouched.add(&stub)?;
+            }
+        }
+        append(&mut self.log, line).map_err(|error| at(self.directory.join(layout::LOG))(error))
+    }
+
+    fn entry(&mut self, entry: &Entry<'_>, attachment: Option<&[u8]>) -> Result<(), ExportError> {
+        let payload = self.chain.follow(entry)?;
         let record = payload.record;
         match payload.event_type {
             EventType::EnclaveAttested => {
@@ -104,11 +119,15 @@ impl Writer {
                 self.store(&layout::receipt(submitted.sar_id), &receipt)?;
             }
             EventType::SarGenerated => self.sar(&self.read(record.decode())?, attachment)?,
+            EventType::RecordsExpired => {
+                let evidence = self.read(record.decode())?;
+                self.unvouched.vouch(entry.sequence, &evidence)?;
+            }
             kind if kind.is_ale() => append(&mut self.ales, record.as_bytes())
                 .map_err(|error| at(self.directory.join(layout::ALES))(error))?,
             _ => {}
         }
-        append(&mut self.log, line).map_err(|error| at(self.directory.join(layout::LOG))(error))
+        Ok(())
     }
 
     /// Ends the export with the cosigned checkpoint over exactly the entries that were pushed.
@@ -117,6 +136,7 @@ impl Writer {
         if head != written {
             return Err(ExportError::Uncovered { covered: head.size, written: written.size });
         }
+        self.unvouched.finish()?;
         let mut canonical = Vec::new();
         let anchors = read_trust(trust, &mut canonical)?;
 

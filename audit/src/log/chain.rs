@@ -1,14 +1,50 @@
 //! The hash chain, the Merkle tree, and the checkpoint over them.
 
 use gec_records::checkpoint::{Checkpoint, TreeHead};
-use gec_records::entry::{Entry, Payload};
-use gec_records::json::{Encode, Json};
+use gec_records::entry::{ChainError, Entry, Line, Payload};
+use gec_records::json::{Encode, Json, List};
 use gec_records::key::Ed25519;
 use gec_records::merkle::{Range, leaf_hash};
+use gec_records::retention::Stub;
 use gec_records::{Digest, Time};
 
 use crate::finding::Code;
 use crate::inquiry::Inquiry;
+
+/// What a line holds, besides its place in the chain.
+#[allow(clippy::large_enum_variant, reason = "a box for each entry costs more than the move")]
+pub enum Content<'a> {
+    Whole(u64, Payload<'a>),
+    Expired(Stub<'a>),
+}
+
+/// What ties a line to the others.
+struct Link<'a> {
+    sequence: u64,
+    timestamp: Time,
+    previous_hash: Digest,
+    chain_hash: Digest,
+    skipped: Option<List<'a, Digest>>,
+}
+
+impl<'a> Link<'a> {
+    fn of(line: &Line<'a>) -> Self {
+        let (Line::Whole(Entry {
+            sequence, timestamp, previous_hash, chain_hash, skipped, ..
+        })
+        | Line::Expired(Stub {
+            sequence, timestamp, previous_hash, chain_hash, skipped, ..
+        })) = *line;
+        Self { sequence, timestamp, previous_hash, chain_hash, skipped: skipped.0 }
+    }
+}
+
+fn check<'a>(line: &Line<'a>) -> Result<Content<'a>, ChainError> {
+    match line {
+        Line::Whole(entry) => entry.check().map(|payload| Content::Whole(entry.sequence, payload)),
+        Line::Expired(stub) => stub.check().map(|()| Content::Expired(*stub)),
+    }
+}
 
 pub struct Chain {
     /// Gone once a proof has failed.
@@ -35,20 +71,21 @@ impl Chain {
         self.tree.as_ref().map(|tree| TreeHead { size: tree.end(), root: tree.root() })
     }
 
-    /// Takes in the next entry, and returns its sequence and payload if they can be read.
+    /// Takes in the next entry, and returns its content if that can be read.
     pub fn follow<'a>(
         &mut self,
         inquiry: &mut Inquiry<'_>,
         line: &'a [u8],
         scratch: &'a mut Vec<u8>,
-    ) -> Option<(u64, Payload<'a>)> {
+    ) -> Option<Content<'a>> {
         inquiry.outcome.counts.entries += 1;
         inquiry.entry = Some(self.next);
-        let intact = Entry::from_line(line).ok().filter(|entry| self.is_all_of(entry, line));
-        let (entry, payload) = match intact.and_then(|entry| Some((entry, entry.check().ok()?))) {
+        let intact = Line::read(line).ok().filter(|entry| self.is_all_of(entry, line));
+        let (entry, payload) = match intact.and_then(|entry| Some((entry, check(&entry).ok()?))) {
             Some((entry, payload)) => (entry, Some(payload)),
             None => self.read_again(inquiry, line, scratch)?,
         };
+        let entry = Link::of(&entry);
         let (sequence, expected) = (entry.sequence, self.next);
         inquiry.entry = Some(sequence);
         if sequence == expected {
@@ -64,9 +101,9 @@ impl Chain {
         inquiry.require(entry.timestamp >= self.last_time, Code::EntryOutOfOrder, backwards);
         if inquiry.sees_all() {
             let partial = "it has `skipped`, which only the entries of a package have";
-            inquiry.require(entry.skipped.0.is_none(), Code::EntryMalformed, partial);
+            inquiry.require(entry.skipped.is_none(), Code::EntryMalformed, partial);
         } else {
-            self.skip_to(inquiry, sequence, entry.skipped.0.iter().flat_map(|roots| roots.iter()));
+            self.skip_to(inquiry, sequence, entry.skipped.iter().flat_map(|roots| roots.iter()));
         }
         let leaf = leaf_hash(&entry.chain_hash.0);
         if self.tree.as_mut().is_some_and(|tree| tree.push(leaf).is_err()) {
@@ -75,7 +112,7 @@ impl Chain {
         }
         (self.next, self.last_hash, self.last_time) =
             (sequence + 1, entry.chain_hash, entry.timestamp);
-        Some((sequence, payload?))
+        payload
     }
 
     /// Takes the Merkle roots that stand for the entries which a package leaves out before `end`.
@@ -99,19 +136,28 @@ impl Chain {
         inquiry: &mut Inquiry<'_>,
         line: &[u8],
         scratch: &'a mut Vec<u8>,
-    ) -> Option<(Entry<'a>, Option<Payload<'a>>)> {
+    ) -> Option<(Line<'a>, Option<Content<'a>>)> {
         let json = inquiry.accept(Code::EntryMalformed, Json::parse(line, scratch))?;
-        let entry: Entry<'a> = inquiry.accept(Code::EntryMalformed, json.decode())?;
-        inquiry.entry = Some(entry.sequence);
+        let entry: Line<'a> = inquiry.accept(Code::EntryMalformed, json.decode())?;
+        inquiry.entry = Some(entry.sequence());
         let unhashed = "it holds text that its hashes do not cover";
         inquiry.require(self.is_all_of(&entry, json.as_bytes()), Code::EntryEdited, unhashed);
-        let payload = inquiry.accept(Code::EntryEdited, entry.check());
-        Some((entry, payload.or_else(|| entry.payload.decode().ok())))
+        let content = inquiry.accept(Code::EntryEdited, check(&entry)).or_else(|| match entry {
+            Line::Whole(whole) => {
+                Some(Content::Whole(whole.sequence, whole.payload.decode().ok()?))
+            }
+            Line::Expired(stub) => Some(Content::Expired(stub)),
+        });
+        Some((entry, content))
     }
 
-    fn is_all_of(&mut self, entry: &Entry<'_>, line: &[u8]) -> bool {
+    fn is_all_of(&mut self, entry: &Line<'_>, line: &[u8]) -> bool {
         self.encoded.clear();
-        entry.encode(&mut self.encoded).is_ok() && self.encoded == line
+        let encoded = match entry {
+            Line::Whole(entry) => entry.encode(&mut self.encoded),
+            Line::Expired(stub) => stub.encode(&mut self.encoded),
+        };
+        encoded.is_ok() && self.encoded == line
     }
 
     /// Checks that `checkpoint` is over `head`, and signed by `key` and by a trusted verifier.
@@ -139,6 +185,7 @@ impl Chain {
         if let Some(message) = mismatch {
             inquiry.fail_in(file, Code::CheckpointMismatch, message);
         }
+        inquiry.outcome.counts.signatures += 2;
         if key.is_none_or(|key| checkpoint.verify(&key).is_err()) {
             let message = "the checkpoint is not signed by the key that was attested last";
             inquiry.fail_in(file, Code::CheckpointNotSigned, message);

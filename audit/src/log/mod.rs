@@ -2,6 +2,8 @@
 
 mod attestation;
 mod chain;
+mod erasure;
+mod expiry;
 mod lifecycle;
 mod notice;
 mod obligation;
@@ -13,11 +15,15 @@ use gec_records::Uuid;
 use gec_records::attestation::Evidence;
 use gec_records::checkpoint::TreeHead;
 use gec_records::entry::Payload;
-use gec_records::event::Event;
 use gec_records::event::instance::EnclaveAttested;
+use gec_records::event::{Event, EventType};
+use gec_records::retention::Stub;
 
 pub use self::attestation::{Attestations, Attested};
 pub use self::chain::Chain;
+use self::chain::Content;
+use self::erasure::Erasures;
+use self::expiry::Expiry;
 use self::lifecycle::Lifecycle;
 use self::obligation::Obligations;
 pub use self::session::Sessions;
@@ -54,6 +60,24 @@ pub struct Step<'a> {
     pub event: Event<'a>,
 }
 
+/// One line that could be read.
+#[allow(clippy::large_enum_variant, reason = "a box for each entry costs more than the move")]
+pub enum Taken<'a> {
+    Whole(Step<'a>),
+    Expired(Stub<'a>),
+}
+
+/// The GEC opens a reported session itself, and names the source that may report in it. A steward
+/// reports its ACGP records, and the host reports on its vault and its database.
+fn may_be_reported(kind: EventType) -> bool {
+    use EventType::*;
+    kind.is_reportable()
+        || matches!(
+            kind,
+            SessionOpened | AcgpRecord | VaultKeyChanged | StorageBacklog | StorageRecovered
+        )
+}
+
 #[derive(Default)]
 pub struct Log<'s> {
     pub chain: Chain,
@@ -61,6 +85,8 @@ pub struct Log<'s> {
     pub sessions: Sessions,
     lifecycle: Lifecycle,
     obligations: Obligations,
+    erasures: Erasures,
+    expiry: Expiry,
     story: Option<&'s mut Story>,
 }
 
@@ -77,32 +103,45 @@ impl<'s> Log<'s> {
         line: &'a [u8],
         scratch: &'a mut Vec<u8>,
         attachments: &mut dyn Attachments,
-    ) -> Option<Step<'a>> {
-        let (sequence, payload) = self.chain.follow(inquiry, line, scratch)?;
-        let step = Step {
-            sequence,
-            payload,
-            event: inquiry.accept(Code::EntryMalformed, payload.event())?,
-        };
-        self.attestations.take(inquiry, &step, attachments);
+    ) -> Option<Taken<'a>> {
+        match self.chain.follow(inquiry, line, scratch)? {
+            Content::Whole(sequence, payload) => {
+                let event = inquiry.accept(Code::EntryMalformed, payload.event())?;
+                let step = Step { sequence, payload, event };
+                self.take_step(inquiry, &step, attachments);
+                Some(Taken::Whole(step))
+            }
+            Content::Expired(stub) => {
+                self.expiry.take_stub(inquiry, &stub);
+                self.sessions.take_stub(inquiry, &stub);
+                Some(Taken::Expired(stub))
+            }
+        }
+    }
+
+    fn take_step(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        step: &Step<'_>,
+        attachments: &mut dyn Attachments,
+    ) {
+        let payload = &step.payload;
+        self.attestations.take(inquiry, step, attachments);
         if let Some(story) = &mut self.story {
-            story.take(&step, self.attestations.in_force());
+            story.take(step, self.attestations.in_force());
         }
         let Some(attested) = self.attestations.in_force() else {
-            inquiry.fail(Code::KeyUnattested, "no attested key is in force for this entry");
-            return Some(step);
+            return inquiry.fail(Code::KeyUnattested, "no attested key is in force for this entry");
         };
         let kind = payload.event_type;
         if let Some(source) = payload.reported_by.0 {
-            // The GEC opens a reported session itself, and names the source that may report in it.
-            let allowed = kind.is_reportable() || matches!(step.event, Event::SessionOpened(_));
             let otherwise =
                 format_args!("`{source}` reported {kind}, which only the GEC generates");
-            inquiry.require(allowed, Code::NotReportable, otherwise);
+            inquiry.require(may_be_reported(kind), Code::NotReportable, otherwise);
         } else if let Some(field) = kind.signature_field().filter(|_| !kind.is_ale()) {
             inquiry.signed(payload.record, field, &attested.signatory, Code::SignatureInvalid);
         }
-        if inquiry.sees_all() && self.sessions.is_permit(&step) {
+        if inquiry.sees_all() && self.sessions.is_permit(step) {
             let expiry = attested.expires_at;
             let late =
                 format_args!("the GEC permitted this after its attestation expired at {expiry}");
@@ -111,13 +150,17 @@ impl<'s> Log<'s> {
                 "the GEC permitted this after it lost its attestation, and before a recovery";
             inquiry.require(!self.lifecycle.is_in_incident(), Code::PermitUnattested, lost);
         }
-        self.obligations.take(inquiry, &step);
-        self.lifecycle.take(inquiry, &step, attested, &mut self.obligations);
-        self.sessions.take(inquiry, &step, attested, &mut self.obligations, attachments);
-        if let Event::PackageProduced(package) = &step.event {
-            sar::check_package_receipt(inquiry, package, attested);
+        self.obligations.take(inquiry, step);
+        self.lifecycle.take(inquiry, step, attested, &mut self.obligations);
+        self.sessions.take(inquiry, step, attested, &mut self.obligations, attachments);
+        self.erasures.take(inquiry, step);
+        match &step.event {
+            Event::PackageProduced(package) => {
+                sar::check_package_receipt(inquiry, package, attested);
+            }
+            Event::RecordsExpired(evidence) => self.expiry.vouch(inquiry, step, evidence),
+            _ => {}
         }
-        Some(step)
     }
 
     /// Reports what the entries left undone, and returns the tree that they make.
@@ -128,6 +171,8 @@ impl<'s> Log<'s> {
         self.sessions.finish(inquiry);
         self.lifecycle.finish(inquiry);
         self.obligations.finish(inquiry);
+        self.erasures.finish(inquiry);
+        self.expiry.finish(inquiry);
         self.chain.head()
     }
 }

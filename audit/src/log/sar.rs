@@ -94,7 +94,10 @@ fn compare(inquiry: &mut Inquiry<'_>, sar: &Sar<'_>, session: &Session, generate
         ("governance_decision", sar.governance_decision == closing.governance_decision),
     ];
     inquiry.compare(Code::SarMismatch, "the session's entries", &fields);
-    inquiry.compare(Code::SarMismatch, "the session's entries", &session.tally.compare(sar));
+    inquiry.compare(Code::SarMismatch, "the session's entries", &session.tally.compare_kept(sar));
+    if session.expired_by.is_none() {
+        inquiry.compare(Code::SarMismatch, "the session's entries", &session.tally.compare(sar));
+    }
     let expected = SarGenerated {
         sar_id: sar.sar_id,
         session_id: sar.session_id,

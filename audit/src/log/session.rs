@@ -9,6 +9,7 @@ use gec_records::event::session::{
 };
 use gec_records::event::{Event, EventType};
 use gec_records::json::Omit;
+use gec_records::retention::Stub;
 use gec_records::{Name, Time, Uuid};
 
 use super::attestation::Attested;
@@ -28,6 +29,8 @@ pub struct Session {
     pub tally: Tally,
     pub closing: Option<(SessionClosing, Time)>,
     pub submission: Option<Submission>,
+    /// The earliest evidence that a stub of it cites. With one, its steps cannot be checked.
+    pub expired_by: Option<u64>,
     uncommitted: Option<Transition>,
 }
 
@@ -112,6 +115,24 @@ impl Sessions {
         }
     }
 
+    pub fn take_stub(&mut self, inquiry: &mut Inquiry<'_>, stub: &Stub<'_>) {
+        let (kind, number) = (stub.event_type, stub.session.0);
+        let session = number.and_then(|number| self.unfinished.get_mut(&number));
+        if let Some(session) = session.filter(|session| session.closing.is_none()) {
+            inquiry.outcome.counts.expired_sessions += u64::from(session.expired_by.is_none());
+            session.expired_by = Some(stub.expired_by.min(session.expired_by.unwrap_or(u64::MAX)));
+            session.uncommitted = None;
+        } else {
+            let was_opened = number.is_none_or(|number| (1..=self.last).contains(&number));
+            let message = format_args!("{kind} belongs to no session that is open");
+            inquiry.require(
+                was_opened && !needs_open_session(kind),
+                Code::SessionMismatch,
+                message,
+            );
+        }
+    }
+
     fn open(
         &mut self,
         inquiry: &mut Inquiry<'_>,
@@ -161,6 +182,7 @@ impl Sessions {
             tally: Tally::default(),
             closing: None,
             submission: None,
+            expired_by: None,
             uncommitted: None,
         };
         self.unfinished.insert(number, Box::new(session));
@@ -184,7 +206,9 @@ impl Sessions {
         let bytes = attachments.sar(inquiry, generated.sar_id);
         let session = step.payload.session.0.and_then(|number| self.unfinished.remove(&number));
         let session = session.ok_or("its session was never opened, or has a SAR already");
-        if let Some((session, bytes)) = inquiry.accept(Code::SarMismatch, session).zip(bytes) {
+        let Some(session) = inquiry.accept(Code::SarMismatch, session) else { return };
+        session.require_kept_until(inquiry, step.sequence);
+        if let Some(bytes) = bytes {
             sar::check(inquiry, *session, generated, &bytes, attested, attachments);
         }
     }
@@ -193,6 +217,7 @@ impl Sessions {
         for (number, session) in &mut self.unfinished {
             inquiry.outcome.counts.unfinished_sessions += 1;
             session.require_commitment(inquiry);
+            session.require_kept_until(inquiry, u64::MAX);
             let (disclosure, state) = match session.closing {
                 Some(_) => {
                     (Disclosure::SessionPending, "has closed, and its SAR waits for a receipt")
@@ -232,6 +257,10 @@ impl Session {
             inquiry.require(self.reported_by == Some(source), Code::NotReportable, message);
         }
         match &step.event {
+            Event::StateTransitioned(_)
+            | Event::CommitmentVerified(_)
+            | Event::CommitmentGap(_)
+                if self.expired_by.is_some() => {}
             Event::StateTransitioned(done) => {
                 self.require_commitment(inquiry);
                 let (entry, id, action) = (step.sequence, done.state_transition_id, done.action);
@@ -269,6 +298,15 @@ impl Session {
             ),
         ];
         inquiry.compare(Code::CommitmentMismatch, "the intent and its transition", &fields);
+    }
+
+    /// Nothing of a session may expire before its SAR, which is at `entry`.
+    fn require_kept_until(&self, inquiry: &mut Inquiry<'_>, entry: u64) {
+        if let Some(evidence) = self.expired_by.filter(|evidence| *evidence < entry) {
+            let number = self.opened.session_sequence_number;
+            let message = format_args!("entries of session {number} expired before it had ended");
+            inquiry.fail_at(evidence, Code::ExpiryEarly, message);
+        }
     }
 
     fn require_commitment(&mut self, inquiry: &mut Inquiry<'_>) {

@@ -143,8 +143,8 @@ impl Tally {
         }
     }
 
-    /// Whether each part of `sar` agrees with what was counted.
-    pub fn compare(&self, sar: &Sar<'_>) -> [(&'static str, bool); 6] {
+    /// Whether each part of `sar` that rests on entries which can expire agrees with the count.
+    pub fn compare(&self, sar: &Sar<'_>) -> [(&'static str, bool); 4] {
         let intents = Rows::of(sar.idp_submissions.iter(), |rows, row| {
             rows.add(&[&row.idp_id, &row.goal_summary.digest(), &row.cedar_outcome]);
         });
@@ -152,6 +152,16 @@ impl Tally {
             rows.add(&[&row.hem_id, &row.decision_type])
         });
         let transitions = Rows::of(sar.state_transitions.iter(), |rows, row| rows.add(&[&row]));
+        [
+            ("idp_submissions", intents == self.intents),
+            ("hem_events", escalations == self.escalations),
+            ("state_transitions", transitions == self.transitions),
+            ("audit_summary", sar.audit_summary == self.summary),
+        ]
+    }
+
+    /// As [`Self::compare`], for the parts whose entries never expire.
+    pub fn compare_kept(&self, sar: &Sar<'_>) -> [(&'static str, bool); 2] {
         let violations = Rows::of(sar.cap_violations.iter(), |rows, row| rows.add(&[&row]));
         let ales = Rows::of(sar.ale_events.0.iter().flat_map(|list| list.iter()), |rows, row| {
             rows.add(&[
@@ -161,14 +171,7 @@ impl Tally {
                 &row.recovery_ref,
             ]);
         });
-        [
-            ("idp_submissions", intents == self.intents),
-            ("hem_events", escalations == self.escalations),
-            ("state_transitions", transitions == self.transitions),
-            ("cap_violations", violations == self.violations),
-            ("ale_events", ales == self.ales),
-            ("audit_summary", sar.audit_summary == self.summary),
-        ]
+        [("cap_violations", violations == self.violations), ("ale_events", ales == self.ales)]
     }
 
     /// An intent's outcome is the first thing that happened to it.

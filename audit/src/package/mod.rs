@@ -17,7 +17,7 @@ use self::reader::{Elements, Index, NESTED, Reader};
 use self::scope::Selection;
 use crate::finding::Code;
 use crate::inquiry::{Extent, Inquiry, Outcome};
-use crate::log::{Attachments, Chain, Log};
+use crate::log::{Attachments, Chain, Log, Taken};
 use crate::report::Story;
 use crate::verify::Meter;
 
@@ -122,11 +122,11 @@ impl<'a> Package<'a> {
             inquiry.entry = None;
             meter.show(position, total);
             match section {
-                Section::Entries => {
-                    if let Some(step) = log.take(inquiry, element, &mut scratch, &mut arrays) {
-                        selection.take(inquiry, &step);
-                    }
-                }
+                Section::Entries => match &log.take(inquiry, element, &mut scratch, &mut arrays) {
+                    Some(Taken::Whole(step)) => selection.take(inquiry, step),
+                    Some(Taken::Expired(stub)) => selection.admit(inquiry, stub.session.0),
+                    None => {}
+                },
                 Section::ExcludedSessions => {
                     let number =
                         Json::assume_canonical(element).map_err(io::Error::other)?.decode::<u64>();

@@ -57,9 +57,9 @@ impl Selection {
             inquiry.require(holds && number <= self.sessions_opened, code, message);
             self.included.add(number);
         }
-        let belongs = payload.event_type.is_in_every_package()
-            || payload.session.0.is_some_and(|number| self.included.has(number));
-        inquiry.require(belongs, code, "the entry belongs to no session that the package opens");
+        if !payload.event_type.is_in_every_package() {
+            self.admit(inquiry, payload.session.0);
+        }
 
         let record = || payload.record.digest();
         let (section, digest) = match &step.event {
@@ -74,6 +74,13 @@ impl Selection {
         };
         let [demanded, _] = self.sections.entry(section).or_default();
         demanded.update(&digest.0);
+    }
+
+    /// Requires that an entry of this session belongs in the package.
+    pub fn admit(&self, inquiry: &mut Inquiry<'_>, session: Option<u64>) {
+        let belongs = session.is_some_and(|number| self.included.has(number));
+        let message = "the entry belongs to no session that the package opens";
+        inquiry.require(belongs, Code::PackageOutOfScope, message);
     }
 
     /// Takes an element of an array that repeats the entries.
