@@ -182,6 +182,18 @@ pub enum Command<'a> {
         #[serde(serialize_with = "whole")]
         event: &'a [u8],
     },
+    /// In place of `Boot`, so no key is ever unsealed, and it ends the boot. Answered with
+    /// [`SignatureRates`], as the bytes of a frame after its length.
+    TimeSignatures {
+        millis: u64,
+    },
+}
+
+/// How many Ed25519 operations one core does in a second.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct SignatureRates {
+    pub signatures: u64,
+    pub verifications: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

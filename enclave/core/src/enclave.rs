@@ -293,7 +293,8 @@ impl<'s, P: Platform> Enclave<'s, P> {
             | Command::Replay { .. }
             | Command::Resume { .. }
             | Command::Checkpoint
-            | Command::Witnessed { .. } => {
+            | Command::Witnessed { .. }
+            | Command::TimeSignatures { .. } => {
                 return Err(refusal!(WrongPhase, "the enclave is already serving"));
             }
         }

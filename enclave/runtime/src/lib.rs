@@ -7,6 +7,7 @@ pub mod guest;
 mod platform;
 mod serve;
 pub mod snp;
+mod timing;
 pub mod tpm;
 
 use std::error::Error;
@@ -20,6 +21,7 @@ use gec_core::State;
 use gec_records::Digest;
 pub use platform::Runtime;
 pub use serve::serve;
+pub use timing::time_signatures;
 
 /// How long the host may stall in the middle of a frame, in either direction.
 const DEADLINE: Option<Duration> = Some(Duration::from_secs(60));

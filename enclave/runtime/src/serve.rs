@@ -37,15 +37,22 @@ pub fn serve(
         sent: Numbering::default(),
     };
     let Some(frame) = link.receive()? else { return Ok(false) };
-    let (mut enclave, sealed_key) =
-        match boot(&link.received.decode(&frame)?, attester, anchors_hash, state) {
-            Ok(booted) => booted,
-            Err(error) => {
-                link.refuse(&error)?;
-                link.output.flush()?;
-                return Err(error);
-            }
-        };
+    let first = link.received.decode(&frame)?;
+    if let Command::TimeSignatures { millis } = first {
+        let mut rates = Vec::new();
+        wire::encode(&crate::time_signatures(millis), &mut rates)?;
+        link.answer(Answer::Done(&rates[size_of::<u32>()..]))?;
+        link.output.flush()?;
+        return Ok(true);
+    }
+    let (mut enclave, sealed_key) = match boot(&first, attester, anchors_hash, state) {
+        Ok(booted) => booted,
+        Err(error) => {
+            link.refuse(&error)?;
+            link.output.flush()?;
+            return Err(error);
+        }
+    };
     let identity = attester.identity()?;
     link.answer(Answer::Identity {
         ek_certificate: &identity.ek_certificate,
