@@ -1,18 +1,25 @@
 //! Fills the index from the journal.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
-use gec_records::entry::{Entry, Payload, lines};
+use gec_records::entry::{Entry, Payload};
+use gec_records::event::lifecycle::Disposition;
 use gec_records::event::registry::Role;
 use gec_records::event::{Event, EventType};
 use gec_records::json::Encode;
 use rusqlite::{Connection, Params, params};
 
 use super::Store;
+use super::glance::{Glance, common_bit, request_hash};
+use super::place::{Place, placed};
+use super::query::request_key;
 use crate::Error;
 use crate::journal::{Batch, Reader};
 
 const TRANSACTION_BYTES: u64 = 8 << 20;
+/// About how much is read to find one entry by its sequence.
+const STRETCH_BYTES: u64 = 64 << 10;
 
 /// How far the index has got, and which workers have something new to do.
 #[derive(Default)]
@@ -47,21 +54,21 @@ impl Store {
         if reader.offset() >= end {
             return Ok(None);
         }
-        let transaction = self.0.transaction()?;
-        let (mut indexed, mut last) = (Indexed::default(), None);
+        let transaction = self.db.transaction()?;
+        let (mut indexed, mut runs, mut last) = (Indexed::default(), Runs::new(), None);
         let end = end.min(reader.offset() + TRANSACTION_BYTES);
         while let (start, Some(batch)) = (reader.offset(), reader.next_before(end)?) {
-            lines(&batch.entries)
-                .try_for_each(|line| add(&transaction, &batch, line, &mut indexed))?;
+            add_batch(&transaction, &batch, start, &mut runs, &mut indexed)?;
             indexed.size = batch.size;
             last = Some((start, batch.checkpoint));
         }
+        for (session, places) in runs {
+            let values = params![indexed.size, session, Place::pack(&places)?];
+            run(&transaction, "INSERT INTO runs VALUES (?1, ?2, ?3)", values)?;
+        }
         if let Some((start, checkpoint)) = last {
-            run(
-                &transaction,
-                "INSERT INTO batches VALUES (?1, ?2, ?3)",
-                params![indexed.size, start, checkpoint],
-            )?;
+            let values = params![indexed.size, start, checkpoint];
+            run(&transaction, "INSERT INTO batches VALUES (?1, ?2, ?3)", values)?;
         }
         transaction.commit()?;
         Ok(Some(indexed))
@@ -73,42 +80,62 @@ fn run(db: &Connection, sql: &str, values: impl Params) -> Result<(), Error> {
     Ok(())
 }
 
-fn add(db: &Connection, batch: &Batch, line: &[u8], indexed: &mut Indexed) -> Result<(), Error> {
-    use EventType::*;
+/// The places of each session's entries.
+type Runs = BTreeMap<u64, Vec<Place>>;
+
+fn add_batch(
+    db: &Connection,
+    batch: &Batch,
+    offset: u64,
+    runs: &mut Runs,
+    indexed: &mut Indexed,
+) -> Result<(), Error> {
+    let (mut stretches, mut last_session) = (Vec::<(Place, u8)>::new(), None);
+    for (place, line) in placed(batch, offset) {
+        let Glance { kind, session, payload } = Glance::at(line)?;
+        let bit = common_bit(kind);
+        match stretches.last_mut().filter(|(stretch, _)| stretch.length < STRETCH_BYTES) {
+            Some((stretch, kinds)) => {
+                stretch.extend_to(place);
+                *kinds |= bit.unwrap_or(0);
+            }
+            None => stretches.push((place, bit.unwrap_or(0))),
+        }
+        if let Some(places) = session.map(|session| runs.entry(session).or_default()) {
+            match places.last_mut().filter(|_| last_session == session) {
+                Some(run) => run.extend_to(place),
+                None => places.push(place),
+            }
+        }
+        last_session = session;
+
+        let Place { sequence, start, length } = place;
+        if kind == EventType::RequestProcessed {
+            let key = request_key(request_hash(line)?);
+            run(db, "INSERT INTO requests VALUES (?1, ?2)", params![key, sequence])?;
+        } else if bit.is_none() {
+            let values = params![sequence, start, length, offset, kind.as_str(), session];
+            run(db, "INSERT INTO events VALUES (?1, ?2, ?3, ?4, ?5, ?6)", values)?;
+            if matches!(kind, EventType::PrdRegistered | EventType::DrrRecorded) {
+                run(db, "INSERT INTO rationale VALUES (?1)", [sequence])?;
+            } else if payload.is_some() {
+                add_event(db, line, indexed)?;
+            }
+        }
+    }
+    stretches.into_iter().try_for_each(|(Place { sequence, start, length }, kinds)| {
+        let values = params![sequence, start, length, kinds];
+        run(db, "INSERT INTO stretches VALUES (?1, ?2, ?3, ?4)", values)
+    })
+}
+
+/// Keeps the tables that follow from what a record says.
+fn add_event(db: &Connection, line: &[u8], indexed: &mut Indexed) -> Result<(), Error> {
     let entry = Entry::from_line(line)?;
     let payload: Payload<'_> = entry.payload.decode()?;
-    let (sequence, kind, session) = (entry.sequence, payload.event_type, payload.session.0);
-    run(
-        db,
-        "INSERT INTO entries VALUES (?1, ?2, ?3, ?4)",
-        params![sequence, kind.as_str(), session, line],
-    )?;
-    match kind {
-        // Most of the log, and nothing more to index.
-        IdpSubmitted | CedarPermit | StateTransitioned | ActionResult | CommitmentVerified => {
-            return Ok(());
-        }
-        PrdRegistered | DrrRecorded => {
-            return run(db, "INSERT INTO rationale VALUES (?1)", [sequence]);
-        }
-        _ if kind.is_ale() => {
-            return run(
-                db,
-                "INSERT INTO ales VALUES (?1, ?2)",
-                params![sequence, payload.record.as_bytes()],
-            );
-        }
-        SarGenerated | EnclaveAttested => {
-            let missing = || {
-                Error::Stored(format!("the journal lacks the SAR or evidence of entry {sequence}"))
-            };
-            run(
-                db,
-                "INSERT INTO attachments VALUES (?1, ?2)",
-                params![sequence, batch.attachment_of(line).ok_or_else(missing)?],
-            )?;
-        }
-        _ => {}
+    let (sequence, session) = (entry.sequence, payload.session.0);
+    if payload.event_type.is_ale() {
+        run(db, "INSERT INTO ales VALUES (?1, ?2)", params![sequence, payload.record.as_bytes()])?;
     }
     let finish = |id: gec_records::Uuid| {
         run(
@@ -122,11 +149,6 @@ fn add(db: &Connection, batch: &Batch, line: &[u8], indexed: &mut Indexed) -> Re
         run(db, "INSERT INTO jobs VALUES (?1, ?2, NULL)", params![id.to_string(), sequence])
     };
     match payload.event()? {
-        Event::RequestProcessed(request) => run(
-            db,
-            "INSERT OR REPLACE INTO requests VALUES (?1, ?2)",
-            params![request.request_hash.0, sequence],
-        ),
         Event::EnclaveAttested(attested) => run(
             db,
             "INSERT OR IGNORE INTO keys VALUES (?1, ?2)",
@@ -146,6 +168,8 @@ fn add(db: &Connection, batch: &Batch, line: &[u8], indexed: &mut Indexed) -> Re
         }
         Event::SessionClosing(_) => {
             indexed.closes = true;
+            let sql = "DELETE FROM escalations WHERE of_session = ?1 AND hem_id IS NOT NULL";
+            run(db, sql, [session])?;
             run(
                 db,
                 "UPDATE sessions SET closing = ?2 WHERE number = ?1",
@@ -157,6 +181,29 @@ fn add(db: &Connection, batch: &Batch, line: &[u8], indexed: &mut Indexed) -> Re
             "UPDATE sessions SET generated = ?2 WHERE number = ?1",
             params![session, sequence],
         ),
+
+        Event::HemTriggered(hem) => run(
+            db,
+            "INSERT INTO escalations SELECT ?1, number, ?3 FROM sessions WHERE number = ?2 AND closing IS NULL",
+            params![sequence, session, hem.hem_id.to_string()],
+        ),
+        Event::HemResolved(hem) => run(
+            db,
+            "DELETE FROM escalations WHERE of_session = ?1 AND hem_id = ?2",
+            params![session, hem.hem_id.to_string()],
+        ),
+        Event::PartialStateRecorded(partial) => run(
+            db,
+            "INSERT INTO escalations SELECT ?1, number, NULL FROM sessions WHERE id = ?2",
+            params![sequence, partial.session_id.to_string()],
+        ),
+        Event::PartialStateDisposition(decided) if decided.disposition != Disposition::Defer => {
+            run(
+                db,
+                "DELETE FROM escalations WHERE hem_id IS NULL AND of_session = (SELECT number FROM sessions WHERE id = ?1)",
+                [decided.session_id.to_string()],
+            )
+        }
 
         Event::PrincipalRegistered(new) if new.principal_type == Role::Audit => {
             let values = params![new.principal_id.as_str(), new.key.to_json(), new.delivery_url.0];

@@ -1,18 +1,20 @@
 //! Reads from the index.
 
-use gec_records::entry::{Entry, Payload};
+use gec_records::entry::{Entry, Payload, lines};
 use gec_records::json::Json;
 use gec_records::key::{Ed25519, PublicKey};
-use gec_records::request::{Collection, Query};
 use gec_records::{Digest, Name, Uuid};
 use rusqlite::types::FromSql;
-use rusqlite::{OptionalExtension, Params, named_params, params};
+use rusqlite::{OptionalExtension, Params, params};
 
 use super::Store;
+use super::glance::{Glance, request_hash};
+use super::place::Place;
 use crate::Error;
 
-/// A page of rows ends early once it is this large.
-const PAGE_BYTES: usize = 16 << 20;
+pub(super) fn request_key(hash: Digest) -> i64 {
+    i64::from_be_bytes(std::array::from_fn(|index| hash.0[index]))
+}
 
 /// An alert that has yet to reach one of its addressees.
 pub(crate) struct Delivery {
@@ -22,7 +24,7 @@ pub(crate) struct Delivery {
 
 impl Store {
     fn one<T: FromSql>(&self, sql: &str, values: impl Params) -> Result<Option<T>, Error> {
-        Ok(self.0.prepare_cached(sql)?.query_row(values, |row| row.get(0)).optional()?)
+        Ok(self.db.prepare_cached(sql)?.query_row(values, |row| row.get(0)).optional()?)
     }
 
     fn all<A: FromSql, B: FromSql>(
@@ -30,29 +32,40 @@ impl Store {
         sql: &str,
         values: impl Params,
     ) -> Result<Vec<(A, B)>, Error> {
-        let mut statement = self.0.prepare_cached(sql)?;
+        let mut statement = self.db.prepare_cached(sql)?;
         Ok(statement
             .query_map(values, |row| Ok((row.get(0)?, row.get(1)?)))?
             .collect::<Result<_, _>>()?)
     }
 
+    /// The entry, or its stub.
     pub fn entry(&self, sequence: u64) -> Result<Option<Vec<u8>>, Error> {
-        self.one("SELECT line FROM entries WHERE sequence = ?1", [sequence])
+        let sql = "SELECT sequence, start, length FROM stretches WHERE sequence <= ?1 ORDER BY sequence DESC LIMIT 1";
+        let stretch = self.db.prepare_cached(sql)?.query_row([sequence], Place::of).optional()?;
+        stretch.map_or(Ok(None), |stretch| self.line_at(stretch, sequence))
+    }
+
+    /// For a sequence that the index itself holds.
+    pub(super) fn known_entry(&self, sequence: u64) -> Result<Vec<u8>, Error> {
+        self.entry(sequence)?
+            .ok_or_else(|| Error::Stored(format!("the index has no place for entry {sequence}")))
     }
 
     pub fn request_entry(&self, hash: Digest) -> Result<Option<Vec<u8>>, Error> {
-        self.one(
-            "SELECT line FROM requests JOIN entries USING (sequence) WHERE hash = ?1",
-            [hash.0],
-        )
+        let sql = "SELECT hash, sequence FROM requests WHERE hash = ?1 ORDER BY sequence DESC";
+        for (_, sequence) in self.all::<i64, u64>(sql, [request_key(hash)])? {
+            let line = self.known_entry(sequence)?;
+            if request_hash(&line)? == hash {
+                return Ok(Some(line));
+            }
+        }
+        Ok(None)
     }
 
     /// The `SAR_GENERATED` entry of a session.
     pub fn generated_entry(&self, session: Uuid) -> Result<Option<Vec<u8>>, Error> {
-        self.one(
-            "SELECT line FROM sessions JOIN entries ON sequence = generated WHERE id = ?1",
-            [session.to_string()],
-        )
+        let sql = "SELECT generated FROM sessions WHERE id = ?1 AND generated IS NOT NULL";
+        self.one(sql, [session.to_string()])?.map(|at| self.known_entry(at)).transpose()
     }
 
     pub fn keys(&self) -> Result<Vec<Ed25519>, Error> {
@@ -76,13 +89,16 @@ impl Store {
         session: u64,
         mut take: impl FnMut(&[u8]),
     ) -> Result<(), Error> {
-        let sql = "SELECT event_type, line FROM entries
-            WHERE session = ?1 AND sequence <= (SELECT closing FROM sessions WHERE number = ?1) ORDER BY sequence";
-        let mut statement = self.0.prepare_cached(sql)?;
-        let mut rows = statement.query([session])?;
-        while let Some(row) = rows.next()? {
-            if row.get::<_, String>(0)?.parse::<gec_records::event::EventType>()?.is_summarised() {
-                take(Entry::from_line(&row.get::<_, Vec<u8>>(1)?)?.payload.as_bytes());
+        let sql = "SELECT closing, places FROM sessions CROSS JOIN runs ON session = number
+            WHERE number = ?1 AND closing IS NOT NULL ORDER BY size";
+        for (closing, places) in self.all::<u64, Vec<u8>>(sql, [session])? {
+            for place in Place::unpack(&places)? {
+                let bytes = self.bytes_at(place)?;
+                // The enclave checks them against its digest, so their hashes are not checked here.
+                for (_, line) in (place.sequence..=closing).zip(lines(&bytes)) {
+                    let Glance { kind, payload, .. } = Glance::at(line)?;
+                    payload.filter(|_| kind.is_summarised()).map(&mut take);
+                }
             }
         }
         Ok(())
@@ -90,15 +106,19 @@ impl Store {
 
     /// Audits and packages that are not finished, each with the entry that asked for it.
     pub fn pending_jobs(&self) -> Result<Vec<(String, Vec<u8>)>, Error> {
-        self.all("SELECT id, line FROM jobs JOIN entries USING (sequence) WHERE finished IS NULL ORDER BY sequence", [])
+        let sql = "SELECT id, sequence FROM jobs WHERE finished IS NULL ORDER BY sequence";
+        self.all(sql, [])?.into_iter().map(|(id, at)| Ok((id, self.known_entry(at)?))).collect()
     }
 
     /// The entry that asked for a job, and the one that ended it.
     #[allow(clippy::type_complexity)]
     pub fn job(&self, id: Uuid) -> Result<Option<(Vec<u8>, Option<Vec<u8>>)>, Error> {
-        let sql = "SELECT asked.line, ended.line FROM jobs JOIN entries asked USING (sequence)
-            LEFT JOIN entries ended ON ended.sequence = finished WHERE id = ?1";
-        Ok(self.all(sql, [id.to_string()])?.pop())
+        let sql = "SELECT sequence, finished FROM jobs WHERE id = ?1";
+        let Some((asked, ended)) = self.all::<u64, Option<u64>>(sql, [id.to_string()])?.pop()
+        else {
+            return Ok(None);
+        };
+        Ok(Some((self.known_entry(asked)?, ended.map(|at| self.known_entry(at)).transpose()?)))
     }
 
     /// An Audit Principal's key.
@@ -123,9 +143,10 @@ impl Store {
         alert_id: Option<&str>,
         limit: usize,
     ) -> Result<Vec<Delivery>, Error> {
-        let sql = "SELECT alert_id, line FROM deliveries JOIN entries USING (sequence)
+        let sql = "SELECT alert_id, sequence FROM deliveries
             WHERE principal = ?1 AND (?2 IS NULL OR alert_id = ?2) ORDER BY sequence LIMIT ?3";
-        let delivery = |(alert_id, line): (String, Vec<u8>)| {
+        let delivery = |(alert_id, sequence): (String, u64)| {
+            let line = self.known_entry(sequence)?;
             let payload: Payload<'_> = Entry::from_line(&line)?.payload.decode()?;
             Ok(Delivery { alert_id, alert: payload.record.as_bytes().to_vec() })
         };
@@ -133,66 +154,5 @@ impl Store {
             .into_iter()
             .map(delivery)
             .collect()
-    }
-
-    /// Runs a query that the enclave has authorised. Each row is a log entry, or for a SAR
-    /// `{"entry", "sar"}`.
-    pub fn page(&self, query: &Query) -> Result<Vec<Vec<u8>>, Error> {
-        let (from, body) = match query.collection {
-            Collection::Entries | Collection::Sessions | Collection::Escalations => {
-                ("entries", "NULL")
-            }
-            Collection::Ales => ("ales CROSS JOIN entries USING (sequence)", "NULL"),
-            Collection::Rationale => ("rationale CROSS JOIN entries USING (sequence)", "NULL"),
-            Collection::Sars => ("attachments CROSS JOIN entries USING (sequence)", "body"),
-        };
-        let by_session =
-            query.scope.0.is_some() || query.session_id.0.is_some() || query.agent_id.0.is_some();
-        // A PRD belongs to no session, and governs all of them.
-        let sessionless = match query.collection {
-            Collection::Sars => "FALSE",
-            Collection::Rationale => "session IS NULL",
-            _ if by_session => "FALSE",
-            _ => "session IS NULL",
-        };
-        // Naming the session outright lets SQLite use its index on it.
-        let one_session = match query.session_id.0 {
-            Some(_) => "session = (SELECT number FROM sessions WHERE id = :id)",
-            None => ":id IS NULL",
-        };
-        let sql = format!(
-            "SELECT line, {body} FROM {from} LEFT JOIN sessions ON number = session
-             WHERE sequence >= :from AND (:type IS NULL OR event_type = :type) AND {one_session}
-               AND ({sessionless} OR (number BETWEEN :first AND :last AND opened_at BETWEEN :since AND :until
-                    AND (:so_type IS NULL OR so_type_id = :so_type) AND (:owner IS NULL OR owner = :owner)))
-             ORDER BY sequence LIMIT :limit"
-        );
-        let scope = query.scope.0.unwrap_or_default();
-        let (numbers, times) = (scope.numbers(), scope.times());
-        let mut statement = self.0.prepare_cached(&sql)?;
-        let mut rows = statement.query(named_params! {
-            ":from": query.from_sequence.0.unwrap_or(0),
-            ":type": query.event_type.0.map(|kind| kind.as_str()),
-            ":id": query.session_id.0.map(|id| id.to_string()),
-            ":first": numbers.start(),
-            ":last": i64::try_from(*numbers.end()).unwrap_or(i64::MAX),
-            ":since": times.start().millis(),
-            ":until": times.end().millis(),
-            ":so_type": scope.so_type_filter.map(|name| name.to_string()),
-            ":owner": query.agent_id.0.map(|name| name.to_string()),
-            ":limit": query.limit.0.unwrap_or(0),
-        })?;
-        let (mut page, mut bytes) = (Vec::new(), 0);
-        while let Some(row) = rows.next()?.filter(|_| bytes < PAGE_BYTES) {
-            let row = match (row.get::<_, Vec<u8>>(0)?, row.get::<_, Option<Vec<u8>>>(1)?) {
-                (line, Some(sar)) => {
-                    [br#"{"entry":"#, &line[..], br#","sar":"#, &sar, b"}"].concat()
-                }
-                (line, None) => line,
-            };
-            bytes += row.len();
-            page.push(row);
-        }
-        Ok(page)
     }
 }
