@@ -3,12 +3,12 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use axum::Router;
 use axum::body::{Body, Bytes, HttpBody};
 use axum::http::{Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Router};
 use gec_records::outcome::Code;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::BodyExt;
 use serde_json::{Map, Value};
 
 pub const CONTENT_TYPE: &str = "application/problem+json";
@@ -18,7 +18,7 @@ pub const CONTENT_TYPE: &str = "application/problem+json";
 pub struct Problem {
     pub code: Code,
     pub detail: String,
-    /// In seconds.
+    /// In seconds. A 429 or 503 that has none says 1.
     pub retry_after: Option<u64>,
     members: Map<String, Value>,
 }
@@ -50,6 +50,7 @@ impl Problem {
     }
 }
 
+/// The response has the [`Code`] as an extension, for whatever counts responses.
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let (status, code, mut members) = (self.status(), self.code.as_str(), self.members);
@@ -60,30 +61,52 @@ impl IntoResponse for Problem {
         members.insert("status".into(), status.as_u16().into());
         members.insert("code".into(), code.into());
         members.insert("detail".into(), self.detail.into());
-        let retry = self.retry_after.map(|seconds| [(header::RETRY_AFTER, seconds.to_string())]);
+        let retry = self.retry_after.or(matches!(status.as_u16(), 429 | 503).then_some(1));
+        let retry = retry.map(|seconds| [(header::RETRY_AFTER, seconds.to_string())]);
         let body = Value::Object(members).to_string();
-        (status, [(header::CONTENT_TYPE, CONTENT_TYPE)], retry, body).into_response()
+        (status, [(header::CONTENT_TYPE, CONTENT_TYPE)], retry, Extension(self.code), body)
+            .into_response()
     }
 }
 
 /// Reads a whole body of at most `limit` bytes, which must arrive within `deadline`.
 pub async fn read_body(body: Body, limit: usize, deadline: Duration) -> Result<Bytes, Problem> {
+    read_body_within(body, limit, deadline, |_| Ok(())).await
+}
+
+/// As [`read_body`]. Each time the body grows, `make_room` is told its length and may refuse it.
+pub async fn read_body_within(
+    mut body: Body,
+    limit: usize,
+    deadline: Duration,
+    mut make_room: impl FnMut(usize) -> Result<(), Problem>,
+) -> Result<Bytes, Problem> {
     let too_large =
         || Problem::new(Code::RequestTooLarge, format!("the body may have at most {limit} bytes"));
-    if body.size_hint().lower() > limit as u64 {
-        return Err(too_large());
-    }
-    match tokio::time::timeout(deadline, Limited::new(body, limit).collect()).await {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-        Ok(Err(error)) => {
-            Err(Problem::new(Code::RequestMalformed, format!("the body is broken: {error}")))
+    let declared = usize::try_from(body.size_hint().lower()).ok();
+    let declared = declared.filter(|declared| *declared <= limit).ok_or_else(too_large)?;
+    let read = async {
+        // A length that is only claimed gets little memory.
+        let mut bytes = Vec::with_capacity(declared.min(16 << 10));
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|error| {
+                Problem::new(Code::RequestMalformed, format!("the body is broken: {error}"))
+            })?;
+            let Ok(piece) = frame.into_data() else { continue };
+            if piece.len() > limit - bytes.len() {
+                return Err(too_large());
+            }
+            make_room(bytes.len() + piece.len())?;
+            bytes.extend_from_slice(&piece);
         }
-        Err(_) => Err(Problem::new(
+        Ok(bytes.into())
+    };
+    tokio::time::timeout(deadline, read).await.unwrap_or_else(|_| {
+        Err(Problem::new(
             Code::RequestTimeout,
             format!("the body did not arrive within {deadline:?}: send the request again"),
-        )),
-    }
+        ))
+    })
 }
 
 pub async fn not_found(uri: Uri) -> Problem {

@@ -1,5 +1,7 @@
 //! A deployment's certificates, and the server that presents them.
 
+mod connection;
+mod places;
 pub mod server;
 
 use std::path::{Path, PathBuf};

@@ -2,28 +2,29 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use axum::Router;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use axum::http::header::CONNECTION;
+use gec_records::outcome::Code;
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{oneshot, watch};
-use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tokio_io_timeout::TimeoutWriter;
 use tokio_rustls::TlsAcceptor;
 
+use super::connection::Connection;
+pub use super::connection::Peer;
+use super::places::Places;
 use super::{TlsError, TlsFiles};
+use crate::problem::Problem;
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-const MAX_HEAD: usize = 64 * 1024;
+/// Connections beyond the limit, which are kept only to be told so.
+const REFUSALS: usize = 128;
+const REFUSAL_STALL: Duration = Duration::from_millis(500);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
@@ -39,8 +40,10 @@ pub enum ServerError {
 
 #[derive(Debug, Clone, Copy)]
 pub struct Limits {
-    /// Further peers wait in the kernel's queue.
+    /// Further peers get a 429.
     pub connections: usize,
+    /// At that limit, a connection that has waited this long for its peer gives way to a new one.
+    pub stall: Duration,
     pub handshake: Duration,
     /// For a request's head, and so also for an idle connection.
     pub header: Duration,
@@ -55,6 +58,7 @@ impl Default for Limits {
         Self {
             // Half the usual limit on descriptors, so that peers cannot starve the store.
             connections: 512,
+            stall: Duration::from_secs(1),
             handshake: Duration::from_secs(10),
             header: Duration::from_secs(30),
             write: Duration::from_secs(60),
@@ -106,30 +110,38 @@ impl Server {
         let Self { listener, tls, limits, .. } = self;
         let listener = TcpListener::from_std(listener).map_err(ServerError::Start)?;
         let (stop, stopping) = watch::channel(());
-        let template = Connection { router: router.with_state(()), limits, stopping };
-        let (mut shutdown, mut connections) = (pin!(shutdown), JoinSet::new());
-        loop {
-            tokio::select! {
-                () = &mut shutdown => break,
-                Some(_) = connections.join_next() => {}
-                accepted = listener.accept(), if connections.len() < limits.connections => {
-                    match accepted {
-                        Ok((stream, _)) => {
-                            connections.spawn(template.clone().open(stream, tls.clone()));
-                        }
-                        Err(cause) => {
-                            tracing::warn!(%cause, "cannot accept a connection");
-                            sleep(ACCEPT_PAUSE).await;
-                        }
+        let serving = Connection { router: router.with_state(()), tls, limits, stopping };
+        let refusing = Connection { router: refusal(), ..serving.clone() };
+        let mut served = Places::new(limits.connections, limits.stall);
+        let mut refused = Places::new(REFUSALS, REFUSAL_STALL);
+        let accept = async {
+            loop {
+                let (stream, from) = match listener.accept().await {
+                    Ok(accepted) => accepted,
+                    Err(cause) => {
+                        tracing::warn!(%cause, "cannot accept a connection");
+                        sleep(ACCEPT_PAUSE).await;
+                        continue;
                     }
-                }
+                };
+                let (places, connection) = loop {
+                    if served.make_room() {
+                        break (&mut served, &serving);
+                    } else if refused.make_room() {
+                        break (&mut refused, &refusing);
+                    }
+                    sleep(ACCEPT_PAUSE / 10).await;
+                };
+                places.take(|stall| connection.clone().open(stream, from.ip(), stall));
             }
+        };
+        tokio::select! {
+            () = shutdown => {}
+            () = accept => {}
         }
-        drop((listener, stop));
-        let drained = async { while connections.join_next().await.is_some() {} };
-        if timeout(limits.shutdown, drained).await.is_err() {
-            tracing::warn!(count = connections.len(), "ending requests that outlasted shutdown");
-            connections.shutdown().await;
+        drop((listener, stop, refused));
+        if timeout(limits.shutdown, served.drain()).await.is_err() {
+            tracing::warn!("ending requests that outlasted shutdown");
         }
         Ok(())
     }
@@ -151,52 +163,10 @@ impl Server {
     }
 }
 
-#[derive(Clone)]
-struct Connection {
-    router: Router,
-    limits: Limits,
-    /// Its sender is dropped at shutdown.
-    stopping: watch::Receiver<()>,
-}
-
-impl Connection {
-    async fn open(mut self, stream: TcpStream, tls: Option<TlsAcceptor>) {
-        if let Err(cause) = stream.set_nodelay(true) {
-            return tracing::debug!(%cause, "a connection ended before it was set up");
-        }
-        let mut stream = TimeoutWriter::new(stream);
-        stream.set_timeout(Some(self.limits.write));
-        let stream = Box::pin(stream);
-        let Some(tls) = tls else { return self.serve(stream).await };
-        let handshake = tokio::select! {
-            handshake = timeout(self.limits.handshake, tls.accept(stream)) => handshake,
-            _ = self.stopping.changed() => return,
-        };
-        match handshake.unwrap_or_else(|late| Err(late.into())) {
-            Ok(stream) => self.serve(stream).await,
-            Err(cause) => tracing::debug!(%cause, "a TLS handshake failed"),
-        }
-    }
-
-    async fn serve(mut self, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let mut connection = pin!(
-            http1::Builder::new()
-                .timer(TokioTimer::new())
-                .header_read_timeout(self.limits.header)
-                .max_buf_size(MAX_HEAD)
-                .serve_connection(TokioIo::new(stream), TowerToHyperService::new(self.router))
-        );
-        let ended = tokio::select! {
-            ended = connection.as_mut() => ended,
-            _ = self.stopping.changed() => {
-                connection.as_mut().graceful_shutdown();
-                connection.await
-            }
-        };
-        if let Err(cause) = ended {
-            tracing::debug!(%cause, "a connection ended early");
-        }
-    }
+fn refusal() -> Router {
+    Router::new().fallback(async || {
+        ([(CONNECTION, "close")], Problem::new(Code::Overloaded, "too many connections are open"))
+    })
 }
 
 /// A server on its own thread. Dropping this stops it and waits until its address is free.

@@ -1,12 +1,13 @@
-use std::io::{ErrorKind, Read, Write};
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use axum::Router;
-use axum::routing::get;
+use axum::routing::{get, post};
 use gec_service::http::{Client, HttpError};
+use gec_service::problem::read_body;
 use gec_service::server::{Background, Limits, Server, ServerError};
 use gec_service::tls::{self, CA_FILE, TlsError, TlsFiles};
 use tempfile::{TempDir, tempdir};
@@ -16,8 +17,14 @@ use crate::assert_refused;
 
 const SHORT: Duration = Duration::from_millis(20);
 const LONG: Duration = Duration::from_secs(3600);
-const PATIENT: Limits =
-    Limits { connections: 8, handshake: LONG, header: LONG, write: LONG, shutdown: LONG };
+const PATIENT: Limits = Limits {
+    connections: 8,
+    stall: LONG,
+    handshake: LONG,
+    header: LONG,
+    write: LONG,
+    shutdown: LONG,
+};
 
 fn loopback() -> SocketAddr {
     ([127, 0, 0, 1], 0).into()
@@ -110,21 +117,60 @@ fn a_peer_that_stops_reading_gives_up_its_place() {
     let server = plain(Limits { connections: 1, write: SHORT, ..PATIENT }, router);
     let mut deaf = TcpStream::connect(server.local_addr()).unwrap();
     deaf.write_all(b"GET /large HTTP/1.1\r\nhost: test\r\n\r\n").unwrap();
-    assert_eq!(fetch(&server, None).unwrap(), b"hello");
+    await_a_place(&server);
+}
+
+/// Until there is one, each attempt must get a refusal that says when to come back.
+fn await_a_place(server: &Background) {
+    for _ in 0..6000 {
+        let response = Client::new(server.url(), None).unwrap().get("/").unwrap();
+        if response.body == b"hello" {
+            return;
+        }
+        assert_eq!((response.status, response.retry_after()), (429, Some(Duration::from_secs(1))));
+        thread::sleep(SHORT);
+    }
+    panic!("no place came free");
 }
 
 #[test]
-fn a_connection_over_the_cap_waits_for_a_place() {
+fn a_connection_over_the_cap_is_refused_even_while_it_sends_a_large_body() {
     let server = plain(Limits { connections: 1, ..PATIENT }, hello());
     let first = TcpStream::connect(server.local_addr()).unwrap();
-    let mut second = TcpStream::connect(server.local_addr()).unwrap();
-    second.write_all(b"GET / HTTP/1.1\r\nhost: test\r\nconnection: close\r\n\r\n").unwrap();
-    second.set_read_timeout(Some(5 * SHORT)).unwrap();
-    assert_eq!(second.read(&mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
-
+    let client = Client::new(server.url(), None).unwrap();
+    let refusal = client.post("/", "text/plain", &vec![0; 8 << 20]).unwrap();
+    assert_eq!((refusal.status, refusal.retry_after()), (429, Some(Duration::from_secs(1))));
     drop(first);
-    second.set_read_timeout(None).unwrap();
-    assert!(std::io::read_to_string(second).unwrap().ends_with("hello"));
+    await_a_place(&server);
+}
+
+#[test]
+fn at_the_cap_each_kind_of_slow_peer_gives_way() {
+    let router = hello()
+        .route("/large", get(async || vec![0u8; 64 << 20]))
+        .route("/upload", post(|body| read_body(body, 100, LONG)));
+    for sent in [
+        "",
+        "GET / HTTP/1.1\r\nhost: te",
+        "GET / HTTP/1.1\r\nhost: test\r\n\r\n",
+        "POST /upload HTTP/1.1\r\nhost: test\r\ncontent-length: 9\r\n\r\n123",
+        "GET /large HTTP/1.1\r\nhost: test\r\n\r\n",
+    ] {
+        let server = plain(Limits { connections: 1, stall: SHORT, ..PATIENT }, router.clone());
+        let mut slow = TcpStream::connect(server.local_addr()).unwrap();
+        slow.write_all(sent.as_bytes()).unwrap();
+        await_a_place(&server);
+    }
+}
+
+#[test]
+fn a_request_in_progress_keeps_its_place() {
+    let release = Arc::new(Notify::new());
+    let limits = Limits { connections: 1, stall: Duration::ZERO, ..PATIENT };
+    let (server, request) = held_request(limits, release.clone());
+    assert_eq!(Client::new(server.url(), None).unwrap().get("/").unwrap().status, 429);
+    release.notify_one();
+    assert_eq!(request.join().unwrap().unwrap(), b"finished");
 }
 
 /// Starts a request, and returns once its handler is waiting for `release`.
