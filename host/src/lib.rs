@@ -9,10 +9,12 @@ mod error;
 mod files;
 pub mod journal;
 mod link;
+mod metrics;
 mod pipeline;
 mod privacy;
 mod serving;
 mod store;
+mod strangers;
 mod supervisor;
 mod worker;
 

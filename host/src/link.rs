@@ -9,6 +9,11 @@ use gec_records::wire::{self, Command, Numbering, Reply};
 
 use crate::Error;
 
+/// A frame's version and number.
+const MAX_PREFIX: usize = 11;
+/// A buffer keeps this much from one frame to the next.
+const KEPT_BYTES: usize = 2 << 20;
+
 /// [`wire::Answer`], owning its bytes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Answer {
@@ -52,13 +57,30 @@ pub struct Link {
 
 pub(crate) struct Sender {
     stream: UnixStream,
-    numbering: Numbering,
+    /// Of the next frame.
+    number: u64,
     unsent: Vec<u8>,
+}
+
+/// A command in its wire form. It gets its frame, and so its number, when its turn comes.
+pub(crate) struct Message(Vec<u8>);
+
+impl Message {
+    pub fn of(command: &Command<'_>) -> Result<Self, Error> {
+        let message = postcard::to_allocvec(command).ok();
+        let message = message.filter(|message| message.len() <= wire::MAX_FRAME - MAX_PREFIX);
+        message.map(Self).ok_or_else(|| Error::Stored("a command is too large for a frame".into()))
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
 }
 
 pub(crate) struct Receiver {
     stream: BufReader<UnixStream>,
     numbering: Numbering,
+    frame: Vec<u8>,
 }
 
 fn broken(cause: impl std::fmt::Display) -> Error {
@@ -70,33 +92,41 @@ impl Link {
         stream.set_read_timeout(Some(timeout))?;
         stream.set_write_timeout(Some(timeout))?;
         Ok(Self {
-            sender: Sender {
-                stream: stream.try_clone()?,
-                numbering: Numbering::default(),
-                unsent: Vec::new(),
-            },
+            sender: Sender { stream: stream.try_clone()?, number: 0, unsent: Vec::new() },
             receiver: Receiver {
                 stream: BufReader::with_capacity(256 << 10, stream.try_clone()?),
                 numbering: Numbering::default(),
+                frame: Vec::new(),
             },
         })
     }
 
     /// One command and its answer. New entries are appended to `entries`.
     pub fn call(&mut self, command: &Command<'_>, entries: &mut Vec<u8>) -> Result<Answer, Error> {
-        self.sender.queue(command)?;
+        self.sender.queue(&Message::of(command)?)?;
         self.sender.flush()?;
         self.receiver.receive(entries, &mut Vec::new())
     }
 }
 
 impl Sender {
-    pub fn queue(&mut self, command: &Command<'_>) -> Result<(), Error> {
-        self.numbering.encode(command, &mut self.unsent).map_err(broken)
+    pub fn queue(&mut self, message: &Message) -> Result<(), Error> {
+        let mut prefix = [0; MAX_PREFIX];
+        let prefix =
+            postcard::to_slice(&(wire::VERSION, self.number), &mut prefix).map_err(broken)?;
+        let length = u32::try_from(prefix.len() + message.size()).map_err(broken)?;
+        for part in [&length.to_be_bytes(), &*prefix, &message.0] {
+            self.unsent.extend_from_slice(part);
+        }
+        self.number += 1;
+        Ok(())
     }
 
     pub fn flush(&mut self) -> Result<(), Error> {
-        self.stream.write_all(&std::mem::take(&mut self.unsent)).map_err(broken)
+        self.stream.write_all(&self.unsent).map_err(broken)?;
+        self.unsent.clear();
+        self.unsent.shrink_to(KEPT_BYTES);
+        Ok(())
     }
 }
 
@@ -108,14 +138,20 @@ impl Receiver {
             self.stream
                 .read_exact(&mut header)
                 .map_err(|error| broken(format_args!("it stopped answering ({error})")))?;
-            let mut frame = vec![0; wire::frame_length(header).map_err(broken)?];
-            self.stream.read_exact(&mut frame).map_err(broken)?;
-            let reply: Reply<'_> = self.numbering.decode(&frame).map_err(broken)?;
+            let length = wire::frame_length(header).map_err(broken)?;
+            if self.frame.len() < length || self.frame.len() > length.max(KEPT_BYTES) {
+                self.frame = vec![0; length];
+            }
+            let frame = &mut self.frame[..length];
+            self.stream.read_exact(frame).map_err(broken)?;
+            let reply: Reply<'_> = self.numbering.decode(frame).map_err(broken)?;
             entries.extend_from_slice(reply.entries);
             return Ok(match reply.answer {
                 wire::Answer::Continued => continue,
                 wire::Answer::Keys(new) => {
                     keys.extend_from_slice(new);
+                    // The buffer is kept, and a key that is erased must not live on in it.
+                    self.frame[..length].fill(0);
                     continue;
                 }
                 wire::Answer::Done(bytes) => Answer::Done(bytes.into()),
@@ -130,5 +166,24 @@ impl Receiver {
                 }
             });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_are_those_of_the_wire_format() {
+        let (ours, _theirs) = UnixStream::pair().unwrap();
+        let mut sender = Link::new(&ours, Duration::from_secs(1)).unwrap().sender;
+        let (mut numbering, mut expected) = (Numbering::default(), Vec::new());
+        for length in 0..300 {
+            let command = Command::Request { token: &vec![7; length] };
+            numbering.encode(&command, &mut expected).unwrap();
+            sender.queue(&Message::of(&command).unwrap()).unwrap();
+        }
+        assert_eq!(sender.unsent, expected);
+        assert!(Message::of(&Command::Request { token: &vec![0; wire::MAX_FRAME] }).is_err());
     }
 }

@@ -3,21 +3,26 @@
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use gec_records::Name;
 use gec_records::key::KeyId;
+use gec_records::outcome::Code;
 use tokio::sync::watch;
 
+use crate::backlog::Backlog;
 use crate::boot::Attestation;
 use crate::journal::Journal;
+use crate::metrics::Metrics;
 use crate::pipeline::Pipeline;
 use crate::privacy::Privacy;
 use crate::store::{Delivery, Store};
+use crate::strangers::Strangers;
 use crate::{Config, Error};
 
 pub(crate) struct Serving {
     pub config: Arc<Config>,
+    pub metrics: Arc<Metrics>,
     pub pipeline: Pipeline,
     pub instance: KeyId,
     pub privacy: Privacy,
@@ -30,7 +35,12 @@ pub(crate) struct Serving {
     /// How many entries the store has, and how many the enclave knows to be witnessed.
     pub indexed: watch::Sender<u64>,
     pub witnessed: watch::Sender<u64>,
-    /// Callers who wait for either. While there are any, the workers do not pause to batch.
+    /// How far into the journal the store has got, and how often in a row it has failed to go on.
+    indexed_end: AtomicU64,
+    pub index_failures: AtomicU64,
+    /// For threads that wait for `indexed`.
+    index_moved: (Mutex<()>, Condvar),
+    /// Callers whose answers are held. While there are any, the workers do not pause to batch.
     pub waiting: AtomicUsize,
     /// The witnessed size at which the verifier last asked for fresh evidence.
     pub reattest_at: AtomicU64,
@@ -38,6 +48,7 @@ pub(crate) struct Serving {
     /// Alerts that the enclave will not vouch for, because their key was compromised. They stay
     /// undelivered in the log.
     pub disowned: Mutex<HashSet<String>>,
+    pub strangers: Mutex<Strangers>,
     readers: Mutex<Vec<Store>>,
     ended: AtomicBool,
     cause: Mutex<Option<Error>>,
@@ -52,6 +63,7 @@ pub(crate) struct Wakers {
     pub scan: Waker,
     pub deliver: Waker,
     pub privacy: Waker,
+    pub backlog: Waker,
     pub supervise: Waker,
 }
 
@@ -61,8 +73,9 @@ pub(crate) struct Waker(Mutex<bool>, Condvar);
 
 impl Waker {
     pub fn wake(&self) {
-        *lock(&self.0) = true;
-        self.1.notify_all();
+        if !std::mem::replace(&mut *lock(&self.0), true) {
+            self.1.notify_all();
+        }
     }
 
     pub fn sleep(&self, at_most: Duration) {
@@ -76,9 +89,15 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+fn refused(code: Code, detail: &str) -> Error {
+    Error::Enclave { code, detail: detail.into() }
+}
+
 impl Serving {
+    /// The store must hold all of the journal.
     pub fn new(
         config: Arc<Config>,
+        metrics: Arc<Metrics>,
         pipeline: Pipeline,
         privacy: Privacy,
         (attestation, log_version): (Attestation, u64),
@@ -86,6 +105,7 @@ impl Serving {
     ) -> Self {
         Self {
             config,
+            metrics,
             pipeline,
             privacy,
             log_version,
@@ -93,24 +113,80 @@ impl Serving {
             attestation: Mutex::new(attestation),
             durable_end: journal.end().into(),
             durable: journal.size().into(),
-            indexed: watch::Sender::new(0),
+            indexed: watch::Sender::new(journal.size()),
+            indexed_end: journal.end().into(),
+            index_failures: 0.into(),
+            index_moved: Default::default(),
             witnessed: watch::Sender::new(0),
             waiting: 0.into(),
             reattest_at: 0.into(),
             wake: Wakers::default(),
             disowned: Mutex::default(),
+            strangers: Mutex::default(),
             readers: Mutex::default(),
             ended: false.into(),
             cause: Mutex::default(),
         }
     }
 
-    pub fn committed(&self, journal: &Journal) {
+    /// A held caller wakes the workers for its own entries. This wakes them for those that follow.
+    pub fn committed(&self, journal: &Journal, has_own_entries: bool) {
         self.durable_end.store(journal.end(), SeqCst);
         self.durable.store(journal.size(), SeqCst);
-        if self.waiting.load(SeqCst) > 0 {
+        if has_own_entries && self.waiting.load(SeqCst) > 0 {
             self.hurry();
         }
+        if self.config.wal.is_pressing(self.backlog()) {
+            self.wake.index.wake();
+            self.wake.backlog.wake();
+        }
+    }
+
+    /// The store holds `size` entries, which end at `offset` in the journal.
+    pub fn note_indexed(&self, size: u64, offset: u64) {
+        self.indexed_end.store(offset, SeqCst);
+        self.indexed.send_replace(size);
+        self.signal_index();
+    }
+
+    fn signal_index(&self) {
+        let _no_waiter_is_between_its_check_and_its_sleep = lock(&self.index_moved.0);
+        self.index_moved.1.notify_all();
+    }
+
+    /// Waits until the store holds `size` entries, or the boot ends.
+    pub fn await_indexed(&self, size: u64) {
+        let is_behind = |(): &mut ()| *self.indexed.borrow() < size && !self.has_ended();
+        if is_behind(&mut ()) {
+            self.wake.index.wake();
+            drop(self.index_moved.1.wait_while(lock(&self.index_moved.0), is_behind));
+        }
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        let (indexed, indexed_end) = (*self.indexed.borrow(), self.indexed_end.load(SeqCst));
+        Backlog {
+            bytes: self.durable_end.load(SeqCst).saturating_sub(indexed_end),
+            durable: self.durable.load(SeqCst),
+            indexed,
+            failures: self.index_failures.load(SeqCst),
+        }
+    }
+
+    /// ACGP-5 7: back-pressure.
+    pub fn check_backlog(&self) -> Result<(), Error> {
+        let refusal = self.config.wal.refusal(self.backlog());
+        refusal.map_or(Ok(()), |detail| Err(refused(Code::Unavailable, detail)))
+    }
+
+    /// Whether a request that came now would be taken.
+    pub fn check_ready(&self) -> Result<(), Error> {
+        if Instant::now() >= lock(&self.attestation).expires_at {
+            return Err(refused(Code::AttestationLost, "the attestation has expired"));
+        }
+        self.check_backlog()?;
+        let full = |_| refused(Code::Unavailable, "too many requests are waiting");
+        self.pipeline.check_room().map_err(full)
     }
 
     pub fn hurry(&self) {
@@ -123,7 +199,9 @@ impl Serving {
     pub fn read<T>(&self, query: impl FnOnce(&Store) -> Result<T, Error>) -> Result<T, Error> {
         let spare = lock(&self.readers).pop();
         let store = spare.map_or_else(|| Store::open(&self.config), Ok)?;
-        let found = query(&store)?;
+        // If the database went away, the spare connections are as dead as this one.
+        let found =
+            query(&store).inspect_err(|_| drop(std::mem::take(&mut *lock(&self.readers))))?;
         let mut readers = lock(&self.readers);
         if readers.len() < 8 {
             readers.push(store);
@@ -161,13 +239,14 @@ impl Serving {
 
     pub fn end(&self) {
         self.ended.store(true, SeqCst);
-        let Wakers { index, witness, attest, close, scan, deliver, privacy, supervise } =
+        let Wakers { index, witness, attest, close, scan, deliver, privacy, backlog, supervise } =
             &self.wake;
-        [index, witness, attest, close, scan, deliver, privacy, supervise]
+        [index, witness, attest, close, scan, deliver, privacy, backlog, supervise]
             .into_iter()
             .for_each(Waker::wake);
         self.witnessed.send_modify(|_| {});
         self.indexed.send_modify(|_| {});
+        self.signal_index();
     }
 
     /// Why the boot ended. Call it once the threads have stopped.

@@ -9,8 +9,10 @@ use gec_records::key::KeyId;
 use gec_records::wire::Command;
 use gec_service::file::Lock;
 
+use crate::backlog::{self, News};
 use crate::journal::Journal;
 use crate::link::Link;
+use crate::metrics::Metrics;
 use crate::pipeline::{self, Pipeline};
 use crate::privacy::{self, Privacy};
 use crate::serving::{Serving, lock};
@@ -24,7 +26,11 @@ const FIRST_LAUNCHES: u32 = 3;
 
 pub struct Host {
     config: Arc<Config>,
+    pub(crate) metrics: Arc<Metrics>,
     serving: Mutex<Option<Arc<Serving>>>,
+    /// What was replayed into the database before a boot, and how long that took, until an enclave
+    /// serves and can be told.
+    replayed: Mutex<(u64, Duration)>,
     stopping: AtomicBool,
     /// One log has one writer.
     _lock: Lock,
@@ -35,7 +41,9 @@ impl Host {
         let lock = config.files.lock("host")?;
         Ok(Arc::new(Self {
             config: Arc::new(config),
+            metrics: Arc::default(),
             serving: Mutex::default(),
+            replayed: Mutex::default(),
             stopping: false.into(),
             _lock: lock,
         }))
@@ -101,7 +109,7 @@ impl Host {
         let (mut store, known) = Store::open_for(config)?;
         let mut journal = Journal::open(&config.files.journal(), known, config.disk.clone())?;
         let mut fence = Fence::take(config, &journal)?;
-        store.catch_up(&config.files.journal(), journal.end())?;
+        self.replay(&mut store, &journal)?;
 
         // The last boot's entries are witnessed first, while their key is still the newest.
         let mut witness = Witness::new(config, &store)?;
@@ -115,14 +123,17 @@ impl Host {
         let indexed = store.catch_up(&config.files.journal(), journal.end())?;
 
         let (pipeline, intake) = Pipeline::new();
+        let metrics = self.metrics.clone();
         let serving =
-            Arc::new(Serving::new(config.clone(), pipeline, privacy, attestation, &journal));
-        serving.indexed.send_replace(indexed);
+            Serving::new(config.clone(), metrics, pipeline, privacy, attestation, &journal);
+        let serving = Arc::new(serving);
         std::thread::scope(|scope| {
             pipeline::spawn(scope, &serving, intake, link, journal);
             worker::spawn(scope, &serving, store, witness);
             let ready = fence.hold(serving.instance).and_then(|()| privacy::prepare(&serving));
             serving.end_on_error(ready.and_then(|()| {
+                self.report_replay(&serving)?;
+                self.metrics.boots.inc();
                 *lock(&self.serving) = Some(serving.clone());
                 *served = true;
                 let instance = serving.instance;
@@ -139,7 +150,29 @@ impl Host {
         serving.take_cause().filter(|cause| !matches!(cause, Error::Stopping)).map_or(Ok(()), Err)
     }
 
-    /// Gives the core its ticks and takes its snapshots. When asked to stop, has the log witnessed.
+    /// ACGP-5 7.2: the database goes on from the last batch that it committed.
+    fn replay(&self, store: &mut Store, journal: &Journal) -> Result<(), Error> {
+        let (path, began) = (self.config.files.journal(), Instant::now());
+        let (_, had) = store.reader(&path)?;
+        let entries = store.catch_up(&path, journal.end())?.saturating_sub(had);
+        if entries > 0 {
+            let mut replayed = lock(&self.replayed);
+            *replayed = (replayed.0 + entries, replayed.1 + began.elapsed());
+        }
+        Ok(())
+    }
+
+    fn report_replay(&self, serving: &Serving) -> Result<(), Error> {
+        let (entries, elapsed) = *lock(&self.replayed);
+        if entries > 0 {
+            worker::report(serving, News::Recovered(backlog::recovered(entries, elapsed)))?;
+            *lock(&self.replayed) = Default::default();
+        }
+        Ok(())
+    }
+
+    /// Gives the core its ticks and takes its snapshots. When asked to stop, has the log witnessed
+    /// and indexed.
     fn tend(&self, serving: &Serving, fence: &mut Fence) -> Result<(), Error> {
         let mut snapshots = Snapshots::new(serving);
         while !self.is_interrupted() {
@@ -150,13 +183,17 @@ impl Host {
         }
         *lock(&self.serving) = None;
         snapshots.tend(serving, true)?;
-        serving.waiting.fetch_add(1, SeqCst);
-        serving.hurry();
         let patience = Instant::now() + Duration::from_secs(3);
-        while *serving.witnessed.borrow() < serving.durable.load(SeqCst)
+        let settled = || {
+            let witnessed = *serving.witnessed.borrow();
+            witnessed.min(*serving.indexed.borrow())
+        };
+        while settled() < serving.durable.load(SeqCst)
             && Instant::now() < patience
             && !serving.has_ended()
         {
+            serving.wake.index.wake();
+            serving.wake.witness.wake();
             std::thread::sleep(Duration::from_millis(5));
         }
         snapshots.tend(serving, false)

@@ -1,5 +1,7 @@
 //! The HTTPS API.
 
+mod overload;
+
 use serde_json::{Value, json};
 
 use crate::site::*;
@@ -9,6 +11,61 @@ fn problem(site: &Site, target: &str, body: &[u8]) -> (u16, Value) {
     let response = site.http("host").post(target, "application/jose", body).unwrap();
     assert_eq!(response.header("content-type"), Some("application/problem+json"));
     (response.status, serde_json::from_slice::<Value>(&response.body).unwrap()["code"].take())
+}
+
+/// One try, on a new connection: the status and any code. A 429 or 503 must say when to come back.
+pub fn send(site: &Site, token: &str) -> (u16, String) {
+    let http = site.http("host");
+    let response = http.post("/v1/requests", "application/jose", token.as_bytes()).unwrap();
+    assert_eq!(response.retry_after().is_some(), matches!(response.status, 429 | 503));
+    let body: Value = serde_json::from_slice(&response.body).unwrap();
+    (response.status, body["code"].as_str().unwrap_or_default().to_owned())
+}
+
+fn metrics(site: &Site) -> String {
+    String::from_utf8(site.http("host").get("/metrics").unwrap().body).unwrap()
+}
+
+/// The value of a series, which is named with its labels.
+#[track_caller]
+pub fn metric(site: &Site, series: &str) -> f64 {
+    let text = metrics(site);
+    let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+    value.unwrap_or_else(|| panic!("{series} is not in\n{text}")).parse().unwrap()
+}
+
+#[test]
+fn metrics_follow_the_log_hold_no_text_of_a_caller_and_are_all_in_the_manual() {
+    let site = Site::new("process");
+    let _up = site.up();
+    Work::begin(&site).whole_session();
+    for target in ["/casey", "/v1/packages/casey", "/v1/requests?casey"] {
+        problem(&site, target, b"casey");
+    }
+    let entries = site.verified().log.len() as f64;
+    for (series, value) in [
+        ("gec_log_entries", entries),
+        ("gec_witness_lag_entries", 0.0),
+        ("gec_index_lag_entries", 0.0),
+        ("gec_backlog_bytes", 0.0),
+        ("gec_pending_closes", 0.0),
+        ("gec_boots_total", 1.0),
+        ("gec_ready", 1.0),
+        (r#"gec_requests_total{route="other",code="NOT_FOUND"}"#, 1.0),
+        (r#"gec_requests_total{route="/v1/requests",code="REQUEST_MALFORMED"}"#, 1.0),
+    ] {
+        eventually(series, || (metric(&site, series) == value).then_some(()));
+    }
+    assert!(metric(&site, "gec_journal_sync_seconds_count") >= 5.0);
+    assert!((1.0..=3600.0).contains(&metric(&site, "gec_attestation_remaining_seconds")));
+
+    let (text, manual) = (metrics(&site), include_str!("../../docs/monitoring.md"));
+    assert!(!text.contains("casey") && text.ends_with("# EOF\n"));
+    for line in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")) {
+        let (name, kind) = line.split_once(' ').unwrap();
+        let total = if kind == "counter" { "_total" } else { "" };
+        assert!(manual.contains(&format!("`{name}{total}`")), "{name} is not in the manual");
+    }
 }
 
 #[test]

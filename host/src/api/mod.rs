@@ -1,22 +1,29 @@
 //! The HTTPS API.
 
 mod console;
+mod monitoring;
 mod openapi;
 mod package;
 mod request;
+mod room;
+mod rows;
 mod signals;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Router;
+use axum::body::Bytes;
 use axum::extract::FromRequestParts;
 use axum::http::header::CONTENT_TYPE;
+use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use gec_records::outcome::Code;
 use gec_service::problem::{Problem, with_fallbacks};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 use crate::serving::{Serving, lock};
 use crate::store::Store;
@@ -26,6 +33,10 @@ type Answered<T = Response> = Result<T, Problem>;
 
 /// How long a request's body may take to arrive.
 const BODY_DEADLINE: Duration = Duration::from_secs(10);
+const QUERY_DEADLINE: Duration = Duration::from_secs(25);
+
+/// Each query has a thread and a connection, which a database that hangs does not give back.
+static QUERIES: Semaphore = Semaphore::const_new(8);
 
 pub(crate) fn router(host: Arc<Host>) -> Router {
     let routes = Router::new()
@@ -38,10 +49,13 @@ pub(crate) fn router(host: Arc<Host>) -> Router {
         .route("/.well-known/ssf-configuration", get(signals::configuration))
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(|| async { "ok\n" }))
-        .route("/readyz", get(ready))
+        .route("/readyz", get(monitoring::ready))
+        .route("/metrics", get(monitoring::metrics))
         .merge(console::routes())
         .merge(openapi::routes());
-    with_fallbacks(routes).with_state(host)
+    with_fallbacks(routes)
+        .layer(from_fn_with_state(host.clone(), monitoring::count))
+        .with_state(host)
 }
 
 /// The boot that is serving now.
@@ -70,35 +84,26 @@ impl std::ops::Deref for Boot {
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         match error {
-            Error::Enclave { code, detail } if matches!(code.status(), 429 | 503) => {
-                Self::new(code, detail).retry_after(1)
+            // The enclave counts each principal's requests by the minute of the clock.
+            Error::Enclave { code: code @ Code::RateLimited, detail } => {
+                Self::new(code, detail).retry_after(60 - gec_service::now().seconds() % 60)
             }
             Error::Enclave { code, detail } => Self::new(code, detail),
             Error::Stopping => Self::new(
                 Code::Unavailable,
                 "no enclave is serving just now; send the same request again",
-            )
-            .retry_after(1),
+            ),
+            failure @ (Error::Database(_) | Error::Open(_)) => {
+                tracing::debug!(%failure, "a query failed");
+                Self::new(Code::Unavailable, "the database is down; try again")
+            }
             other => Self::internal(other),
         }
     }
 }
 
-/// Keeps the workers from pausing to batch while a caller waits for them.
-struct Waiting<'a>(&'a Serving);
-
-impl<'a> Waiting<'a> {
-    fn on(serving: &'a Serving) -> Self {
-        serving.waiting.fetch_add(1, SeqCst);
-        serving.hurry();
-        Self(serving)
-    }
-}
-
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        self.0.waiting.fetch_sub(1, SeqCst);
-    }
+fn database_is_busy() -> Problem {
+    Problem::new(Code::Unavailable, "the database is busy or down; try again")
 }
 
 impl Boot {
@@ -108,21 +113,32 @@ impl Boot {
         query: impl FnOnce(&Store) -> Result<T, Error> + Send + 'static,
     ) -> Answered<T> {
         let (durable, mut indexed) = (self.durable.load(SeqCst), self.indexed.subscribe());
-        self.wake.index.wake();
-        let caught_up = indexed.wait_for(|size| *size >= durable || self.has_ended());
-        if tokio::time::timeout(self.config.hold, caught_up).await.is_err() || self.has_ended() {
-            return Err(Problem::new(Code::Unavailable, "the index is behind the log; try again")
-                .retry_after(1));
+        if *indexed.borrow() < durable {
+            self.wake.index.wake();
+            let is_down = self.index_failures.load(SeqCst) > 0;
+            let caught_up = indexed.wait_for(|size| *size >= durable || self.has_ended());
+            if is_down || timeout(self.config.hold, caught_up).await.is_err() {
+                let detail = "the index is behind the log; try again";
+                return Err(Problem::new(Code::Unavailable, detail));
+            }
+        }
+        let turn = timeout(self.config.hold, QUERIES.acquire()).await;
+        let turn = turn.ok().and_then(Result::ok).ok_or_else(database_is_busy)?;
+        if self.has_ended() {
+            return Err(Error::Stopping.into());
         }
         let serving = self.0.clone();
-        Ok(tokio::task::spawn_blocking(move || serving.read(query))
-            .await
-            .map_err(Problem::internal)??)
+        let found = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            serving.read(query)
+        });
+        let found = timeout(QUERY_DEADLINE, found).await.map_err(|_| database_is_busy())?;
+        Ok(found.map_err(Problem::internal)??)
     }
 }
 
-fn json(body: Vec<u8>) -> Response {
-    ([(CONTENT_TYPE, "application/json")], body).into_response()
+fn json(body: impl Into<Bytes>) -> Response {
+    ([(CONTENT_TYPE, "application/json")], body.into()).into_response()
 }
 
 /// What a caller needs in order to trust the key that signs its acknowledgements.
@@ -142,14 +158,5 @@ async fn jwks(boot: Boot) -> Answered {
 
 async fn checkpoint(boot: Boot) -> Answered<String> {
     let note = std::fs::read_to_string(boot.config.files.checkpoint());
-    note.map_err(|_| {
-        Problem::new(Code::WitnessPending, "no checkpoint has been cosigned yet").retry_after(1)
-    })
-}
-
-async fn ready(boot: Boot) -> Answered<&'static str> {
-    match Instant::now() < lock(&boot.attestation).expires_at {
-        true => Ok("ready\n"),
-        false => Err(Problem::new(Code::AttestationLost, "the attestation has expired")),
-    }
+    note.map_err(|_| Problem::new(Code::WitnessPending, "no checkpoint has been cosigned yet"))
 }

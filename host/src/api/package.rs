@@ -5,7 +5,7 @@ use std::io::Read;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::Path;
+use axum::extract::{Path, Request};
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use gec_records::Uuid;
@@ -18,19 +18,19 @@ use gec_service::problem::Problem;
 use super::request::submit;
 use super::{Answered, Boot};
 
-pub(super) async fn download(boot: Boot, Path(id): Path<String>, body: Body) -> Answered {
+pub(super) async fn download(boot: Boot, Path(id): Path<String>, request: Request) -> Answered {
     let unknown = || Problem::new(Code::NotFound, "you have asked for no such package");
     let id: Uuid = id.parse().map_err(|_| unknown())?;
-    let (token, acknowledged) = submit(&boot, body).await?;
-    let outcomes = acknowledged.outcomes()?;
-    acknowledged.refusal(&outcomes)?;
-    let (Some(Outcome::Readable(query)), false) = (outcomes.first(), acknowledged.is_retry) else {
+    let (token, acknowledged) = submit(&boot, request).await?;
+    let first = acknowledged.results()?.first().and_then(|result| result.decode().ok());
+    let (Some(Outcome::Readable(query)), false) = (first, acknowledged.is_retry) else {
         return Err(Problem::new(
             Code::RequestMalformed,
             "the body must be a new signed request for a `read`",
         ));
     };
     let caller = Jws::parse(&token).map_err(Problem::internal)?.header.kid.0;
+    drop((token, acknowledged));
 
     let deadline = tokio::time::Instant::now() + boot.config.hold;
     let path = boot.config.files.package(id, "json");
@@ -63,7 +63,7 @@ pub(super) async fn download(boot: Boot, Path(id): Path<String>, body: Body) -> 
         let read = tokio::task::spawn_blocking(move || {
             let mut piece = Vec::new();
             (&file)
-                .take(256 << 10)
+                .take(64 << 10)
                 .read_to_end(&mut piece)
                 .map(|read| (read > 0).then_some((piece, file)))
         });

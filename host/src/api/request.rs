@@ -1,22 +1,28 @@
 //! `POST /v1/requests`: a signed request in, its signed acknowledgement out.
 
-use axum::body::Body;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
+
+use axum::body::Bytes;
+use axum::extract::Request;
 use gec_records::json::Json;
 use gec_records::jws::Jws;
-use gec_records::outcome::{Acknowledgement, Code, Outcome};
+use gec_records::outcome::{Code, Outcome, OutcomeType};
 use gec_records::request::MAX_REQUEST_BYTES;
 use gec_records::wire::Command;
-use gec_service::problem::{Problem, read_body};
-use tokio::sync::Semaphore;
+use gec_service::problem::{Problem, read_body_within};
+use gec_service::server::Peer;
 
-use super::{Answered, BODY_DEADLINE, Boot, Waiting, json};
+use super::room::REQUESTS;
+use super::rows::{self, Rows};
+use super::{Answered, BODY_DEADLINE, Boot, json};
 use crate::link::Answer;
-use crate::serving::Serving;
-use crate::store::Store;
-use crate::{Error, privacy};
+use crate::pipeline::Done;
+use crate::serving::{Serving, lock};
 
-/// Bounds the memory of the requests that are being read or wait for the enclave, in KiB.
-static IN_FLIGHT: Semaphore = Semaphore::const_new(64 << 10);
+/// Half of the server's connections, so that a verifier that is down does not stop other callers.
+const MAX_HELD: usize = 256;
 
 pub(super) struct Acknowledged {
     pub acknowledgement: Vec<u8>,
@@ -24,72 +30,60 @@ pub(super) struct Acknowledged {
 }
 
 impl Acknowledged {
-    pub fn outcomes(&self) -> Answered<Vec<Outcome<'_>>> {
+    /// One for each operation. A request of which all were refused is an error, with its proof.
+    pub fn results(&self) -> Answered<Vec<Json<'_>>> {
         let json = Json::assume_canonical(&self.acknowledgement).map_err(Problem::internal)?;
-        let acknowledgement: Acknowledgement<'_> = json.decode().map_err(Problem::internal)?;
-        acknowledgement
-            .results
-            .elements()
-            .map(|result| result.decode().map_err(Problem::internal))
-            .collect()
-    }
-
-    /// A request of which every operation was refused is an error, and carries its proof.
-    pub fn refusal(&self, outcomes: &[Outcome<'_>]) -> Answered<()> {
-        match outcomes.first() {
-            Some(Outcome::Refused(first))
-                if outcomes.iter().all(|outcome| matches!(outcome, Outcome::Refused(_))) =>
-            {
-                let proof: serde_json::Value =
-                    serde_json::from_slice(&self.acknowledgement).map_err(Problem::internal)?;
-                Err(Problem::new(first.code, first.detail).with("acknowledgement", proof))
-            }
-            _ => Ok(()),
+        let results = json.get("results").ok_or_else(|| Problem::internal("no results came"))?;
+        let results: Vec<_> = results.elements().collect();
+        if results.iter().all(|result| kind_of(*result) == Some(OutcomeType::Refused))
+            && let Some(first) = results.first()
+            && let Outcome::Refused(first) = first.decode().map_err(Problem::internal)?
+        {
+            let proof: serde_json::Value =
+                serde_json::from_slice(&self.acknowledgement).map_err(Problem::internal)?;
+            return Err(Problem::new(first.code, first.detail).with("acknowledgement", proof));
         }
+        Ok(results)
     }
 }
 
-pub(super) async fn post(boot: Boot, body: Body) -> Answered {
-    let (_, acknowledged) = submit(&boot, body).await?;
-    let outcomes = acknowledged.outcomes()?;
-    acknowledged.refusal(&outcomes)?;
+/// A result is an object whose one member is named for its kind, so most need not be decoded.
+pub(super) fn kind_of(result: Json<'_>) -> Option<OutcomeType> {
+    OutcomeType::parse(result.as_str().split('"').nth(1)?)
+}
 
-    let mut response = [br#"{"acknowledgement":"#, &acknowledged.acknowledgement[..]].concat();
+pub(super) async fn post(boot: Boot, request: Request) -> Answered {
+    let (_, acknowledged) = submit(&boot, request).await?;
+    let results = acknowledged.results()?.into_iter();
     let wanted: Vec<_> =
-        outcomes.iter().map(|outcome| Rows::of(outcome, acknowledged.is_retry)).collect();
-    if wanted.iter().any(|rows| !matches!(rows, Rows::None)) {
-        let serving = boot.0.clone();
-        let rows = boot.query(move |store| {
-            let mut bytes = 0;
-            let arrays = wanted.iter().map(|rows| {
-                // Past this, an operation gets null, and the caller asks for it alone.
-                let array =
-                    if bytes < 32 << 20 { rows.fetch(&serving, store)? } else { b"null".to_vec() };
-                bytes += array.len();
-                Ok(array)
-            });
-            arrays.collect::<Result<Vec<_>, Error>>()
-        });
-        response.extend([br#","rows":["#, &rows.await?.join(&b',')[..], b"]"].concat());
+        results.map(|result| Rows::of(result, acknowledged.is_retry)).collect::<Answered<_>>()?;
+
+    let mut answer = [br#"{"acknowledgement":"#, &acknowledged.acknowledgement[..], b"}"].concat();
+    if wanted.iter().all(|rows| matches!(rows, Rows::None)) {
+        return Ok(json(REQUESTS.hold(answer)));
     }
-    response.push(b'}');
-    Ok(json(response))
+    let mut share = REQUESTS.share();
+    share.set(answer.len());
+    answer.pop();
+    drop(acknowledged);
+    Ok(json(rows::append(&boot, answer, wanted).await?))
 }
 
 /// Takes a token to the enclave, and waits until it may be acknowledged. Returns both.
-pub(super) async fn submit(boot: &Boot, body: Body) -> Answered<(axum::body::Bytes, Acknowledged)> {
-    let size = axum::body::HttpBody::size_hint(&body)
-        .upper()
-        .unwrap_or(u64::MAX)
-        .min(MAX_REQUEST_BYTES as u64);
-    let overloaded =
-        |_| Problem::new(Code::Overloaded, "too many requests are waiting").retry_after(1);
-    let _room = IN_FLIGHT.try_acquire_many((size / 1024 + 4) as u32).map_err(overloaded)?;
-    let token = read_body(body, MAX_REQUEST_BYTES, BODY_DEADLINE).await?;
+pub(super) async fn submit(boot: &Boot, request: Request) -> Answered<(Bytes, Acknowledged)> {
+    let peer = request.extensions().get::<Arc<Peer>>().cloned();
+    REQUESTS.check_overfilled()?;
+    boot.check_backlog()?;
+    boot.pipeline.check_room()?;
+    let mut share = REQUESTS.share();
+    let make_room = |bytes| share.try_set(bytes);
+    let token =
+        read_body_within(request.into_body(), MAX_REQUEST_BYTES, BODY_DEADLINE, make_room).await?;
+    boot.check_backlog()?;
 
     let mut witnessed = boot.witnessed.subscribe();
-    let done = boot.pipeline.offer(&Command::Request { token: &token }).await?;
-    let (mut answer, mut entry) = (done.answer, done.last_entry);
+    let Done { mut answer, size, last_entry: mut entry } =
+        offer(boot, &token, peer.as_deref()).await?;
     let is_retry = matches!(
         answer,
         Answer::Refused { code: Code::RequestReplayed | Code::RequestExpired, .. }
@@ -97,68 +91,93 @@ pub(super) async fn submit(boot: &Boot, body: Body) -> Answered<(axum::body::Byt
     if is_retry {
         let hash = Jws::parse(&token).map_err(Problem::internal)?.digest();
         if let Some(found) = boot.query(move |store| store.request_entry(hash)).await? {
-            answer = boot.pipeline.offer(&Command::Acknowledge { entry: &found }).await?.answer;
+            answer = boot.pipeline.follow_up(Command::Acknowledge { entry: &found }).await?.answer;
             entry = found;
         }
     }
+    share.set(token.len() + entry.len());
 
     let deadline = tokio::time::Instant::now() + boot.config.hold;
-    let _waiting = matches!(answer, Answer::Held(_)).then(|| Waiting::on(boot));
+    let mut waiting = None;
+    // Nothing is released before its own entry is witnessed. A retry's entry is further back.
+    let least = if is_retry { 0 } else { size };
     while let Answer::Held(code) = answer {
-        if tokio::time::timeout_at(deadline, witnessed.changed()).await.is_err() {
-            let awaited = match code {
-                Code::ClosePending => "the SAR's receipt",
-                Code::ErasurePending => "the keys to be destroyed",
-                _ => "the verifier",
-            };
-            let detail = format!(
-                "the request took effect, and its acknowledgement waits for {awaited}; send the \
-                 same request again"
-            );
-            return Err(Problem::new(code, detail).retry_after(1));
+        waiting = waiting.or_else(|| Waiting::on(boot, code));
+        let advanced = async {
+            while witnessed.changed().await.is_ok()
+                && *witnessed.borrow_and_update() < least
+                && !boot.has_ended()
+            {}
+        };
+        if waiting.is_none() || tokio::time::timeout_at(deadline, advanced).await.is_err() {
+            return Err(pending(code));
         }
-        answer = boot.pipeline.offer(&Command::Acknowledge { entry: &entry }).await?.answer;
+        answer = boot.pipeline.follow_up(Command::Acknowledge { entry: &entry }).await?.answer;
     }
     Ok((token, Acknowledged { acknowledgement: answer.done()?, is_retry }))
 }
 
-/// What the host sends beside one result.
-enum Rows {
-    None,
-    Page(Box<gec_records::request::Query>),
-    Entries(Vec<u64>),
-    Confirmation(gec_records::Uuid),
-    Originals(Box<gec_records::request::Query>),
-    Completion(gec_records::Uuid),
+/// Offers a token to the enclave, unless its source has lately failed authentication too often.
+async fn offer(serving: &Serving, token: &[u8], peer: Option<&Peer>) -> Answered<Done> {
+    let command = Command::Request { token };
+    let Some(peer) = peer else { return Ok(serving.pipeline.offer(&command).await?) };
+    let claimed = || Jws::parse(token).ok().and_then(|jws| jws.header.kid.0);
+    // Nobody else can send on its connection, so no forger can lock out a caller who keeps one.
+    let was_proven = peer.is_proven.load(SeqCst);
+    if !was_proven
+        && let Some(wait) = lock(&serving.strangers).wait(peer.address, claimed(), Instant::now())
+    {
+        let detail = "too many requests from this address have failed authentication";
+        return Err(Problem::new(Code::RateLimited, detail).retry_after(wait.as_secs() + 1));
+    }
+    let done = serving.pipeline.offer(&command).await?;
+    match done.answer {
+        Answer::Refused { code, .. } if code == Code::Unauthenticated || claimed().is_none() => {
+            peer.is_proven.store(false, SeqCst);
+            lock(&serving.strangers).failed(peer.address, claimed(), Instant::now());
+        }
+        // A request that is refused as stale or repeated could be anyone's copy.
+        Answer::Done(_) | Answer::Held(_) if !was_proven => {
+            peer.is_proven.store(true, SeqCst);
+            lock(&serving.strangers).was_authentic(peer.address, claimed());
+        }
+        _ => {}
+    }
+    Ok(done)
 }
 
-impl Rows {
-    /// A replayed read gets no rows: the right that it was granted under may have ended.
-    fn of(outcome: &Outcome<'_>, is_retry: bool) -> Self {
-        match outcome {
-            Outcome::Closed(closed) => Self::Confirmation(closed.session_id),
-            Outcome::Erased(erased) => Self::Completion(erased.erasure_id),
-            Outcome::Revealable(query) if !is_retry => Self::Originals(Box::new(*query)),
-            Outcome::Readable(query) if !is_retry => Self::Page(Box::new(*query)),
-            Outcome::Escalations(pending) if !is_retry => {
-                Self::Entries(pending.iter().map(|e| e.entry_sequence).collect())
-            }
-            _ => Self::None,
-        }
-    }
+fn pending(code: Code) -> Problem {
+    let awaited = match code {
+        Code::ClosePending => "the SAR's receipt",
+        Code::ErasurePending => "the keys to be destroyed",
+        _ => "the verifier",
+    };
+    let detail = format!(
+        "the request took effect, and its acknowledgement waits for {awaited}; send the same \
+         request again"
+    );
+    Problem::new(code, detail)
+}
 
-    fn fetch(&self, serving: &Serving, store: &Store) -> Result<Vec<u8>, Error> {
-        let rows: Vec<Vec<u8>> = match self {
-            Self::None => return Ok(b"null".to_vec()),
-            Self::Originals(query) => privacy::reveal(serving, store, query)?,
-            Self::Completion(erasure) => privacy::completion(store, *erasure)?,
-            Self::Page(query) => store.page(query)?,
-            Self::Entries(sequences) => sequences
-                .iter()
-                .filter_map(|s| store.entry(*s).transpose())
-                .collect::<Result<_, _>>()?,
-            Self::Confirmation(session) => store.generated_entry(*session)?.into_iter().collect(),
-        };
-        Ok([b"[", &rows.join(&b',')[..], b"]"].concat())
+/// Keeps the workers from pausing to batch while a caller waits for them.
+struct Waiting<'a>(&'a Serving);
+
+impl<'a> Waiting<'a> {
+    /// None if too many wait already.
+    fn on(serving: &'a Serving, code: Code) -> Option<Self> {
+        let (others, waiting) = (serving.waiting.fetch_add(1, SeqCst), Self(serving));
+        // A close has nothing to gain from the witness until its SAR is in the log.
+        if code == Code::ClosePending {
+            serving.wake.index.wake()
+        } else {
+            serving.hurry()
+        }
+        (others < MAX_HELD).then_some(waiting)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(1, SeqCst);
     }
 }

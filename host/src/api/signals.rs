@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::extract::Request;
 use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
@@ -123,10 +124,9 @@ async fn authenticate(boot: &Boot, headers: &HeaderMap) -> Answered<Option<Name>
 }
 
 /// CAEP and RISC tokens. Refusals have the form of RFC 8935 2.3, which transmitters expect.
-pub(super) async fn receive(boot: Boot, body: Body) -> Response {
-    let obeyed = submit(&boot, body)
-        .await
-        .and_then(|(_, acknowledged)| acknowledged.refusal(&acknowledged.outcomes()?));
+pub(super) async fn receive(boot: Boot, request: Request) -> Response {
+    let obeyed =
+        submit(&boot, request).await.and_then(|(_, acknowledged)| acknowledged.results().map(drop));
     let Err(problem) = obeyed else { return StatusCode::ACCEPTED.into_response() };
     let err = match problem.code {
         Code::Unauthenticated => "invalid_key",
@@ -135,6 +135,6 @@ pub(super) async fn receive(boot: Boot, body: Body) -> Response {
         code if code.status() < 429 => "invalid_request",
         _ => return problem.into_response(),
     };
-    (StatusCode::BAD_REQUEST, respond(&json!({"err": err, "description": problem.detail})))
-        .into_response()
+    let body = respond(&json!({"err": err, "description": problem.detail}));
+    (StatusCode::BAD_REQUEST, axum::Extension(problem.code), body).into_response()
 }

@@ -3,6 +3,7 @@
 
 mod close;
 mod deliver;
+mod index;
 mod register;
 mod scan;
 mod snapshot;
@@ -13,9 +14,11 @@ use std::thread::Scope;
 use std::time::{Duration, Instant};
 
 use gec_records::wire::Command;
+pub(crate) use index::report;
 pub(crate) use snapshot::Snapshots;
 pub(crate) use witness::Witness;
 
+use crate::backlog::Watch;
 use crate::serving::{Serving, Waker, lock};
 use crate::store::Store;
 use crate::{Error, boot};
@@ -23,14 +26,16 @@ use crate::{Error, boot};
 pub(crate) fn spawn<'s>(
     scope: &'s Scope<'s, '_>,
     serving: &'s Serving,
-    mut store: Store,
+    store: Store,
     mut witness: Witness,
 ) {
     let (wake, millis) = (&serving.wake, Duration::from_millis);
-    let mut reader = None;
+    let (mut indexer, flush) = (index::Indexer::new(store), serving.config.wal.flush_interval);
+    scope.spawn(move || repeat(serving, "indexing", &wake.index, flush, || indexer.tend(serving)));
+    let mut watch = Watch::default();
     scope.spawn(move || {
-        repeat(serving, "indexing", &wake.index, millis(50), || {
-            index(serving, &mut store, &mut reader)
+        repeat(serving, "reporting on the database", &wake.backlog, millis(100), || {
+            index::watch(serving, &mut watch)
         })
     });
     scope.spawn(move || {
@@ -40,10 +45,7 @@ pub(crate) fn spawn<'s>(
     scope.spawn(move || {
         repeat(serving, "attesting", &wake.attest, millis(100), || renew(serving, &mut settled_at))
     });
-    let mut closer = close::Closer::default();
-    scope.spawn(move || {
-        repeat(serving, "closing sessions", &wake.close, millis(250), || closer.tend(serving))
-    });
+    scope.spawn(move || close::run(serving));
     scope.spawn(move || {
         repeat(serving, "auditing", &wake.scan, millis(1000), || scan::tend(serving))
     });
@@ -89,32 +91,6 @@ fn repeat(
     }
 }
 
-fn index(
-    serving: &Serving,
-    store: &mut Store,
-    kept: &mut Option<crate::journal::Reader>,
-) -> Result<(), Error> {
-    let mut reader = kept.take().map_or_else(
-        || store.reader(&serving.config.files.journal()).map(|(reader, _)| reader),
-        Ok,
-    )?;
-    while let Some(indexed) = store.index(&mut reader, serving.durable_end.load(SeqCst))? {
-        serving.indexed.send_replace(indexed.size);
-        let wake = &serving.wake;
-        let workers = [
-            (indexed.closes, &wake.close),
-            (indexed.jobs, &wake.scan),
-            (indexed.alerts, &wake.deliver),
-        ];
-        workers.into_iter().filter(|(has_work, _)| *has_work).for_each(|(_, waker)| waker.wake());
-        if serving.has_ended() {
-            break;
-        }
-    }
-    *kept = Some(reader);
-    Ok(())
-}
-
 /// Attests again halfway through a result's life, and whenever the verifier asks.
 fn renew(serving: &Serving, settled_at: &mut u64) -> Result<(), Error> {
     let (identity, renew_at, ales) = {
@@ -149,11 +125,7 @@ fn renew(serving: &Serving, settled_at: &mut u64) -> Result<(), Error> {
 
 /// Waits until the index holds all that is durable now, so that finished work is not found again.
 fn await_index(serving: &Serving) {
-    let durable = serving.durable.load(SeqCst);
-    serving.wake.index.wake();
-    while *serving.indexed.borrow() < durable && !serving.has_ended() {
-        std::thread::sleep(Duration::from_millis(1));
-    }
+    serving.await_indexed(serving.durable.load(SeqCst));
 }
 
 /// When to try again something that has failed this often.

@@ -3,18 +3,23 @@
 use std::io::Read;
 use std::sync::atomic::Ordering::SeqCst;
 
-use gec_records::wire::Command;
+use gec_records::wire::{Command, MAX_FRAME};
 use gec_service::file;
 
 use crate::Error;
 use crate::serving::Serving;
 
-/// A restart replays at most about this many entries.
+/// A restart after a crash replays at most about this many entries.
 const INTERVAL: u64 = 50_000;
+/// Or one for this many bytes of the snapshot, if that is more. Snapshots then cost a small and
+/// steady share of the work, and a restart depends on the core's state and not on the log's length.
+const BYTES_FOR_AN_ENTRY: u64 = 32;
 
 /// The file is the size of the log as 8 big-endian bytes, then the enclave's signed snapshot.
 pub(crate) struct Snapshots {
     taken_at: u64,
+    /// Of the latest.
+    bytes: u64,
     /// The enclave accepts a snapshot only of a witnessed log, so a new one waits here until then.
     unwitnessed: Option<Vec<u8>>,
 }
@@ -28,7 +33,8 @@ impl Snapshots {
             .ok()
             .map(|()| u64::from_be_bytes(size))
             .filter(|size| *size <= serving.durable.load(SeqCst));
-        Self { taken_at: taken_at.unwrap_or(0), unwitnessed: None }
+        let bytes = std::fs::metadata(serving.config.files.snapshot()).map_or(0, |file| file.len());
+        Self { taken_at: taken_at.unwrap_or(0), bytes, unwitnessed: None }
     }
 
     pub fn tend(&mut self, serving: &Serving, now: bool) -> Result<(), Error> {
@@ -38,7 +44,9 @@ impl Snapshots {
         {
             tracing::warn!("the next restart will be slower: {error}");
         }
-        if now || serving.durable.load(SeqCst) >= self.taken_at + INTERVAL {
+        let due_at = self.taken_at + INTERVAL.max(self.bytes / BYTES_FOR_AN_ENTRY);
+        // If each replaced the one that waits, none would be kept while the witness lags.
+        if now || (self.unwitnessed.is_none() && serving.durable.load(SeqCst) >= due_at) {
             let done = serving.pipeline.run(&[Command::Snapshot], None)?;
             let taken = done
                 .answer
@@ -47,6 +55,8 @@ impl Snapshots {
             self.unwitnessed =
                 taken.ok().map(|snapshot| [&done.size.to_be_bytes()[..], &snapshot].concat());
             self.taken_at = done.size;
+            // The enclave refuses a snapshot that would not fit in a frame.
+            self.bytes = self.unwitnessed.as_ref().map_or(MAX_FRAME, Vec::len) as u64;
         }
         Ok(())
     }

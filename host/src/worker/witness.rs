@@ -31,15 +31,16 @@ impl Witness {
     }
 
     pub fn tend(&mut self, serving: &Serving) -> Result<(), Error> {
-        let locate = |sequence| serving.read(|store| store.offset_before(sequence));
-        let Some(witnessed) =
-            self.advance(&serving.config, serving.durable_end.load(SeqCst), locate)?
-        else {
+        // With the database down, the place is found the slow way, from the start of the journal.
+        let locate =
+            |sequence| Ok(serving.read(|store| store.offset_before(sequence)).unwrap_or(None));
+        let end = serving.durable_end.load(SeqCst);
+        let Some(witnessed) = self.advance(&serving.config, end, locate)? else {
             return Ok(());
         };
         let size = head_of(witnessed.checkpoint.as_bytes())?.size;
-        // Far behind, so go on without waiting for the next period.
-        if size + 10_000 < serving.durable.load(SeqCst) {
+        // One request did not hold it all, so go on without waiting for the next period.
+        if self.offset.is_some_and(|offset| offset < end) {
             serving.wake.witness.wake();
         }
         // The enclave takes only its own recent checkpoints; while we catch up, a later one will
@@ -73,7 +74,11 @@ impl Witness {
             while let Some(batch) = reader.next_before(end)? {
                 // The last batch goes even if the verifier has it, to fetch its cosignature.
                 if batch.size > wanted || reader.offset() >= end {
-                    entries.extend(batch.entries);
+                    if entries.is_empty() {
+                        entries = batch.entries;
+                    } else {
+                        entries.extend(batch.entries);
+                    }
                     checkpoint = Some(batch.checkpoint);
                 }
                 if entries.len() >= REQUEST_BYTES {
