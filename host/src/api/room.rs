@@ -100,6 +100,7 @@ mod tests {
         let another = ROOM.hold(vec![0; 1 << 20]);
         assert!(ROOM.check_overfilled().is_err());
         drop((unread, another));
-        assert_eq!((ROOM.share().try_set(1 << 20), ROOM.used.load(SeqCst)), (Ok(()), 0));
+        ROOM.share().try_set(1 << 20).unwrap();
+        assert_eq!(ROOM.used.load(SeqCst), 0);
     }
 }
