@@ -1,0 +1,31 @@
+//! `gec agent` and `gec mcp`: an agent's credentials, and the gateway that takes them.
+
+mod agent;
+mod gateway;
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::command::Report;
+use crate::deployment::Deployment;
+
+#[derive(clap::Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]
+pub enum Command {
+    /// Set up an agent that calls tools
+    #[command(subcommand, after_help = "Example:\n  gec agent add bot --approver alice")]
+    Agent(agent::Command),
+    /// Stand in front of a stdio MCP server, and forward only the tool calls that are permitted
+    #[command(
+        after_help = "Example:\n  gec mcp --credentials bot.credentials.json -- python server.py"
+    )]
+    Mcp(gateway::Arguments),
+}
+
+pub fn run(dir: &Path, command: Command) -> Result<Report> {
+    match command {
+        Command::Agent(agent::Command::Add(asked)) => agent::add(&Deployment::open(dir)?, &asked),
+        Command::Mcp(arguments) => gateway::run(arguments),
+    }
+}
