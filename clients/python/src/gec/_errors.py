@@ -1,0 +1,88 @@
+"""What can go wrong. After any of these but `Unrecorded`, the tool has not run."""
+
+
+class GecError(Exception):
+    """The base of this package's errors."""
+
+
+class CredentialsError(GecError):
+    """The credentials cannot be read or used."""
+
+
+class Unsendable(GecError):
+    """The arguments cannot be put to the GEC as they are."""
+
+
+class Unreachable(GecError):
+    """No acknowledgement came in time. The request may have taken effect all the same."""
+
+
+class Untrusted(GecError):
+    """What the host sent is not the word of an attested enclave about this request."""
+
+
+class AttestationExpired(Untrusted):
+    """The verifier's result has expired, so only the GEC's refusals are believed."""
+
+
+class Refused(GecError):
+    """An operation was not taken up. Unless `acknowledged`, that is only the host's word."""
+
+    def __init__(self, code: str, detail: str, acknowledged: bool) -> None:
+        super().__init__(code, detail, acknowledged)
+        self.code, self.detail, self.acknowledged = code, detail, acknowledged
+
+    def __str__(self) -> str:
+        return "".join(c if c.isprintable() else "?" for c in f"{self.code}: {self.detail}")
+
+
+class Denied(GecError):
+    """The GEC denied the intent. `rule` is the policy or the regulation record that it cites."""
+
+    def __init__(self, action: str, code: str, rule: str) -> None:
+        super().__init__(action, code, rule)
+        self.action, self.code, self.rule = action, code, rule
+
+    def __str__(self) -> str:
+        return f"the GEC denied `{self.action}` under `{self.rule}` ({self.code})"
+
+
+class NotApproved(GecError):
+    """The intent went to a human, and got no approval."""
+
+    def __init__(self, action: str, hem_id: str) -> None:
+        super().__init__(action, hem_id)
+        self.action, self.hem_id = action, hem_id
+
+
+class Redirected(NotApproved):
+    """The human declined it, perhaps naming an action to ask for `instead`."""
+
+    instead: str | None = None
+
+    def __str__(self) -> str:
+        suggestion = f", and suggests `{self.instead}` instead" if self.instead else ""
+        return f"a human declined `{self.action}`{suggestion}"
+
+
+class Terminated(NotApproved):
+    """The mandate was revoked, as a human's TERMINATE does."""
+
+    def __str__(self) -> str:
+        return f"`{self.action}` was not approved, and the agent's mandate has been revoked"
+
+
+class Undecided(NotApproved):
+    """Nobody decided in time. The mandate stands."""
+
+    def __str__(self) -> str:
+        return f"`{self.action}` needs a human's approval, and nobody gave it in time"
+
+
+class Unrecorded(GecError):
+    """The tool ran, but the GEC has not acknowledged that. Do not run it again.
+
+    `result` is what it returned. The outcome is sent again with the session's next request.
+    """
+
+    result: object = None

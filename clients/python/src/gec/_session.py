@@ -1,0 +1,283 @@
+"""Sessions, and the actions within them."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar, Token
+from typing import Any
+
+from gec import _threads
+from gec._errors import (
+    Denied,
+    GecError,
+    Redirected,
+    Refused,
+    Terminated,
+    Undecided,
+    Unreachable,
+    Unrecorded,
+    Unsendable,
+)
+from gec._intent import Personal, marks_of, metadata_of
+from gec._lane import Lane, code_of
+
+_log = logging.getLogger("gec")
+_NOT_RUN = "the action was not begun"
+# Each poll is an entry in the log, so they slow down as the wait goes on.
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0
+# A wait for a human outlasts a restart of the GEC that takes less than this.
+_OUTAGE = 60
+_SESSIONS_ON_AN_OBJECT = 256
+
+
+class Session:
+    """A run of actions that ends in a signed Session Audit Record (SAR). Use `Agent.session`.
+
+    Actions in turn share one session at the GEC. One that overlaps another gets a second, as does
+    one that finds the first full or timed out.
+    """
+
+    def __init__(
+        self,
+        open_lane: Callable[[], Lane],
+        current: "ContextVar[Session | None]",
+        on_escalation: Callable[[str], object] | None,
+    ) -> None:
+        self.sar_ids: list[str] = []
+        """Of the sessions that this has closed."""
+        self.is_open = False
+        self._open_lane, self._current, self._on_escalation = open_lane, current, on_escalation
+        self._lock = threading.Lock()
+        self._idle: list[Lane] = []
+        self._retired: list[Lane] = []
+        # The one that a human has constrained or halted. Using another would evade them.
+        self._pinned: Lane | None = None
+        self._token: Token[Session | None] | None = None
+
+    def action(
+        self,
+        action: str,
+        metadata: Mapping[str, object] | None = None,
+        *,
+        personal: Personal | None = None,
+    ) -> "Action":
+        """A block that is entered only on a permit. `action` is as Cedar sees it."""
+        return Action(self, action, metadata or {}, personal or {})
+
+    def __enter__(self) -> "Session":  # noqa: PYI034
+        self._open()
+        self._token = self._current.set(self)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self._leave_context()
+        self._close(error is not None)
+
+    async def __aenter__(self) -> "Session":  # noqa: PYI034
+        await _threads.begin(lambda _: self._open(), lambda: self._close(True))
+        self._token = self._current.set(self)
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self._leave_context()
+        await _threads.finish(lambda: self._close(error is not None))
+
+    def _open(self) -> None:
+        if self.is_open:
+            raise RuntimeError("the session is open already")
+        self._idle.append(self._open_lane())
+        self.is_open = True
+
+    def _leave_context(self) -> None:
+        token, self._token = self._token, None
+        try:
+            if token is not None:
+                self._current.reset(token)
+        except ValueError:
+            # Entered in another context, where tools will find it closed.
+            pass
+
+    def _close(self, failed: bool) -> None:
+        with self._lock:
+            self.is_open, self._pinned = False, None
+            lanes, self._idle, self._retired = self._idle + self._retired, [], []
+        errors = [error for lane in lanes if (error := self._close_lane(lane, failed))]
+        # The caller's own exception matters more.
+        if errors and not failed:
+            raise errors[0]
+
+    def _close_lane(self, lane: Lane, failed: bool) -> GecError | None:
+        try:
+            if sar_id := lane.close("ERROR" if failed else "NORMAL_COMPLETION"):
+                self.sar_ids.append(sar_id)
+        except GecError as error:
+            _log.warning("session %s is not closed: %s", lane.id, error)
+            return error
+        return None
+
+    def _take(self) -> Lane:
+        with self._lock:
+            if not self.is_open:
+                raise RuntimeError("the session is not open; use it in a `with` statement")
+            if self._pinned in self._idle:
+                self._idle.remove(self._pinned)
+                return self._pinned
+            if self._pinned is not None:
+                detail = "a human has restricted the agent to one session, which is busy"
+                raise Refused("IDP_OUTSTANDING", detail, False)
+            if self._idle:
+                return self._idle.pop()
+        return self._open_lane()
+
+    def _give_back(self, lane: Lane) -> None:
+        with self._lock:
+            if self.is_open:
+                self._idle.append(lane)
+                return
+        self._close_lane(lane, False)
+
+    def _retire(self, lane: Lane, *, close_now: bool = True) -> None:
+        with self._lock:
+            if self._pinned is lane:
+                self._pinned = None
+        if (not close_now and self.is_open) or self._close_lane(lane, False):
+            with self._lock:
+                self._retired.append(lane)
+
+    def _abandon(self, lane: Lane, cause: BaseException) -> None:
+        """For an intent whose fate is unknown. Closing the session withdraws any escalation."""
+        lane.owe(_NOT_RUN)
+        self._retire(lane, close_now=not isinstance(cause, Unreachable))
+
+
+class Action:
+    """Entering it gets a permit. Leaving it records a transition, or after an exception a failure."""
+
+    def __init__(
+        self, session: Session, action: str, arguments: Mapping[str, object], personal: Personal
+    ) -> None:
+        self._session, self._action, self._arguments = session, action, arguments
+        self._metadata = metadata_of(arguments)
+        self._marks = marks_of(personal, self._metadata)
+        self._lane: Lane | None = None
+
+    def __enter__(self) -> None:
+        self._begin(threading.Event())
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        # Only the type is logged: a message could hold anything.
+        self._end(None if error is None else f"it raised {type(error).__name__}")
+
+    async def __aenter__(self) -> None:
+        await _threads.begin(self._begin, lambda: self._end(_NOT_RUN))
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        await _threads.finish(lambda: self.__exit__(kind, error, trace))
+
+    def _begin(self, cancelled: threading.Event) -> None:
+        if self._lane is not None:
+            raise RuntimeError("the action is in progress already")
+        lane, decided = self._submit()
+        if decided["decision"] == "HEM_ROUTED":
+            self._await_human(lane, decided["hem_id"], cancelled)
+        elif decided["decision"] != "PERMIT":
+            self._session._give_back(lane)
+            rule = decided.get("record_id") or decided.get("policy_reference")
+            raise Denied(self._action, decided["deny_code"], rule)
+        self._lane = lane
+        try:
+            # A list or a dict may have been changed while the decision was awaited.
+            if metadata_of(self._arguments) != self._metadata:
+                raise Unsendable("the arguments changed after the GEC had seen them")
+        except BaseException:
+            self._end(_NOT_RUN)
+            raise
+
+    def _submit(self) -> tuple[Lane, Any]:
+        session, tried = self._session, 0
+        while True:
+            lane = session._take()
+            try:
+                return lane, lane.submit(self._action, self._metadata, self._marks)
+            except BaseException as error:
+                code = code_of(error)
+                if code in ("SESSION_NOT_OPEN", "SESSION_FULL"):
+                    # If a revocation ended it, the GEC will refuse to open another.
+                    session._retire(lane)
+                    if (tried := tried + 1) <= _SESSIONS_ON_AN_OBJECT:
+                        continue
+                elif code is None:
+                    session._abandon(lane, error)
+                else:
+                    if code == "HEM_PENDING_ACTIVE":
+                        session._pinned = lane
+                    session._give_back(lane)
+                raise
+
+    def _await_human(self, lane: Lane, hem_id: str, cancelled: threading.Event) -> None:
+        session = self._session
+        try:
+            status = self._poll(lane, hem_id, cancelled)
+        except BaseException as error:
+            session._abandon(lane, error)
+            raise
+        if status and lane.is_permitted(status):
+            if status["last_hem_decision"] == "APPROVE_WITH_CONSTRAINTS":
+                session._pinned = lane
+            return
+        if status and status["phase"] == "READY":
+            session._give_back(lane)
+            redirected = Redirected(self._action, hem_id)
+            redirected.instead = status["redirect_action"]
+            raise redirected
+        session._retire(lane)
+        try:
+            # A closed session cannot be asked why it ended, but a termination revokes the mandate.
+            session._give_back(session._open_lane())
+        except Refused as refusal:
+            if code_of(refusal) == "MANDATE_REVOKED":
+                raise Terminated(self._action, hem_id) from None
+            raise
+        raise Undecided(self._action, hem_id)
+
+    def _poll(self, lane: Lane, hem_id: str, cancelled: threading.Event) -> Any:
+        """Returns the session's status once it waits no more, or None if it has been closed."""
+        if self._session._on_escalation is None:
+            _log.warning("%s waits for a human to decide escalation %s", self._action, hem_id)
+        else:
+            self._session._on_escalation(hem_id)
+        started = heard = time.monotonic()
+        while self._session.is_open:
+            pause = (time.monotonic() - started) / 10
+            if cancelled.wait(min(max(pause, _SHORTEST_PAUSE), _LONGEST_PAUSE)):
+                break
+            try:
+                status = lane.status()
+            except GecError as error:
+                if code_of(error) == "SESSION_NOT_OPEN":
+                    return None
+                if not isinstance(error, Unreachable) or time.monotonic() - heard > _OUTAGE:
+                    raise
+                continue
+            if status["phase"] != "HEM_PENDING_ACTIVE":
+                return status
+            heard = time.monotonic()
+        raise Undecided(self._action, hem_id)
+
+    def _end(self, failure: str | None) -> None:
+        lane, self._lane = self._lane, None
+        if lane is None:
+            return
+        try:
+            lane.record(failure)
+        except GecError as error:
+            if code_of(error) == "HEM_PENDING_ACTIVE":
+                self._session._pinned = lane
+            if failure is None:
+                raise Unrecorded(
+                    f"`{self._action}` was done but is not recorded: {error}"
+                ) from error
+            _log.warning("the failure of %s is not recorded: %s", self._action, error)
+        finally:
+            self._session._give_back(lane)
