@@ -25,7 +25,9 @@ pub enum News {
 }
 
 pub fn read(line: &[u8]) -> Vec<News> {
-    let (text, mut news) = (String::from_utf8_lossy(line), Vec::new());
+    // serde_json refuses a member whose name is its own private one, which a tool's output may have.
+    let text = String::from_utf8_lossy(line).replace("::RawValue\":", "\":");
+    let mut news = Vec::new();
     let Ok(raw) = serde_json::from_str(&text) else { return news };
     for message in elements(raw).unwrap_or_else(|| vec![raw]).into_iter().filter_map(Object::read) {
         match message.text("method").as_deref() {

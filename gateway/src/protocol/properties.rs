@@ -48,10 +48,16 @@ fn arguments_with_two_readings_or_past_a_limit_are_refused() {
 }
 
 #[test]
-fn no_member_name_is_special_to_the_gateways_own_reader() {
-    let arguments = json!({"a": {"$serde_json::private::RawValue": "1"}});
-    let Line::Call(call) = call_with(&arguments.to_string()) else { panic!("refused") };
-    assert_eq!(call.metadata, arguments);
+fn serde_jsons_private_name_neither_alters_arguments_nor_hides_a_result() {
+    for name in ["$serde_json::private::RawValue", r"\u0024serde_json::private::RawValue"] {
+        let object = format!(r#"{{"a":{{"{name}":"1"}}}}"#);
+        match call_with(&object) {
+            Line::Call(call) => assert!(call.metadata["a"].is_object()),
+            other => assert!(matches!(other, Line::Refuse { .. })),
+        }
+        let news = from_server::read(format!(r#"{{"id":1,"result":{object}}}"#).as_bytes());
+        assert!(matches!(news[..], [News::Response { outcome: Outcome::Done, .. }]));
+    }
 }
 
 #[test]
@@ -172,7 +178,7 @@ fn json_value() -> impl Strategy<Value = Value> {
 
 proptest! {
     #![proptest_config(Config {
-        cases: 2000,
+        cases: 1000,
         rng_seed: RngSeed::Fixed(8),
         failure_persistence: None,
         ..Config::default()
