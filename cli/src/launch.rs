@@ -34,6 +34,14 @@ impl Deployment {
     }
 
     fn launch_vm(&self, stopping: &dyn Fn() -> bool) -> Result<Launched> {
+        if gec_qemu::can_build_vsock_bridge() {
+            let cache = gec_qemu::default_cache_dir()?;
+            eprintln!(
+                "Building vhost-device-vsock into {}, once. It takes a few minutes.",
+                cache.display()
+            );
+            gec_qemu::build_vsock_bridge(&cache)?;
+        }
         tracing::info!("booting the enclave");
         let tpm = self
             .config

@@ -11,12 +11,19 @@ use crate::file::{self, DirLock, FileError, cannot};
 use crate::program::{APT_CACHE, APT_GET, DPKG_DEB, ProgramError};
 
 const METAPACKAGE: &str = "linux-image-cloud-amd64";
+const CACHED: &str = "kernel";
 
 #[derive(Debug, thiserror::Error)]
 pub enum KernelError {
-    #[error("apt knows no kernel behind {METAPACKAGE}: on Debian 12, run `apt-get update`")]
+    #[error(
+        "apt knows no kernel behind {METAPACKAGE}: it needs Debian's archive among its sources, and to reach it"
+    )]
     UnknownPackage,
-    #[error("cannot download {package}; `apt-get update` may help: {source}")]
+    #[error("cannot fetch apt's lists, to find a kernel: {0}")]
+    Lists(ProgramError),
+    #[error("{0}; name another cache in GEC_CACHE")]
+    Cache(FileError),
+    #[error("cannot download {package}: {source}")]
     Download { package: String, source: ProgramError },
     #[error("{} is not an unpacked kernel package with one boot/vmlinuz-*", .0.display())]
     NotAKernel(PathBuf),
@@ -48,15 +55,20 @@ impl Kernel {
     /// A cached kernel is kept when Debian has a newer one, because a change of kernel is a change
     /// of measurements. Delete `cache_dir/kernel` to move on.
     pub fn fetch(cache_dir: &Path) -> Result<Self, KernelError> {
-        let root = cache_dir.join("kernel");
+        let root = cache_dir.join(CACHED);
         if !root.exists() {
-            file::create_dir(cache_dir, 0o755)?;
+            file::create_dir(cache_dir, 0o755).map_err(KernelError::Cache)?;
             let _lock = DirLock::acquire(cache_dir)?;
             if !root.exists() {
                 download(cache_dir, &root)?;
             }
         }
         Self::at(&root)
+    }
+
+    /// The kernel in `cache_dir`, if one has been fetched.
+    pub(crate) fn cached(cache_dir: &Path) -> Option<Result<Self, KernelError>> {
+        Some(cache_dir.join(CACHED)).filter(|root| root.exists()).map(|root| Self::at(&root))
     }
 
     /// The kernel that `dpkg-deb -x` unpacked into `dir`.
@@ -162,22 +174,39 @@ pub(crate) fn dependencies(module: &[u8]) -> Option<impl Iterator<Item = &str>> 
 
 /// `root` appears only once it is complete.
 fn download(cache_dir: &Path, root: &Path) -> Result<(), KernelError> {
-    let package = current_package()?;
-    let staging = tempfile::tempdir_in(cache_dir).map_err(cannot("write to", cache_dir))?;
-    let staging = staging.path();
-    APT_GET
-        .run(|command| _ = command.args(["download", &package]).current_dir(staging))
-        .map_err(|source| KernelError::Download { package, source })?;
-    let archives = file_names(staging)?;
+    let temporary = tempfile::tempdir_in(cache_dir).map_err(cannot("write to", cache_dir))?;
+    let staging = std::path::absolute(temporary.path()).map_err(cannot("find", cache_dir))?;
+    // The system's lists may be absent or stale, and only root can update those.
+    download_archive(&staging, &[])
+        .or_else(|_| download_archive(&staging, &own_lists(&staging)?))?;
+    let archives = file_names(&staging)?.into_iter().filter(|name| name.ends_with(".deb"));
     DPKG_DEB
-        .run(|command| _ = command.arg("-x").args(archives).arg("root").current_dir(staging))?;
+        .run(|command| _ = command.arg("-x").args(archives).arg("root").current_dir(&staging))?;
     let unpacked = staging.join("root");
     Kernel::at(&unpacked)?;
     Ok(fs::rename(unpacked, root).map_err(cannot("create", root))?)
 }
 
-fn current_package() -> Result<String, KernelError> {
-    let listing = match APT_CACHE.run(|command| _ = command.args(["depends", METAPACKAGE])) {
+/// Fetches the archive's lists into `dir`, and returns the options with which apt uses them.
+fn own_lists(dir: &Path) -> Result<Vec<String>, KernelError> {
+    file::create_dir(&dir.join("lists/partial"), 0o755)?;
+    let dir = dir.display();
+    let options = [format!("-oDir::State::Lists={dir}/lists"), format!("-oDir::Cache={dir}")];
+    APT_GET.run(|command| _ = command.args(&options).arg("update")).map_err(KernelError::Lists)?;
+    Ok(options.into())
+}
+
+fn download_archive(dir: &Path, options: &[String]) -> Result<(), KernelError> {
+    let package = current_package(options)?;
+    APT_GET
+        .run(|command| _ = command.args(options).args(["download", &package]).current_dir(dir))
+        .map(drop)
+        .map_err(|source| KernelError::Download { package, source })
+}
+
+fn current_package(options: &[String]) -> Result<String, KernelError> {
+    let listed = APT_CACHE.run(|command| _ = command.args(options).args(["depends", METAPACKAGE]));
+    let listing = match listed {
         Err(ProgramError::Failed { .. }) => return Err(KernelError::UnknownPackage),
         listing => listing?,
     };

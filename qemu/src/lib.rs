@@ -4,6 +4,7 @@
 //! what a TPM will measure of it, and [`Vm::launch`] boots it with a [`SoftwareTpm`].
 //! [`Image::build_snp`], [`Image::predict_snp`] and [`SnpVm::launch`] do the same for SEV-SNP.
 
+mod bridge;
 mod child;
 mod file;
 mod firmware;
@@ -13,17 +14,20 @@ mod image;
 mod kernel;
 mod machine;
 mod measurements;
+mod need;
 mod program;
 mod snp;
 mod swtpm;
 mod vm;
 
+pub use bridge::{build_vsock_bridge, can_build_vsock_bridge};
 pub use child::Child;
 pub use file::{FileError, default_cache_dir};
 pub use firmware::{Firmware, FirmwareError};
 pub use image::{Fault, Image, ImageError, Inputs};
 pub use kernel::{Kernel, KernelError};
 pub use measurements::{Event, Measurements};
+pub use need::Need;
 pub use program::ProgramError;
 pub use snp::{SnpInputs, SnpOptions};
 pub use swtpm::{SoftwareTpm, SoftwareTpmError, TpmServer};

@@ -6,8 +6,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{self, Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
-use crate::file::{default_cache_dir, env_path};
-
 #[derive(Debug, thiserror::Error)]
 pub enum ProgramError {
     #[error("{program} was not found: {remedy}")]
@@ -23,10 +21,12 @@ pub(crate) struct Program {
     remedy: &'static str,
 }
 
-const NEEDS_APT: &str = "without Debian's tools, unpack a kernel package by other means";
+const NEEDS_APT: &str = "without Debian's tools, unpack its kernel package into `kernel` in the \
+     cache by other means";
 
 pub(crate) const APT_CACHE: Program = Program::new("apt-cache", NEEDS_APT);
 pub(crate) const APT_GET: Program = Program::new("apt-get", NEEDS_APT);
+pub(crate) const CARGO: Program = Program::new("cargo", "install Rust with rustup");
 pub(crate) const DPKG_DEB: Program = Program::new("dpkg-deb", NEEDS_APT);
 pub(crate) const QEMU: Program =
     Program::new("qemu-system-x86_64", "run `apt-get install qemu-system-x86`");
@@ -69,23 +69,6 @@ impl Program {
     fn missing(&self) -> ProgramError {
         ProgramError::Missing { program: self.name.to_owned(), remedy: self.remedy }
     }
-}
-
-/// Debian 12 does not package the bridge, so it is also sought where `cargo install` puts it.
-pub(crate) fn find_vsock_bridge() -> Result<PathBuf, ProgramError> {
-    if let Some(named) = env_path("GEC_VHOST_VSOCK") {
-        let remedy = "correct or unset GEC_VHOST_VSOCK";
-        return locate(&named)
-            .ok_or(ProgramError::Missing { program: named.display().to_string(), remedy });
-    }
-    VSOCK_BRIDGE.find().or_else(|missing| {
-        let cargo_home = env_path("CARGO_HOME").or_else(|| Some(env::home_dir()?.join(".cargo")));
-        [default_cache_dir().ok(), cargo_home]
-            .into_iter()
-            .flatten()
-            .find_map(|root| locate(&root.join("bin").join(VSOCK_BRIDGE.name)))
-            .ok_or(missing)
-    })
 }
 
 /// The absolute path of an executable, given as a path or as a name in `PATH`.

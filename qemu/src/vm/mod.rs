@@ -13,11 +13,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use self::snp::SnpVm;
+use crate::bridge::find_vsock_bridge;
 use crate::child::{Child, POLL_INTERVAL};
 use crate::file::{DirLock, FileError, WorkDir, cannot};
 use crate::image::{FIRMWARE, INITRAMFS, Image, ImageError, KERNEL, VARIABLES};
 use crate::machine::{self, MEMORY_MIB};
-use crate::program::{ProgramError, QEMU, SWTPM, VSOCK_BRIDGE, find_vsock_bridge};
+use crate::program::{ProgramError, QEMU, SWTPM, VSOCK_BRIDGE};
 use crate::swtpm::{self, SoftwareTpmError};
 
 /// The vsock port on which the runtime listens.
