@@ -4,13 +4,17 @@ mod bench;
 mod command;
 mod demo;
 mod deployment;
+mod doctor;
+mod document;
+mod governance;
+mod help;
 mod launch;
 mod services;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use command::*;
 use deployment::Deployment;
 
@@ -21,19 +25,20 @@ use deployment::Deployment;
 #[command(version)]
 struct Arguments {
     /// The deployment's directory
-    #[arg(long, global = true, env = "GEC_DIR", default_value = "deployment")]
+    #[arg(long, global = true, display_order = 900, env = "GEC_DIR", default_value = "deployment")]
     dir: PathBuf,
     /// Print one JSON object
-    #[arg(long, global = true)]
+    #[arg(long, global = true, display_order = 901)]
     json: bool,
     /// The least that is logged to standard error: error, warn or info
-    #[arg(long, global = true, value_name = "LEVEL")]
+    #[arg(long, global = true, display_order = 902, value_name = "LEVEL")]
     log: Option<tracing::Level>,
     #[command(subcommand)]
     command: Command,
 }
 
 #[derive(Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]
 enum Command {
     /// Run the whole chain in a throwaway deployment, export it and verify it
     #[command(after_help = "Example:\n  gec demo --out demo-out")]
@@ -45,10 +50,13 @@ enum Command {
     #[command(after_help = "Example:\n  gec init --dir deployment --platform qemu")]
     Init(deployment::Init),
     /// Run the deployment until it is stopped
+    #[command(after_help = "Example:\n  gec up")]
     Up,
     /// Run one service alone
+    #[command(after_help = "Example:\n  gec serve verifier")]
     Serve { service: services::Service },
     /// Show the running GEC's attestation
+    #[command(after_help = "Example:\n  gec status --json")]
     Status,
     /// Write the witnessed log, with all that is needed to verify it
     #[command(after_help = "Example:\n  gec export --out export")]
@@ -74,6 +82,7 @@ enum Command {
     #[command(subcommand)]
     Audit(audit::Command),
     /// Restore authority after an attestation failure (ALE-004, 007, 008)
+    #[command(after_help = "Example:\n  gec recover")]
     Recover(recover::Arguments),
 
     /// Check or change the Cedar policy
@@ -86,12 +95,18 @@ enum Command {
     #[command(subcommand)]
     Key(maintain::Key),
     /// Go on with the same log on a machine with another TPM
+    #[command(after_help = "Example:\n  gec replace-machine --reason 'The mainboard failed.'")]
     ReplaceMachine(maintain::Reason),
     /// Go on from the log that is left, after witnessed entries were lost
+    #[command(
+        after_help = "Example:\n  gec declare-loss --reason 'The disk failed, and the backup is a day old.'"
+    )]
     DeclareLoss(maintain::Loss),
     /// Copy the deployment, consistently
+    #[command(after_help = "Example:\n  gec backup /mnt/backups/monday")]
     Backup { to: PathBuf },
     /// Put back from a backup whatever the deployment lacks
+    #[command(after_help = "Example:\n  gec restore /mnt/backups/monday")]
     Restore { from: PathBuf },
 
     /// Read and check one piece of evidence
@@ -100,6 +115,8 @@ enum Command {
     /// Boot an image with a named fault, and report what the verifier said
     #[command(after_help = "Example:\n  gec fault initramfs stale-nonce --junit results.xml")]
     Fault(fault::Arguments),
+    #[command(flatten)]
+    Governance(governance::Command),
     #[command(flatten)]
     Privacy(privacy::Command),
     #[command(flatten)]
@@ -119,7 +136,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let Arguments { dir, json, log, command } = Arguments::parse();
+    let matches = help::grouped(Arguments::command()).get_matches();
+    let Arguments { dir, json, log, command } =
+        Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let serves = matches!(command, Command::Up | Command::Serve { .. });
     let level = log.unwrap_or(if serves { tracing::Level::INFO } else { tracing::Level::WARN });
     tracing_subscriber::fmt()
@@ -154,6 +173,7 @@ fn main() -> ExitCode {
         Command::Restore { from } => backup::restore(&dir, &from),
         Command::Inspect(command) => inspect::run(command),
         Command::Fault(arguments) => fault::run(&arguments),
+        Command::Governance(command) => governance::run(&open()?, command),
         Command::Privacy(command) => privacy::run(&dir, command),
         Command::Access(command) => access::run(&dir, command),
         Command::Compliance(command) => compliance::run(&dir, command),

@@ -9,6 +9,7 @@ use gec_client::{Caller, Client};
 use gec_records::{Name, Time};
 use serde_json::{Value, json};
 
+use super::inspect::time_or_day;
 use super::request::Signing;
 use super::{Report, shown};
 use crate::deployment::Deployment;
@@ -21,10 +22,11 @@ pub struct Scope {
     /// Session numbers, such as 1-20
     #[arg(long, value_name = "FIRST-LAST", value_parser = range)]
     sessions: Option<(u64, u64)>,
+    /// Sessions on objects of this type
     #[arg(long = "type", value_name = "SO_TYPE_ID")]
     so_type_id: Option<Name>,
-    /// Sessions opened from this time on
-    #[arg(long, value_name = "TIME")]
+    /// Sessions opened from this day or time on
+    #[arg(long, value_name = "TIME", value_parser = time_or_day)]
     from: Option<Time>,
     /// Sessions opened up to this time
     #[arg(long, value_name = "TIME")]
@@ -37,6 +39,13 @@ fn range(text: &str) -> Result<(u64, u64), std::num::ParseIntError> {
 }
 
 impl Scope {
+    /// None if it limits nothing.
+    pub fn limits(&self) -> Option<Value> {
+        Some(self.json()).filter(|scope| {
+            scope.as_object().is_some_and(|limits| !limits.values().all(Value::is_null))
+        })
+    }
+
     fn json(&self) -> Value {
         let (from, to) =
             (self.from.unwrap_or(Time::MIN).to_string(), self.to.unwrap_or(Time::MAX).to_string());
@@ -65,6 +74,9 @@ pub enum Command {
         signing: Signing,
     },
     /// End an external auditor's access
+    #[command(
+        after_help = "Example:\n  gec audit revoke regulator --reason 'The inquiry is over.'"
+    )]
     Revoke {
         auditor: Name,
         #[arg(long, value_name = "TEXT")]
@@ -97,6 +109,7 @@ pub enum Command {
         signing: Signing,
     },
     /// As an Audit Principal, sign the bearer token with which to poll for alerts
+    #[command(after_help = "Example:\n  gec audit token --as auditor --days 7")]
     Token {
         #[arg(long, default_value_t = 1)]
         days: u32,
@@ -129,15 +142,12 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
             Ok(Report::done(format_args!("`{auditor}` no longer has access.")))
         }
         Command::Package { out, submit, scope, signing } => {
-            let scope = Some(scope.json()).filter(|scope| {
-                scope.as_object().is_some_and(|limits| !limits.values().all(Value::is_null))
-            });
             let mut client = deployment.client()?;
             client.patience = SCAN_PATIENCE;
             let id = fetch_package(
                 &client,
                 &signing.caller(deployment)?,
-                json!({"scope": scope, "submit": submit}),
+                json!({"scope": scope.limits(), "submit": submit}),
                 &out,
             )?;
             let text = format!(

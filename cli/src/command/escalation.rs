@@ -71,6 +71,9 @@ pub enum Command {
         /// For complete
         #[arg(long, value_name = "MANDATE_ID")]
         under_mandate: Option<Uuid>,
+        /// For abandon: an action that makes up for what was done, and why
+        #[arg(long, num_args = 2, value_names = ["ACTION", "TEXT"])]
+        compensate: Vec<String>,
         /// For defer
         #[arg(long, value_name = "TIME")]
         until: Option<Time>,
@@ -123,9 +126,13 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
             to_state,
             by_agent,
             under_mandate,
+            compensate,
             until,
             signing,
         } => {
+            let compensation = compensate.as_chunks().0.iter();
+            let compensation =
+                compensation.map(|[action, why]| json!({"action": action, "rationale": why}));
             let decide = json!({
                 "session_id": session_id.to_string(),
                 "disposition": disposition,
@@ -133,6 +140,7 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
                 "rollback_target_state": to_state,
                 "completion_agent_id": by_agent,
                 "completion_mandate_ref": under_mandate.map(|id| id.to_string()),
+                "abandon_compensation": compensation.collect::<Vec<_>>(),
                 "defer_deadline": until.map(|time| time.to_string()),
             });
             signing.call(deployment, json!({"decide_partial_state": decide}))?;

@@ -12,8 +12,12 @@ use super::Report;
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Replay a TCG event log, and print the PCRs of each bank
+    #[command(after_help = "Example:\n  gec inspect eventlog binary_bios_measurements")]
     Eventlog { file: PathBuf },
     /// Check a TPM quote
+    #[command(
+        after_help = "Example:\n  gec inspect quote --ak ak.pem --message quote.msg --signature quote.sig --pcrs quote.pcrs --nonce 6e6f6e6365"
+    )]
     Quote {
         /// The attestation key: PEM, DER, a certificate chain or a TPM2B_PUBLIC
         #[arg(long, value_name = "FILE")]
@@ -28,6 +32,9 @@ pub enum Command {
         nonce: String,
     },
     /// Appraise an SEV-SNP report under the default policy and AMD's pinned roots
+    #[command(
+        after_help = "Example:\n  gec inspect snp report.bin --certs certs.pem --at 2026-06-01"
+    )]
     Snp {
         report: PathBuf,
         /// The VCEK or VLEK, and the ASK or ASVK
@@ -42,6 +49,7 @@ pub enum Command {
         at: At,
     },
     /// Print a CoRIM's reference values
+    #[command(after_help = "Example:\n  gec inspect corim deployment/image/reference.corim")]
     Corim {
         file: PathBuf,
         /// The public keys that may have signed it
@@ -51,6 +59,9 @@ pub enum Command {
         at: At,
     },
     /// Check a SCITT receipt, or a Transparent Statement
+    #[command(
+        after_help = "Example:\n  gec inspect receipt receipt.cose --statement statement.cose --key service.pem"
+    )]
     Receipt {
         file: PathBuf,
         #[arg(long, value_name = "FILE")]
@@ -74,7 +85,8 @@ pub struct At {
     time: Option<Time>,
 }
 
-fn time_or_day(text: &str) -> Result<Time, gec_records::json::DecodeError> {
+/// A day stands for its start, in UTC.
+pub fn time_or_day(text: &str) -> Result<Time, gec_records::json::DecodeError> {
     text.parse().or_else(|_| format!("{text}T00:00:00Z").parse())
 }
 

@@ -29,8 +29,10 @@ pub struct Reason {
 #[derive(clap::Subcommand)]
 pub enum Policy {
     /// Check a Cedar file, by default the deployment's policy.cedar
+    #[command(after_help = "Example:\n  gec policy check new.cedar")]
     Check { file: Option<PathBuf> },
     /// Sign a Cedar file, by default the deployment's policy.cedar, and put it in force
+    #[command(after_help = "Example:\n  gec policy set new.cedar")]
     Set { file: Option<PathBuf> },
 }
 
@@ -56,6 +58,7 @@ pub fn policy(open: impl Fn() -> Result<Deployment>, command: Policy) -> Result<
 #[derive(clap::Subcommand)]
 pub enum Image {
     /// Build an image, approve its predicted measurements, and move to it under a successor key
+    #[command(after_help = "Example:\n  gec image upgrade --withdraw-others")]
     Upgrade {
         /// The runtime to put in it. By default, the gec-enclave beside this program
         #[arg(long, value_name = "FILE")]
@@ -97,11 +100,15 @@ pub enum Holder {
 #[derive(clap::Subcommand)]
 pub enum Key {
     /// Replace a key. What the old one signed stays valid
+    #[command(after_help = "Example:\n  gec key rotate verifier")]
     Rotate {
         #[arg(value_enum, default_value = "gec")]
         holder: Holder,
     },
     /// Declare one of the GEC's keys compromised, and replace it if it is in use
+    #[command(
+        after_help = "Example:\n  gec key compromised --since 2026-03-01T09:00:00Z --reason 'The host was broken into.'"
+    )]
     Compromised {
         /// By default, the key in use
         #[arg(long, value_name = "KEY_ID")]
