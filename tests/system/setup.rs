@@ -267,3 +267,17 @@ fn an_operator_holds_a_cluster_and_moves_its_budget() {
     let moved = "ales --event ale-cluster-budget-transfer";
     assert_eq!(listed(&site, moved, "/record/destination_session_id"), json!([to]));
 }
+
+#[test]
+fn a_sar_whose_signature_cannot_be_trusted_is_not_shown_as_genuine() {
+    let site = Site::new("process");
+    let _up = site.up();
+    let session = Work::begin(&site).whole_session();
+    let (sar, list) = (["sar", id(session.id())], ["list", "sars"]);
+    assert_eq!(site.run(&sar)["audit_summary"]["total_transitions"], 1);
+    assert_eq!(site.run(&list)["doubts"], json!([]));
+
+    site.run(&words("key compromised --since 2020-01-01T00:00:00Z --reason Leaked."));
+    assert!(id(&json_of(&site.attempt(&sar), 2)["error"]).contains("not signed by an attested"));
+    assert!(id(&json_of(&site.attempt(&list), 1)["doubts"][0]).contains("NOT VERIFIED"));
+}
