@@ -1,0 +1,57 @@
+// The escalations that wait for a human.
+
+import { insist } from "./checks.js";
+import {
+  badge, code, empty, facts, h, hint, paged, sessionLink, time, unlessSigned, userText,
+} from "./dom.js";
+
+/** GAR 8.2, from class 1. */
+const CLASSES = [
+  "Routed by policy", "Escalated by the agent", "Proximity triggered", "Mission validity failed",
+  "Jurisdictional conflict", "Tier 0 observed", "Tier 1 observed", "Tier 3 anticipated",
+  "Tier 3 observed", "Budget exhausted",
+];
+
+/** `pending` is the enclave's word on it, which only the HEM Principal that it is with gets. */
+function card(entry, pending) {
+  const request = entry.payload?.record;
+  if (!request) return empty(`The payload of entry ${entry.sequence} has expired.`);
+  const { trigger_class: kind, session_id: session, requested_action: action, metadata } = request;
+  return h(
+    "section",
+    { className: "card" },
+    h("h2", {}, action ?? "No action", " ", badge("warn", CLASSES[kind - 1]), unlessSigned(entry)),
+    facts([
+      ["Agent", request.agent_id],
+      ["Goal", userText(request.goal_summary)],
+      ["Why it waits", userText(request.detail)],
+      ["Policy", request.policy_reference ?? request.record_id],
+      ["Metadata", metadata !== undefined && h("pre", {}, JSON.stringify(metadata, null, 2))],
+      ["Raised", time(entry.timestamp)],
+      ["Decide by", pending && time(pending.deadline)],
+      ["Session", pending ? code(session) : sessionLink(session, code(session))],
+      ["Escalation", code(request.hem_id)],
+      ["Decide with", pending && code(`gec escalation ${pending.partial_state ? "dispose" : "decide"}`)],
+    ]),
+    hint(entry.checked),
+  );
+}
+
+async function own(reader) {
+  const [{ outcome, rows }] = await reader.request({ list_escalations: {} });
+  const cards = outcome.escalations.map((pending, index) => {
+    const isIt = rows[index]?.payload?.record.hem_id === pending.hem_id;
+    insist(isIt, `The host did not send the request of escalation ${pending.hem_id}.`);
+    return card(rows[index], pending);
+  });
+  return cards.length ? h("div", { className: "stack" }, cards) : empty("No escalation waits for you.");
+}
+
+export function escalationsView(reader) {
+  if (reader.decidesOnly) return own(reader);
+  return paged(reader, { collection: "escalations" }, {
+    element: h("div", { className: "stack" }),
+    show: (rows) => rows.map((entry) => card(entry)),
+    none: "No escalation waits for a decision.",
+  });
+}
