@@ -1,5 +1,0 @@
-//! The openapi.
-
-pub(super) fn routes() -> axum::Router<std::sync::Arc<crate::Host>> {
-    axum::Router::new()
-}
