@@ -15,8 +15,10 @@ fn problem(site: &Site, target: &str, body: &[u8]) -> (u16, Value) {
 
 /// One try, on a new connection: the status and any code. A 429 or 503 must say when to come back.
 pub fn send(site: &Site, token: &str) -> (u16, String) {
-    let http = site.http("host");
-    let response = http.post("/v1/requests", "application/jose", token.as_bytes()).unwrap();
+    let (ca, patience) = (site.path("tls/ca.pem"), std::time::Duration::from_secs(240));
+    let http = gec_service::http::Client::with_timeout(site.url("host"), Some(&ca), patience);
+    let response =
+        http.unwrap().post("/v1/requests", "application/jose", token.as_bytes()).unwrap();
     assert_eq!(response.retry_after().is_some(), matches!(response.status, 429 | 503));
     let body: Value = serde_json::from_slice(&response.body).unwrap();
     (response.status, body["code"].as_str().unwrap_or_default().to_owned())

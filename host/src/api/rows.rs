@@ -16,7 +16,7 @@ use crate::store::Store;
 use crate::{Error, privacy};
 
 /// Past this, an operation gets null, and the caller asks for it alone.
-const ANSWER_BYTES: usize = 16 << 20;
+const ANSWER_BYTES: usize = 32 << 20;
 
 /// A page can be many megabytes, so few are put together at once.
 static PAGES: Semaphore = Semaphore::const_new(2);

@@ -32,17 +32,16 @@ fn callers_that_the_enclave_cannot_get_to_are_refused_and_leave_no_entry() {
     let up = site.up();
     let work = Work::begin(&site);
     let create = json!({"create_object": {"so_type_id": "task"}});
+    let tokens: Vec<_> = (0..48).map(|_| work.sign(&work.operator, create.clone())).collect();
     // White space after a token is ignored, so it makes a request large at no other cost.
-    let tokens: Vec<_> = (0..48)
-        .map(|_| work.sign(&work.operator, create.clone()) + &" ".repeat(1000 << 10))
-        .collect();
+    let padding = " ".repeat(1000 << 10);
     let answers = Mutex::new(Vec::new());
     std::thread::scope(|scope| {
         let _stopped = Stopped::enclave_of(&up);
         for token in &tokens {
             scope.spawn(|| {
-                let answer = send(&site, token);
-                answers.lock().unwrap().push((token.trim_end(), answer));
+                let answer = send(&site, &[token.as_str(), &padding].concat());
+                answers.lock().unwrap().push((token.as_str(), answer));
             });
         }
         // All but the few that are on their way to the enclave are answered while it stands still.
