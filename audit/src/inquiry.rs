@@ -5,12 +5,16 @@ use std::fmt::Display;
 use gec_records::Time;
 use gec_records::anchors::{RootOfTrust, Trust};
 use gec_records::json::Json;
-use gec_records::key::{KeyId, Prepared};
-use gec_records::signature::{Field, Label, Signature, signed_bytes};
+use gec_records::key::KeyId;
+use gec_records::signature::{Field, Label, Signature};
 
 use crate::finding::{Code, Disclosure, Place, Remarks};
+use crate::signed::{Batch, Demand, Signatory};
 use crate::verdict::Counts;
 use crate::workers::Workers;
+
+/// The key of the GEC and that of its verifier take turns, and either can change.
+const OPEN_BATCHES: usize = 4;
 
 /// How much of the log is in view.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -18,14 +22,6 @@ pub(crate) enum Extent {
     Whole,
     /// A package: its sessions, and the entries that every package holds.
     Scope,
-}
-
-/// A key, with the label that its signatures must carry.
-#[derive(Clone, Copy)]
-pub(crate) struct Signatory {
-    pub id: KeyId,
-    pub key: Prepared,
-    pub label: Label,
 }
 
 pub(crate) struct Outcome {
@@ -46,6 +42,8 @@ pub(crate) struct Inquiry<'t> {
     pub entry: Option<u64>,
     /// The file that holds the entries.
     file: Place,
+    /// One for each of the keys that signed last.
+    batches: Vec<Batch>,
     workers: Workers,
 }
 
@@ -61,7 +59,14 @@ impl<'t> Inquiry<'t> {
             witnessed_at: None,
             has_package: false,
         };
-        Self { trust, outcome, entry: None, file: Place::file(file), workers: Workers::start() }
+        Self {
+            trust,
+            outcome,
+            entry: None,
+            file: Place::file(file),
+            batches: Vec::new(),
+            workers: Workers::start(),
+        }
     }
 
     pub fn sees_all(&self) -> bool {
@@ -123,22 +128,19 @@ impl<'t> Inquiry<'t> {
 
     /// Requires that `by` signed `record` in `field`. `code` is the finding if it did not.
     pub fn signed(&mut self, record: Json<'_>, field: Field, by: &Signatory, code: Code) {
-        let Some(signature) = self.accept(code, Signature::find(record, field)) else { return };
-        let (named, label) = (signature.key_id, signature.label);
-        if named != by.id {
-            return self.fail(code, format_args!("`{field}` is by key {named}, not by {}", by.id));
-        }
-        self.require(
-            label == by.label,
-            Code::LabelMismatch,
-            format_args!("`{field}` is labelled {label}, but its key is {}", by.label),
-        );
+        self.outcome.counts.signatures += 1;
         self.outcome.counts.signed_records += 1;
-        let (message, key) = (signed_bytes(record).concat(), by.key);
-        self.defer(message.len(), move || {
-            let verified = key.verify(&[&message], &signature.signature.0);
-            verified.map_err(|_| (code, format!("`{field}` does not verify")))
-        });
+        let open = self.batches.iter().position(|batch| batch.by == *by);
+        let mut batch = open.map_or_else(|| Batch::new(*by), |index| self.batches.remove(index));
+        batch.push(record, Demand { entry: self.entry, field, code });
+        if batch.is_full() {
+            self.send(batch.take());
+        }
+        self.batches.push(batch);
+        if self.batches.len() > OPEN_BATCHES {
+            let oldest = self.batches.remove(0);
+            self.send(oldest);
+        }
     }
 
     /// Requires the signature of a verifier that the trust file lists.
@@ -147,17 +149,21 @@ impl<'t> Inquiry<'t> {
         let Some(signature) = self.accept(code, Signature::find(record, field)) else { return };
         let id = signature.key_id;
         let trusted = self.trust.verifier_keys.iter().find(|key| key.id() == id);
-        match trusted.and_then(|key| key.prepare().ok()) {
-            Some(key) => {
-                self.signed(record, field, &Signatory { id, key, label: Label::Kia }, code)
-            }
+        match trusted {
+            Some(key) => self.signed(record, field, &Signatory::new(key, Label::Kia), code),
             None => self.fail(code, format_args!("key {id} is not a verifier in the trust file")),
         }
     }
 
     pub fn finish(mut self) -> Outcome {
+        std::mem::take(&mut self.batches).into_iter().for_each(|batch| self.send(batch));
         self.outcome.findings.merge(self.workers.finish());
         self.outcome
+    }
+
+    fn send(&mut self, batch: Batch) {
+        let file = self.file.clone();
+        self.workers.run(batch.bytes(), move |found| batch.check(&file, found));
     }
 
     fn place(&self, entry: Option<u64>) -> Place {

@@ -7,10 +7,12 @@
 
 pub mod export;
 mod finding;
+mod fixed_key;
 mod inquiry;
 mod log;
 mod package;
 mod report;
+mod signed;
 mod text;
 mod verdict;
 mod verify;

@@ -42,7 +42,7 @@ pub fn check(
     }
     let head = log.finish(&mut inquiry);
     if let Some(note) = files.read(&mut inquiry, CHECKPOINT, Code::FileMissing) {
-        let key = log.attestations.in_force().map(|attested| attested.public_key);
+        let key = log.attestations.in_force().map(|attested| attested.signatory.key);
         match Checkpoint::parse(text::plain(&note).as_bytes()) {
             Ok(checkpoint) => {
                 Chain::check_checkpoint(&mut inquiry, CHECKPOINT, &checkpoint, head, key)

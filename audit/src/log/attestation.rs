@@ -20,13 +20,13 @@ use gec_records::{Digest, Time, Uuid};
 use super::notice::Notices;
 use super::{Attachments, Step};
 use crate::finding::Code;
-use crate::inquiry::{Inquiry, Signatory};
+use crate::inquiry::Inquiry;
+use crate::signed::Signatory;
 use crate::text;
 
 /// The attestation in force.
 pub struct Attested {
     pub id: Uuid,
-    pub public_key: Ed25519,
     pub signatory: Signatory,
     pub expires_at: Time,
     pub policy_hash: Digest,
@@ -158,10 +158,9 @@ impl Attestations {
         remember(&mut self.verifiers, record.anchors.verifier);
         remember(&mut self.services, record.anchors.transparency.key);
         // A refused key is still followed, so that one fault does not bury the rest in findings.
-        self.in_force = record.public_key.prepare().ok().map(|key| Attested {
+        self.in_force = record.public_key.prepare().ok().map(|_| Attested {
             id: record.attestation_id,
-            public_key: record.public_key,
-            signatory: Signatory { id: record.public_key.id(), key, label: record.label },
+            signatory: Signatory::new(record.public_key, record.label),
             expires_at: record.expires_at,
             policy_hash,
             service,

@@ -2,14 +2,18 @@
 
 use gec_records::checkpoint::{Checkpoint, TreeHead};
 use gec_records::entry::{ChainError, Entry, Line, Payload};
-use gec_records::json::{Encode, Json, List};
+use gec_records::json::{Encode, Json, List, Omit};
 use gec_records::key::Ed25519;
 use gec_records::merkle::{Range, leaf_hash};
 use gec_records::retention::Stub;
-use gec_records::{Digest, Time};
+use gec_records::{Digest, Time, Uuid};
 
 use crate::finding::Code;
 use crate::inquiry::Inquiry;
+
+/// In a line as the GEC wrote it, `entry_id` follows `chain_hash`.
+const ENTRY_ID_AT: usize = r#"{"chain_hash":"sha256:","entry_id":""#.len() + 64;
+const UUID_LENGTH: usize = 36;
 
 /// What a line holds, besides its place in the chain.
 #[allow(clippy::large_enum_variant, reason = "a box for each entry costs more than the move")]
@@ -80,12 +84,10 @@ impl Chain {
     ) -> Option<Content<'a>> {
         inquiry.outcome.counts.entries += 1;
         inquiry.entry = Some(self.next);
-        let intact = Line::read(line).ok().filter(|entry| self.is_all_of(entry, line));
-        let (entry, payload) = match intact.and_then(|entry| Some((entry, check(&entry).ok()?))) {
-            Some((entry, payload)) => (entry, Some(payload)),
-            None => self.read_again(inquiry, line, scratch)?,
+        let (entry, payload) = match self.read_next(line) {
+            Some(next) => next,
+            None => self.read(inquiry, line, scratch)?,
         };
-        let entry = Link::of(&entry);
         let (sequence, expected) = (entry.sequence, self.next);
         inquiry.entry = Some(sequence);
         if sequence == expected {
@@ -128,6 +130,49 @@ impl Chain {
             inquiry.fail(Code::PackageProof, message);
             self.tree = None;
         }
+    }
+
+    /// The usual case, for which the payload is scanned only once. The rest of the line is worked
+    /// out from the payload and the chain, and must be the same bytes.
+    fn read_next<'a>(&mut self, line: &'a [u8]) -> Option<(Link<'a>, Option<Content<'a>>)> {
+        let rest = line.get(ENTRY_ID_AT..)?;
+        let (id, rest) = rest.split_at_checked(UUID_LENGTH)?;
+        let text = rest.strip_prefix(br#"","payload":"#)?;
+        let text = text.get(..=memchr::memrchr(b'}', text.strip_suffix(b"}")?)?)?;
+        let json = Json::assume_canonical(text).ok()?;
+        let payload: Payload<'a> = json.decode().ok()?;
+        self.encoded.clear();
+        payload.encode(&mut self.encoded).ok().filter(|()| self.encoded == text)?;
+
+        let entry_id: Uuid = str::from_utf8(id).ok()?.parse().ok()?;
+        let (sequence, previous_hash, payload_hash) = (self.next, self.last_hash, Digest::of(text));
+        let parts = [&entry_id.0[..], &sequence.to_be_bytes(), &payload_hash.0, &previous_hash.0];
+        let entry = Line::Whole(Entry {
+            entry_id,
+            sequence,
+            timestamp: payload.recorded_at,
+            payload_hash,
+            previous_hash,
+            chain_hash: Digest::of_parts(&parts),
+            payload: json,
+            skipped: Omit::NONE,
+        });
+        let is_it = self.is_all_of(&entry, line);
+        is_it.then(|| (Link::of(&entry), Some(Content::Whole(sequence, payload))))
+    }
+
+    fn read<'a>(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        line: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+    ) -> Option<(Link<'a>, Option<Content<'a>>)> {
+        let intact = Line::read(line).ok().filter(|entry| self.is_all_of(entry, line));
+        let (entry, content) = match intact.and_then(|entry| Some((entry, check(&entry).ok()?))) {
+            Some((entry, content)) => (entry, Some(content)),
+            None => self.read_again(inquiry, line, scratch)?,
+        };
+        Some((Link::of(&entry), content))
     }
 
     /// For a line that is not as the GEC wrote it: it was spelt another way, or edited.

@@ -3,7 +3,7 @@
 use gec_records::Digest;
 use gec_records::event::audit::PackageProduced;
 use gec_records::event::session::{SarGenerated, SarScittSubmitted};
-use gec_records::json::{Encode, Omit};
+use gec_records::json::{Encode, Json, Omit};
 use gec_records::key::PublicKey;
 use gec_records::sar::Sar;
 use gec_records::scitt::{Receipt, Sign1, StatementDigests};
@@ -46,8 +46,12 @@ pub fn check(
     attachments: &mut dyn Attachments,
 ) {
     let (id, mut canonical) = (generated.sar_id, Vec::new());
-    let genuine =
-        text::json(bytes, &mut canonical).ok().filter(|json| json.digest() == generated.sar_hash);
+    let genuine = match Digest::of(bytes) == generated.sar_hash {
+        true => Json::assume_canonical(bytes).ok(),
+        false => text::json(bytes, &mut canonical)
+            .ok()
+            .filter(|json| json.digest() == generated.sar_hash),
+    };
     let Some(json) = genuine else {
         let message =
             format_args!("SAR {id} was changed or replaced: it does not match `sar_hash`");
@@ -62,7 +66,7 @@ pub fn check(
     let statement = layout::signed_statement(
         &sar,
         json.as_bytes(),
-        &attested.public_key,
+        &attested.signatory.key,
         &submission.signature,
     );
     let hash = [("statement_hash", Digest::of(&statement) == submission.statement_hash)];
@@ -150,7 +154,7 @@ fn check_registration(
     receipt: Vec<u8>,
     service_record: Vec<u8>,
 ) {
-    let (issuer, service) = (PublicKey::Ed25519(attested.public_key), attested.service);
+    let (issuer, service) = (PublicKey::Ed25519(attested.signatory.key), attested.service);
     inquiry.outcome.counts.signatures += 1;
     inquiry.defer(statement.len() + receipt.len(), move || {
         let message = Sign1::parse(&statement)

@@ -145,7 +145,7 @@ impl<'a> Package<'a> {
         let skipped: List<'_, Digest> = self.member("evidence.skipped")?;
         log.chain.skip_to(inquiry, checkpoint.head.size, skipped.iter());
         let head = log.finish(inquiry);
-        let key = log.attestations.in_force().map(|attested| attested.public_key);
+        let key = log.attestations.in_force().map(|attested| attested.signatory.key);
         Chain::check_checkpoint(inquiry, self.file, &checkpoint, head, key);
         selection.finish(inquiry, &log.sessions.lost);
         self.check_custody(inquiry, &log, hash)?;
