@@ -231,7 +231,9 @@ pub(crate) fn printable(text: &str) -> String {
     for character in characters.by_ref().take(MESSAGE_CHARACTERS) {
         match character {
             '"' | '\'' | '\\' => out.push(character),
-            _ => out.extend(character.escape_debug()),
+            _ if character.is_ascii() => out.extend(character.escape_debug()),
+            // A mark that combines, as vowels do in many scripts, is escaped unless it follows something.
+            _ => out.extend(String::from_iter([' ', character]).escape_debug().skip(1)),
         }
     }
     out.extend(characters.next().map(|_| '…'));

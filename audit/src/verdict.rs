@@ -47,6 +47,8 @@ pub struct Verdict {
     /// The weakest of all attestations, as the trust file names it.
     pub root_of_trust: RootOfTrust,
     pub gec_instance_id: Option<String>,
+    /// Whether only the sessions of one scope were in view.
+    pub is_package: bool,
     /// When the verifier cosigned the checkpoint. Nothing is known of later entries.
     pub witnessed_at: Option<String>,
     pub findings: Vec<Finding>,
@@ -71,6 +73,7 @@ impl Verdict {
             valid: findings.is_empty(),
             root_of_trust: outcome.root_of_trust,
             gec_instance_id: outcome.instance.as_ref().map(KeyId::to_string),
+            is_package: outcome.extent == Extent::Scope,
             witnessed_at: outcome.witnessed_at.as_ref().map(Time::to_string),
             findings,
             unlisted_findings,
@@ -114,7 +117,7 @@ impl Verdict {
         }
     }
 
-    pub(crate) fn holds_heading(&self) -> &'static str {
+    fn holds_heading(&self) -> &'static str {
         if self.valid {
             "What holds"
         } else {

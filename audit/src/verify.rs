@@ -49,6 +49,10 @@ pub fn verify(
     let (path, mut canonical) = (path.as_ref(), Vec::new());
     let trust = read_trust(trust, &mut canonical)?;
     let unreadable = |source| Unreadable::Path { path: path.to_owned(), source };
+    let unwritable = |file: &Path, source| Unreadable::Report { path: file.to_owned(), source };
+    if let Some(file) = options.report {
+        report::check_place(file).map_err(|source| unwritable(file, source))?;
+    }
     let mut story = options.report.map(|_| Story::default());
     let mut meter = Meter { callback: options.progress, shown: 0 };
 
@@ -66,8 +70,7 @@ pub fn verify(
     }
     let verdict = Verdict::new(outcome);
     if let Some((file, story)) = options.report.zip(story) {
-        let written = report::write(file, path, &verdict, &story);
-        written.map_err(|source| Unreadable::Report { path: file.to_owned(), source })?;
+        report::write(file, path, &verdict, &story).map_err(|source| unwritable(file, source))?;
     }
     Ok(verdict)
 }

@@ -114,6 +114,9 @@ impl<'s> Log<'s> {
             Content::Expired(stub) => {
                 self.expiry.take_stub(inquiry, &stub);
                 self.sessions.take_stub(inquiry, &stub);
+                if let Some(story) = &mut self.story {
+                    story.take_stub(&stub);
+                }
                 Some(Taken::Expired(stub))
             }
         }

@@ -10,10 +10,15 @@ impl<W: Write> Html<W> {
     pub fn put(&mut self, template: &'static str, values: &[&dyn Display]) -> io::Result<()> {
         let mut values = values.iter();
         for piece in template.split("{}") {
-            self.0.write_all(piece.as_bytes())?;
+            self.raw(piece)?;
             values.next().map_or(Ok(()), |value| self.escape(&value.to_string()))?;
         }
         Ok(())
+    }
+
+    /// Only text of the program itself lives long enough for this.
+    pub fn raw(&mut self, markup: &'static str) -> io::Result<()> {
+        self.0.write_all(markup.as_bytes())
     }
 
     fn escape(&mut self, text: &str) -> io::Result<()> {

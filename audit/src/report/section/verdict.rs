@@ -1,0 +1,164 @@
+//! The verdict and the root of trust, and what was and was not checked.
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+
+use gec_records::anchors::RootOfTrust;
+
+use super::{Page, figure, moment};
+use crate::finding::{Remark, printable};
+use crate::report::story::words;
+
+pub fn root_name(root: RootOfTrust) -> &'static str {
+    match root {
+        RootOfTrust::None => "none",
+        RootOfTrust::Emulated => "emulated, not hardware",
+        RootOfTrust::Tpm => "hardware TPM",
+        RootOfTrust::SevSnp => "AMD SEV-SNP hardware",
+    }
+}
+
+pub fn head(page: &mut Page<'_>, subject: &Path) -> io::Result<()> {
+    let verdict = page.verdict;
+    if !verdict.valid {
+        page.put("<p class=\"stamp\">NOT VALID: this record failed verification</p>\n", &[])?;
+    }
+    let kind = if verdict.is_package { "Audit Package" } else { "Export" };
+    let name = subject.file_name().unwrap_or(subject.as_os_str()).to_string_lossy();
+    page.put(
+        "<main><header><p class=\"masthead\"><b>Verification report</b><span>{}: {}</span></p>\n",
+        &[&kind, &printable(&name)],
+    )?;
+    banner(page)?;
+    if verdict.valid {
+        subject_matter(page)?;
+    }
+    page.put("</header>\n", &[])?;
+    let hint = "One fault often causes several findings. Start from the first.";
+    remarks(page, "What failed", hint, &verdict.findings, verdict.unlisted_findings)?;
+    let (title, hint) = match verdict.valid {
+        true => ("Warnings", "The record discloses these itself. Read it with them in mind."),
+        false => ("Unverified: Warnings", "The record claims these. They may be false."),
+    };
+    remarks(page, title, hint, &verdict.warnings, verdict.unlisted_warnings)
+}
+
+fn banner(page: &mut Page<'_>) -> io::Result<()> {
+    let (verdict, root) = (page.verdict, page.verdict.root_of_trust);
+    let (word, mark, meaning) = match verdict.valid {
+        true => (
+            "VALID",
+            "M7 12.5l3.5 3.5 6.5-7.5",
+            "This record is whole and unaltered. That does not mean that all it tells of was right.",
+        ),
+        false => (
+            "NOT VALID",
+            "M7.5 7.5l9 9m0-9l-9 9",
+            "This record failed verification. Do not rely on it, or on what this page repeats of it.",
+        ),
+    };
+    page.put(
+        "<div class=\"banner\"><div class=\"verdict\"><h1><svg viewBox=\"0 0 24 24\" \
+         aria-hidden=\"true\"><circle cx=\"12\" cy=\"12\" r=\"11\"/><path d=\"{}\"/></svg>{}</h1>\
+         <p>{}",
+        &[&mark, &word, &meaning],
+    )?;
+    if verdict.valid && !verdict.warnings.is_empty() {
+        let count = verdict.warnings.len() as u64 + verdict.unlisted_warnings;
+        page.put(" <b>Read its {}.</b>", &[&super::counted(count, "warning", "warnings")])?;
+    }
+    let (name, meaning) = match verdict.valid || !root.is_hardware() {
+        true => (root_name(root), verdict.root_in_words()),
+        false => (
+            "not established",
+            "It shows evidence from hardware, but that cannot vouch for a record that failed.",
+        ),
+    };
+    let class = if verdict.valid && root.is_hardware() { "root" } else { "root weak" };
+    page.put(
+        "</p></div><div class=\"{}\"><h2>Root of trust: {}</h2><p>{}</p></div></div>\n",
+        &[&class, &name, &meaning],
+    )
+}
+
+fn subject_matter(page: &mut Page<'_>) -> io::Result<()> {
+    let counts = page.verdict.counts;
+    page.put(
+        "<p>A Governing Enforcement Component (GEC) decides what AI agents may do, and records \
+         each decision.",
+        &[],
+    )?;
+    if let Some((from, to)) = page.story.period {
+        page.put(" This record runs from {} to {} UTC.", &[&moment(from), &moment(to)])?;
+    }
+    page.put("</p>\n", &[])?;
+    page.figures(&[
+        (counts.sessions, "Sessions"),
+        (counts.entries, "Log entries"),
+        (counts.signatures, "Signatures checked"),
+        (counts.alerts, "Alerts"),
+        (page.story.gaps.rows.len() as u64 + page.story.gaps.more, "Attestation gaps"),
+        (counts.keys_destroyed, "Data keys destroyed"),
+    ])
+}
+
+fn remarks(
+    page: &mut Page<'_>,
+    title: &str,
+    hint: &str,
+    all: &[Remark<impl Display>],
+    unlisted: u64,
+) -> io::Result<()> {
+    if all.is_empty() {
+        return Ok(());
+    }
+    page.put(
+        "<section><h2>{}</h2><p class=\"note\">{}</p><ul class=\"remarks\">\n",
+        &[&title, &hint],
+    )?;
+    for Remark { code, place, message } in all {
+        page.put(
+            "<li><b>{}</b><span>{} <small>{}, {}</small></span>\n",
+            &[&words(code), message, place, code],
+        )?;
+    }
+    page.put("</ul>\n", &[])?;
+    page.more(unlisted)?;
+    page.put("</section>\n", &[])
+}
+
+fn sentences(page: &mut Page<'_>, class: &str, all: &[String]) -> io::Result<()> {
+    page.put("<ul class=\"{}\">", &[&class])?;
+    all.iter().try_for_each(|sentence| page.put("<li>{}\n", &[sentence]))?;
+    page.put("</ul>\n", &[])
+}
+
+pub fn checks(page: &mut Page<'_>) -> io::Result<()> {
+    let verdict = page.verdict;
+    if verdict.valid {
+        return sentences(page, "holds", &verdict.holds);
+    }
+    let faults = verdict.findings.len() as u64 + verdict.unlisted_findings;
+    page.put(
+        "<p>Faults found: {}. The checks rest on one another, so none is said to have passed.</p>\n",
+        &[&figure(faults)],
+    )
+}
+
+pub fn limits(page: &mut Page<'_>) -> io::Result<()> {
+    sentences(page, "limits", &page.verdict.not_checked)
+}
+
+pub fn foot(page: &mut Page<'_>) -> io::Result<()> {
+    let verdict = page.verdict;
+    page.put("<footer><p><b>{}</b></p>", &[&verdict.headline()])?;
+    if let Some(instance) = verdict.gec_instance_id.as_ref().filter(|_| verdict.valid) {
+        page.put("<p>GEC instance <code>{}</code></p>", &[instance])?;
+    }
+    page.put(
+        "<p>Written by <code>gec verify</code> {}. This page is not signed. Rely on it only if you \
+         made it yourself, with a trust file that you obtained separately.</p></footer></main>\n",
+        &[&env!("CARGO_PKG_VERSION")],
+    )
+}
