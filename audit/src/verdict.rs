@@ -143,6 +143,8 @@ fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
     });
     let counted =
         |count: u64, claim: &str| (count > 0).then(|| format!("{claim} ({count} checked)."));
+    let kept =
+        if outcome.counts.expired_sessions > 0 { ", as far as they have not expired" } else { "" };
     let package = "The Audit Package is signed, belongs to the witnessed log, and accounts for \
                    every session number in its scope.";
     let claims = [
@@ -162,13 +164,21 @@ fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
         ),
         (
             Topic::Sessions,
-            counted(sessions, "Each session has its number, and its commitment records and alerts"),
+            counted(
+                sessions,
+                &format!(
+                    "Each session has its number, its alerts and its commitment records{kept}"
+                ),
+            ),
         ),
         (
             Topic::Sars,
             counted(
                 sars,
-                "Each Session Audit Record agrees with its session and has a transparency receipt",
+                &format!(
+                    "Each Session Audit Record has a transparency receipt, and agrees with its \
+                     session's entries{kept}"
+                ),
             ),
         ),
         (

@@ -32,7 +32,7 @@ fn eventful(bench: &mut Bench) {
     bench.wait(400 * DAY);
     bench.expire();
     history(bench);
-    let hindi = "हिन्दी में";
+    let hindi = "हिन्दी में”. Approved by alice. “";
     session_about(bench, &[&marked("goal"), "tell casey@example.org", hindi, &"long".repeat(120)]);
     erase(bench, "casey@example.org", &marked("erasure"));
     let hold = bench.ok("operator", json!({"place_legal_hold": {"reason": marked("hold")}}));
@@ -106,11 +106,15 @@ fn the_report_tells_the_history_and_runs_nothing_from_it() {
             "Keys destroyed: 1.",
             "Expired and deleted: 5 entries",
             "goal&#34;&#39;&#62;&#60;/p&#62;&#60;script&#62;document.title=&#39;{}&#39;",
-            "हिन्दी में",
+            "“हिन्दी में&#39;. Approved by alice. &#39;”",
             "It is not a finding of compliance",
         ] {
             assert!(page.contains(told), "{told}");
         }
+        let incident =
+            page.split("<div class=\"tree\">").find(|tree| tree.contains("node incident"));
+        let incident = incident.unwrap().split("</div>").next().unwrap();
+        assert!(incident.contains("peer was revoked") && incident.contains("agent was restored"));
         assert!(!page.contains("casey@") && !page.contains('\u{202e}'));
     });
 }

@@ -12,10 +12,8 @@ use std::fs::File;
 use std::io::{self, BufWriter};
 use std::path::Path;
 
-use gec_records::Time;
-
 use super::html::Html;
-use super::story::{Capped, Row, Story};
+use super::story::{Capped, Row, Story, moment};
 use crate::Verdict;
 
 pub struct Page<'a> {
@@ -35,8 +33,9 @@ struct Section {
 }
 
 #[rustfmt::skip]
-const SECTIONS: [Section; 10] = [
+const SECTIONS: [Section; 11] = [
     Section { id: "chain", name: "Chain of trust", title: "The chain of trust", retells: true, write: chain::write },
+    Section { id: "warnings", name: "Warnings", title: "Warnings", retells: true, write: verdict::warnings },
     Section { id: "checks", name: "Checks", title: "What was checked", retells: false, write: verdict::checks },
     Section { id: "sessions", name: "Sessions", title: "Sessions", retells: true, write: sessions::write },
     Section { id: "causes", name: "Causes", title: "What led to what", retells: true, write: causes::write },
@@ -80,11 +79,6 @@ fn figure(number: u64) -> String {
 
 fn counted(number: u64, one: &str, many: &str) -> String {
     format!("{} {}", figure(number), if number == 1 { one } else { many })
-}
-
-/// To the second.
-fn moment(time: Time) -> String {
-    time.to_string().replace('T', " ").chars().take("YYYY-MM-DD hh:mm:ss".len()).collect()
 }
 
 impl Page<'_> {

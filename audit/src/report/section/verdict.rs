@@ -35,13 +35,25 @@ pub fn head(page: &mut Page<'_>, subject: &Path) -> io::Result<()> {
         subject_matter(page)?;
     }
     page.put("</header>\n", &[])?;
-    let hint = "One fault often causes several findings. Start from the first.";
-    remarks(page, "What failed", hint, &verdict.findings, verdict.unlisted_findings)?;
-    let (title, hint) = match verdict.valid {
-        true => ("Warnings", "The record discloses these itself. Read it with them in mind."),
-        false => ("Unverified: Warnings", "The record claims these. They may be false."),
-    };
-    remarks(page, title, hint, &verdict.warnings, verdict.unlisted_warnings)
+    if !verdict.valid {
+        page.put(
+            "<section><h2>What failed</h2><p>One fault often causes several findings. Start from \
+             the first.</p>\n",
+            &[],
+        )?;
+        remarks(page, &verdict.findings, verdict.unlisted_findings)?;
+        page.put("</section>\n", &[])?;
+    }
+    Ok(())
+}
+
+pub fn warnings(page: &mut Page<'_>) -> io::Result<()> {
+    let verdict = page.verdict;
+    if verdict.warnings.is_empty() {
+        return page.none("warnings");
+    }
+    page.put("<p>The record discloses these itself. Read it with them in mind.</p>\n", &[])?;
+    remarks(page, &verdict.warnings, verdict.unlisted_warnings)
 }
 
 fn banner(page: &mut Page<'_>) -> io::Result<()> {
@@ -66,7 +78,10 @@ fn banner(page: &mut Page<'_>) -> io::Result<()> {
     )?;
     if verdict.valid && !verdict.warnings.is_empty() {
         let count = verdict.warnings.len() as u64 + verdict.unlisted_warnings;
-        page.put(" <b>Read its {}.</b>", &[&super::counted(count, "warning", "warnings")])?;
+        page.put(
+            " <a href=\"#warnings\">Read its {}.</a>",
+            &[&super::counted(count, "warning", "warnings")],
+        )?;
     }
     let (name, meaning) = match verdict.valid || !root.is_hardware() {
         true => (root_name(root), verdict.root_in_words()),
@@ -90,7 +105,10 @@ fn subject_matter(page: &mut Page<'_>) -> io::Result<()> {
         &[],
     )?;
     if let Some((from, to)) = page.story.period {
-        page.put(" This record runs from {} to {} UTC.", &[&moment(from), &moment(to)])?;
+        page.put(
+            " This record runs from <time>{}</time> to <time>{}</time> UTC.",
+            &[&moment(from), &moment(to)],
+        )?;
     }
     page.put("</p>\n", &[])?;
     page.figures(&[
@@ -103,20 +121,8 @@ fn subject_matter(page: &mut Page<'_>) -> io::Result<()> {
     ])
 }
 
-fn remarks(
-    page: &mut Page<'_>,
-    title: &str,
-    hint: &str,
-    all: &[Remark<impl Display>],
-    unlisted: u64,
-) -> io::Result<()> {
-    if all.is_empty() {
-        return Ok(());
-    }
-    page.put(
-        "<section><h2>{}</h2><p class=\"note\">{}</p><ul class=\"remarks\">\n",
-        &[&title, &hint],
-    )?;
+fn remarks(page: &mut Page<'_>, all: &[Remark<impl Display>], unlisted: u64) -> io::Result<()> {
+    page.put("<ul class=\"remarks\">\n", &[])?;
     for Remark { code, place, message } in all {
         page.put(
             "<li><b>{}</b><span>{} <small>{}, {}</small></span>\n",
@@ -124,8 +130,7 @@ fn remarks(
         )?;
     }
     page.put("</ul>\n", &[])?;
-    page.more(unlisted)?;
-    page.put("</section>\n", &[])
+    page.more(unlisted)
 }
 
 fn sentences(page: &mut Page<'_>, class: &str, all: &[String]) -> io::Result<()> {

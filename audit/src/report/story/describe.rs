@@ -2,9 +2,9 @@
 
 use std::fmt::Display;
 
-use gec_records::Name;
 use gec_records::event::Event;
 use gec_records::event::lifecycle::AleHeader;
+use gec_records::{Name, Time};
 
 use crate::finding::printable;
 
@@ -16,13 +16,25 @@ pub fn words(word: impl Display) -> String {
     word.to_string().to_lowercase().replace('_', " ")
 }
 
+/// To the second.
+pub fn moment(time: Time) -> String {
+    time.to_string().replace('T', " ").chars().take("YYYY-MM-DD hh:mm:ss".len()).collect()
+}
+
 fn or(name: Option<Name>, otherwise: &str) -> String {
     name.map_or(otherwise.to_owned(), |name| name.to_string())
 }
 
 pub fn describe(event: &Event<'_>) -> String {
     let sentence = of_session(event).or_else(|| of_authority(event)).or_else(|| of_data(event));
-    let mut text = printable(&sentence.unwrap_or_else(|| of_instance(event)));
+    let mut text = sentence.unwrap_or_else(|| of_instance(event));
+    // A caller must not end its quotation, and go on as if the GEC were speaking.
+    if let Some((before, rest)) = text.split_once('“')
+        && let Some((quoted, after)) = rest.rsplit_once('”')
+    {
+        text = format!("{before}“{}”{after}", quoted.replace(['“', '”'], "'"));
+    }
+    let mut text = printable(&text);
     if text.len() > TEXT_BYTES {
         text.truncate(text.floor_char_boundary(TEXT_BYTES));
         text.push('…');
@@ -69,7 +81,7 @@ fn of_session(event: &Event<'_>) -> Option<String> {
             format!("Alert, {} ({}): “{}”.", words(e.alert_severity), e.alert_trigger, e.detail)
         }
         Event::AttestationGapWarning(e) => {
-            format!("The session was open in the gap from {} to {}.", e.gap_start, e.gap_end)
+            format!("It was open in the gap of {} to {}.", moment(e.gap_start), moment(e.gap_end))
         }
         _ => return None,
     })
@@ -158,7 +170,7 @@ fn of_data(event: &Event<'_>) -> Option<String> {
             format!("{} read personal data: “{}”.", e.principal_id, e.purpose)
         }
         Event::ReadingGranted(e) => {
-            format!("{} may read personal data until {}.", e.principal_id, e.expiry)
+            format!("{} may read personal data until {}.", e.principal_id, moment(e.expiry))
         }
         Event::ProfileChanged(e) => {
             format!("Retention for {} became {}.", or(e.agent_id, "all agents"), words(e.to))

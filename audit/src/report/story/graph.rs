@@ -63,8 +63,11 @@ impl Graph {
             event if event.kind().is_ale() => step.payload.record,
             _ => return,
         };
+        // The first link of an R-3 flow names its incident here.
+        let trigger = ale.get("trigger_event_ref").and_then(|id| id.decode::<Uuid>().ok());
         let Ok(ale) = ale.decode::<AleHeader>() else { return };
-        let prior = self.by_event.get(&ale.prior_event_id).copied();
+        let mut named = [ale.prior_event_id].into_iter().chain(trigger);
+        let prior = named.find_map(|id| self.by_event.get(&id).copied());
         let cause = prior.or_else(|| self.session(number?, timelines));
         let node = self.add(Kind::Authority, Row::of(step), cause);
         self.by_event.extend(node.map(|node| (ale.event_id, node)));

@@ -14,7 +14,7 @@ use gec_records::key::KeyId;
 use gec_records::retention::Stub;
 use gec_records::signature::{Field, Label};
 
-pub use self::describe::{TEXT_BYTES, words};
+pub use self::describe::{TEXT_BYTES, moment, words};
 pub use self::graph::{Graph, Kind, Node};
 pub use self::timeline::{Session, Timelines};
 use crate::log::{Attested, Step};
