@@ -23,7 +23,7 @@ use axum::routing::{get, post};
 use gec_records::outcome::Code;
 use gec_service::problem::{Problem, with_fallbacks};
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::serving::{Serving, lock};
 use crate::store::Store;
@@ -113,16 +113,17 @@ impl Boot {
         query: impl FnOnce(&Store) -> Result<T, Error> + Send + 'static,
     ) -> Answered<T> {
         let (durable, mut indexed) = (self.durable.load(SeqCst), self.indexed.subscribe());
+        let deadline = Instant::now() + self.config.hold;
         if *indexed.borrow() < durable {
             self.wake.index.wake();
             let is_down = self.index_failures.load(SeqCst) > 0;
             let caught_up = indexed.wait_for(|size| *size >= durable || self.has_ended());
-            if is_down || timeout(self.config.hold, caught_up).await.is_err() {
+            if is_down || timeout_at(deadline, caught_up).await.is_err() {
                 let detail = "the index is behind the log; try again";
                 return Err(Problem::new(Code::Unavailable, detail));
             }
         }
-        let turn = timeout(self.config.hold, QUERIES.acquire()).await;
+        let turn = timeout_at(deadline, QUERIES.acquire()).await;
         let turn = turn.ok().and_then(Result::ok).ok_or_else(database_is_busy)?;
         if self.has_ended() {
             return Err(Error::Stopping.into());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::body::Bytes;
 use axum::extract::Request;
@@ -23,6 +23,10 @@ use crate::serving::{Serving, lock};
 
 /// Half of the server's connections, so that a verifier that is down does not stop other callers.
 const MAX_HELD: usize = 256;
+/// Each held caller asks the enclave again when the witness advances. Beyond a few, each adds a
+/// pause for all, so that their asking does not crowd out the work that they wait for.
+const HELD_WITHOUT_PAUSE: usize = 32;
+const PAUSE_FOR_EACH: Duration = Duration::from_millis(2);
 
 pub(super) struct Acknowledged {
     pub acknowledgement: Vec<u8>,
@@ -104,12 +108,21 @@ pub(super) async fn submit(boot: &Boot, request: Request) -> Answered<(Bytes, Ac
     while let Answer::Held(code) = answer {
         waiting = waiting.or_else(|| Waiting::on(boot, code));
         let advanced = async {
+            let crowd = boot.waiting.load(SeqCst).saturating_sub(HELD_WITHOUT_PAUSE);
+            if crowd > 0 {
+                tokio::time::sleep(PAUSE_FOR_EACH * crowd as u32).await;
+            }
             while witnessed.changed().await.is_ok()
                 && *witnessed.borrow_and_update() < least
                 && !boot.has_ended()
             {}
         };
-        if waiting.is_none() || tokio::time::timeout_at(deadline, advanced).await.is_err() {
+        // A timeout does not fire on what is ready, and under load the witness always has advanced.
+        let is_late = tokio::time::Instant::now() >= deadline;
+        if waiting.is_none()
+            || is_late
+            || tokio::time::timeout_at(deadline, advanced).await.is_err()
+        {
             return Err(pending(code));
         }
         answer = boot.pipeline.follow_up(Command::Acknowledge { entry: &entry }).await?.answer;
