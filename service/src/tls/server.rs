@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::http::header::CONNECTION;
 use gec_records::outcome::Code;
-use tokio::net::TcpListener;
+use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{sleep, timeout};
@@ -21,6 +22,8 @@ use super::places::Places;
 use super::{TlsError, TlsFiles};
 use crate::problem::Problem;
 
+/// The standard library's is 128. A peer that finds it full hears nothing, and retries after seconds.
+const ACCEPT_QUEUE: u32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Connections beyond the limit, which are kept only to be told so.
 const REFUSALS: usize = 128;
@@ -108,7 +111,9 @@ impl Server {
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), ServerError> {
         let Self { listener, tls, limits, .. } = self;
-        let listener = TcpListener::from_std(listener).map_err(ServerError::Start)?;
+        // Listening again only lengthens the queue.
+        let socket = TcpSocket::from_std_stream(OwnedFd::from(listener).into());
+        let listener = socket.listen(ACCEPT_QUEUE).map_err(ServerError::Start)?;
         let (stop, stopping) = watch::channel(());
         let serving = Connection { router: router.with_state(()), tls, limits, stopping };
         let refusing = Connection { router: refusal(), ..serving.clone() };
