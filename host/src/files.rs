@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use gec_records::Uuid;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
-use gec_records::entry::lines;
+use gec_records::entry::{Line, lines};
 use gec_service::file::{self, Lock};
 
 use crate::Error;
-use crate::journal::{JournalError, Reader};
+use crate::journal::{JournalError, Reader, Still};
 
 #[derive(Debug, Clone)]
 pub struct Files(PathBuf);
@@ -51,6 +51,26 @@ impl Files {
         self.0.join("checkpoint")
     }
 
+    /// Which entries a run of expiry is replacing with stubs.
+    pub(crate) fn plan(&self) -> PathBuf {
+        self.0.join("journal.plan")
+    }
+
+    /// The batches that are being overwritten just now.
+    pub(crate) fn redo(&self) -> PathBuf {
+        self.0.join("journal.redo")
+    }
+
+    /// The plan, from when the journal has all its stubs until the other copies are gone too.
+    pub(crate) fn applied_plan(&self) -> PathBuf {
+        self.0.join("journal.applied")
+    }
+
+    /// When each part of the journal may next have something to expire.
+    pub(crate) fn expiry_schedule(&self) -> PathBuf {
+        self.0.join("expiry")
+    }
+
     pub(crate) fn packages(&self) -> PathBuf {
         self.0.join("packages")
     }
@@ -84,10 +104,14 @@ impl Files {
 
     /// The head of the journal, which may be ahead of [`Self::checkpoint`]. None if there is no
     /// entry. It reads every batch, and so finds damage anywhere.
+    ///
+    /// Like [`Self::read_log`], it first finishes an expiry that a crash interrupted. So a copy of
+    /// the journal that is made next, during a [`Pause`], is sound by itself.
     pub fn head(&self) -> Result<Option<TreeHead>, Error> {
         if !self.journal().try_exists()? {
             return Ok(None);
         }
+        let _still = Still::wait(self)?;
         let (mut reader, mut last) = (Reader::open(&self.journal(), None)?, None);
         while let Some(batch) = reader.next_undamaged()? {
             last = Some(head_of(&batch.checkpoint)?);
@@ -115,14 +139,22 @@ impl Files {
         checkpoint: &[u8],
         mut take: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let size = head_of(checkpoint)?.size;
+        let (size, _still) = (head_of(checkpoint)?.size, Still::wait(self)?);
         let (mut reader, mut read) = (Reader::open(&self.journal(), None).map_err(Error::from)?, 0);
         while read < size {
             let short = || {
                 Error::Stored(format!("the journal has {read} entries, and the checkpoint {size}"))
             };
             let batch = reader.next_undamaged().map_err(Error::from)?.ok_or_else(short)?;
+            let has_stubs = memchr::memmem::find(&batch.entries, b"\n\n").is_some();
             for line in lines(&batch.entries) {
+                if has_stubs
+                    && let Ok(Line::Expired(stub)) = Line::read(line)
+                    && stub.expired_by >= size
+                {
+                    let stale = "records have expired since the checkpoint was read; try again";
+                    return Err(Error::Stored(stale.into()).into());
+                }
                 take(line, batch.attachment_of(line))?;
             }
             read = batch.size;

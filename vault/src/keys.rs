@@ -1,5 +1,7 @@
 //! Storing, finding and destroying data keys.
 
+use std::ops::RangeInclusive;
+
 use gec_records::entry::lines;
 use gec_records::envelope::{DataKey, DataKeyId, Purpose, SubjectTag};
 use gec_records::{Bytes, Time};
@@ -145,6 +147,21 @@ impl Vault {
              ORDER BY created_at, number LIMIT ?5",
             params![purpose.as_str(), latest.millis(), time, number, limit],
         )
+    }
+
+    /// The sequence and id of each key for a purpose, among those of some entries. It unwraps none.
+    pub fn list(
+        &self,
+        purpose: Purpose,
+        sequences: RangeInclusive<u64>,
+    ) -> Result<Vec<(u64, DataKeyId)>, Error> {
+        let sql = "SELECT sequence, id FROM keys WHERE purpose = ?1 AND sequence BETWEEN ?2 AND ?3";
+        let last = i64::try_from(*sequences.end()).unwrap_or(i64::MAX);
+        let mut select = self.db.prepare_cached(sql)?;
+        let rows = select.query_map((purpose.as_str(), sequences.start(), last), |row| {
+            Ok((row.get(0)?, Bytes(row.get(1)?)))
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
     }
 
     /// The keys of envelopes that name a subject, up to the entry at `last`, from the one behind

@@ -82,8 +82,9 @@ impl Vault {
         Ok(select.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?)
     }
 
-    pub fn reported(&mut self, number: u64) -> Result<(), Error> {
-        self.db.execute("DELETE FROM reports WHERE number = ?1", [number])?;
+    /// Forgets the reports up to this one.
+    pub fn reported(&mut self, last: u64) -> Result<(), Error> {
+        self.db.execute("DELETE FROM reports WHERE number <= ?1", [last])?;
         Ok(())
     }
 

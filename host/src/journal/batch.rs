@@ -31,7 +31,7 @@ pub enum JournalError {
 pub struct Batch {
     /// The size of the log with this batch in it.
     pub size: u64,
-    /// One a line.
+    /// One a line. A stub is followed by as many empty lines as make up its entry's length.
     pub entries: Vec<u8>,
     /// The GEC's signature over the log so far.
     pub checkpoint: Vec<u8>,
@@ -109,7 +109,7 @@ impl Reader {
 
     /// The next batch, or None if there is no whole one here.
     pub fn next_whole(&mut self) -> Result<Option<Batch>, JournalError> {
-        let found = self.batch_at(self.offset).map_err(|source| self.failed(source))?;
+        let found = self.settled_batch().map_err(|source| self.failed(source))?;
         Ok(found.map(|(batch, end)| {
             self.offset = end;
             batch
@@ -131,6 +131,16 @@ impl Reader {
             return Ok(None);
         }
         self.next_whole()?.map(Some).ok_or_else(|| self.damaged())
+    }
+
+    /// Expiry overwrites batches under a lock on the file, so a second look under it is final.
+    fn settled_batch(&self) -> io::Result<Option<(Batch, u64)>> {
+        if let Some(found) = self.batch_at(self.offset)? {
+            return Ok(Some(found));
+        }
+        self.file.lock_shared()?;
+        let found = self.batch_at(self.offset);
+        self.file.unlock().and(found)
     }
 
     fn batch_at(&self, offset: u64) -> io::Result<Option<(Batch, u64)>> {

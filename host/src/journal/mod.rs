@@ -1,6 +1,9 @@
-//! The journal: one append-only file of batches, and the commit point.
+//! The journal: one file of batches, and the commit point. It is only appended to, but for the
+//! stubs that expiry puts in the place of entries.
 
 mod batch;
+mod overwrite;
+mod plan;
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -11,6 +14,9 @@ use std::sync::Arc;
 use batch::HEADER;
 pub use batch::{Batch, JournalError, Reader};
 use gec_service::file;
+pub use overwrite::{Overwriting, Still};
+pub use plan::{Anchor, Plan};
+pub(crate) use plan::{load, save};
 
 /// The calls that can lose data, so that tests can make them fail.
 pub trait Disk: Send + Sync {

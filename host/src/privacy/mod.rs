@@ -1,18 +1,40 @@
 //! The host's part in ACGP-5: it keeps the data keys, destroys those that the log says are
 //! destroyed, and deletes the payloads that have expired.
 
-use std::sync::Mutex;
+mod erasure;
+mod follow;
+mod keeper;
+mod log;
+mod records;
+mod reveal;
+mod schedule;
 
-use gec_records::Uuid;
-use gec_records::request::Query;
-use gec_vault::Vault;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Mutex, MutexGuard};
 
+use gec_records::Time;
+use gec_records::envelope::Purpose;
+use gec_records::wire::{Command, KEYS_AT_ONCE};
+use gec_vault::{Stored, Vault};
+pub(crate) use keeper::Keeper;
+pub(crate) use reveal::{completion, reveal};
+
+use self::follow::Cursor;
+use crate::journal::Still;
 use crate::serving::{Serving, lock};
-use crate::store::Store;
 use crate::{Config, Error};
+
+/// How many keys go to the enclave together: few enough that callers are not kept waiting.
+const PAGE: u32 = KEYS_AT_ONCE as u32 / 5;
 
 pub(crate) struct Privacy {
     vault: Mutex<Vault>,
+    /// Locked before the vault, if both are.
+    cursor: Mutex<Cursor>,
+    /// Spares the worker a query each time it is woken for nothing.
+    may_have_erasures: AtomicBool,
+    /// The worker does nothing until [`prepare`] has succeeded.
+    is_prepared: AtomicBool,
 }
 
 impl From<gec_vault::Error> for Error {
@@ -22,37 +44,93 @@ impl From<gec_vault::Error> for Error {
 }
 
 impl Privacy {
-    /// Comes before the journal is opened.
+    /// Comes before the journal is opened, and finishes an expiry that a crash interrupted.
     pub fn open(config: &Config) -> Result<Self, Error> {
-        Ok(Self { vault: Mutex::new(Vault::open(&config.vault, gec_service::now())?) })
+        Still::wait(&config.files)?;
+        let vault = Vault::open(&config.vault, gec_service::now())?;
+        for (master, count) in vault.unreadable()? {
+            tracing::warn!(
+                "master key {master} is missing. Until it is put back in {} and the host is \
+                 restarted, the {count} keys that it wraps are unreadable: their originals cannot \
+                 be read or erased, their holds block every erasure, and their TOTP secrets sign \
+                 nobody in",
+                config.vault.master_dir.display()
+            );
+        }
+        Ok(Self {
+            vault: Mutex::new(vault),
+            cursor: Mutex::default(),
+            may_have_erasures: true.into(),
+            is_prepared: false.into(),
+        })
     }
 
     /// Returns once the keys, one a line, are durable.
     pub fn store_keys(&self, keys: &[u8]) -> Result<(), Error> {
-        Ok(lock(&self.vault).store(keys)?)
+        self.vault().store(keys)?;
+        if memchr::memmem::find(keys, Purpose::Erasure.as_str().as_bytes()).is_some() {
+            self.may_have_erasures.store(true, SeqCst);
+        }
+        Ok(())
     }
+
+    /// The pipeline needs it too, so it is never held while waiting for the enclave.
+    fn vault(&self) -> MutexGuard<'_, Vault> {
+        lock(&self.vault)
+    }
+
+    /// Hands `take` one page of keys after another. `page` gets the last key of the one before.
+    fn in_pages(
+        &self,
+        page: impl Fn(&Vault, Option<&Stored>) -> Result<Vec<Stored>, gec_vault::Error>,
+        mut take: impl FnMut(&[Stored]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut keys = Vec::new();
+        loop {
+            keys = page(&self.vault(), keys.last())?;
+            if keys.is_empty() {
+                return Ok(());
+            }
+            take(&keys)?;
+        }
+    }
+}
+
+/// The lines of those keys that can be read.
+fn joined<'a>(keys: impl IntoIterator<Item = &'a Stored>) -> Vec<u8> {
+    let lines: Vec<&[u8]> =
+        keys.into_iter().filter_map(|key| Some(&key.line.as_ref()?[..])).collect();
+    lines.join(&b'\n')
+}
+
+/// Whether the enclave's image has the commands of ACGP-5.
+fn is_understood(serving: &Serving) -> bool {
+    serving.log_version >= 2
 }
 
 /// Comes once the pipeline runs, and before any caller is served.
-pub(crate) fn prepare(_: &Serving) -> Result<(), Error> {
-    Ok(())
-}
-
-#[derive(Default)]
-pub(crate) struct Keeper {}
-
-impl Keeper {
-    pub fn tend(&mut self, _: &Serving) -> Result<(), Error> {
-        Ok(())
+pub(crate) fn prepare(serving: &Serving) -> Result<(), Error> {
+    let privacy = &serving.privacy;
+    follow::resume(serving)?;
+    follow::drop_strays(serving)?;
+    if is_understood(serving) {
+        for purpose in [Purpose::Hold, Purpose::Totp] {
+            privacy.in_pages(
+                |vault, after| vault.for_purpose(purpose, Time::MAX, after, PAGE),
+                |keys| serving.pipeline.ask(Command::OfferKeys { keys: &joined(keys) }).map(drop),
+            )?;
+        }
+        keeper::report(serving)?;
+    } else {
+        static WARNED: std::sync::Once = std::sync::Once::new();
+        WARNED.call_once(|| {
+            tracing::warn!(
+                "the enclave's image is of an earlier release: personal data is not filtered, and \
+                 nothing is erased or expires, until you run `gec image upgrade`"
+            )
+        });
     }
-}
-
-/// The originals of the entries that an authorised query finds.
-pub(crate) fn reveal(_: &Serving, _: &Store, _: &Query) -> Result<Vec<Vec<u8>>, Error> {
-    Err(Error::Stored("there is no vault".into()))
-}
-
-/// The `ERASURE_COMPLETED` entry of an erasure.
-pub(crate) fn completion(_: &Store, _: Uuid) -> Result<Vec<Vec<u8>>, Error> {
-    Ok(Vec::new())
+    privacy.is_prepared.store(true, SeqCst);
+    serving.wake.privacy.wake();
+    Ok(())
 }

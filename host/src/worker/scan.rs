@@ -14,6 +14,7 @@ use super::await_index;
 use super::register::register;
 use crate::Error;
 use crate::files::head_of;
+use crate::journal::Still;
 use crate::serving::Serving;
 
 /// Small enough that requests are not kept waiting behind a piece.
@@ -47,6 +48,8 @@ fn run(serving: &Serving, job_id: Uuid, asked_at: u64, is_package: bool) -> Resu
         std::thread::sleep(std::time::Duration::from_millis(5));
     }
     serving.pipeline.ask(Command::BeginScan { job_id })?;
+    // Or records could expire on evidence that the checkpoint does not cover.
+    let _still = Still::wait(files)?;
     let checkpoint = file::read(files.checkpoint(), 1 << 16)?;
     tracing::info!(job = %job_id, entries = head_of(&checkpoint)?.size, "scanning the log");
 

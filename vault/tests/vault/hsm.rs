@@ -81,7 +81,7 @@ fn with_a_token() {
     finish(&mut vault, day(0));
     assert_eq!(place.status(day(0)).provider, "PKCS11");
     let guarded = [Attribute::Local(true), Attribute::NeverExtractable(true)];
-    assert_eq!(keys_in_token(), [guarded.clone()]);
+    assert_eq!(keys_in_token(), std::slice::from_ref(&guarded));
     vault.rotate(day(1)).unwrap();
     finish(&mut vault, day(1));
     assert_eq!(keys_in_token().len(), 2);
