@@ -150,6 +150,9 @@ fn the_demos_export_verifies_until_it_is_tampered_with() {
     );
     assert!(sars.iter().all(|sar| sar["kernel_signature"]["label"] == "L2"));
     assert!(out.join("report.html").exists());
+    assert_eq!(records(&log, "PERSONAL_DATA_READ").len(), 2);
+    assert_eq!(records(&log, "redaction_event").len(), 1);
+    assert_eq!(crate::privacy::search::files_with_personal_data(out), [""; 0]);
     let package = format!("\u{feff}{}", std::fs::read_to_string(out.join("package.json")).unwrap());
     let saved = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&saved, package.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())

@@ -8,10 +8,13 @@ use gec_records::{Name, name};
 use serde_json::{Value, json};
 
 use super::Narrator;
+use crate::command::privacy::erase::erase;
 use crate::command::shown;
 use crate::deployment::Deployment;
 
 const REFUND: Name = name!("example/refund/1");
+const CUSTOMER: &str = "casey@example.org";
+const CARD: &str = "4111 1111 1111 1111";
 
 pub(super) struct Scenario {
     pub client: Client,
@@ -19,6 +22,7 @@ pub(super) struct Scenario {
     operator: Caller,
     agent: Caller,
     reviewer: Caller,
+    auditor: Caller,
     regulator: Caller,
 }
 
@@ -84,17 +88,19 @@ impl Scenario {
         ]);
         let answer = client.batch(&operator, &operations)?;
         (0..operations.len()).try_for_each(|index| answer.result(index).map(drop))?;
-        let [agent, reviewer, _, regulator] = callers;
-        Ok(Self { client, narrator, operator, agent, reviewer, regulator })
+        let [agent, reviewer, auditor, regulator] = callers;
+        Ok(Self { client, narrator, operator, agent, reviewer, auditor, regulator })
     }
 
     pub fn govern(&self) -> Result<()> {
         let say = |text: &str| self.narrator.say(text);
         let first = self.open(None)?;
         self.act(&first, "refund:review", "Check the receipt", json!({}))?;
-        self.act(&first, "refund:pay", "Refund the customer", json!({"amount": 40}))?;
+        let goal = format!("Refund {CUSTOMER} to card {CARD}");
+        self.act(&first, "refund:pay", &goal, json!({"amount": 40}))?;
         self.close(&first)?;
         say("Session 1: two actions permitted; its SAR has a SCITT receipt");
+        self.forget_customer(&first)?;
 
         let second = self.open(None)?;
         let denied = self.declare(
@@ -150,6 +156,43 @@ impl Scenario {
             shown(&alert["alert_severity"]),
             shown(&alert["detail"])
         ));
+        Ok(())
+    }
+
+    /// The session's last intent named a customer and a card.
+    fn forget_customer(&self, session: &Session) -> Result<()> {
+        let session_id = &session.opened["session_id"];
+        let rows = |operation| {
+            let mut answer = self.client.batch(&self.auditor, &[operation])?;
+            answer.result(0)?;
+            anyhow::Ok(answer.rows[0].take())
+        };
+        let intents = rows(json!({"read": {
+            "collection": "entries", "event_type": "IDP_SUBMITTED", "session_id": session_id,
+        }}))?;
+        let goal = shown(&intents[1]["payload"]["record"]["declared_goal"]["description"]);
+        ensure!(goal.matches("[REDACTED:").count() == 2, "the log has the goal as: {goal}");
+        self.narrator.say(format_args!("The log has one of its goals as: {goal}"));
+
+        let expiry = gec_service::now().plus_seconds(3600).to_string();
+        let grant = json!({"principal_id": self.auditor.id, "expiry": expiry});
+        self.client.call(&self.operator, json!({"grant_personal_data": grant}))?;
+        let read =
+            json!({"read_personal_data": {"session_id": session_id, "purpose": "A complaint"}});
+        let envelope = || rows(read.clone()).map(|mut rows| rows[0]["envelopes"][0].take());
+        let originals = envelope()?["originals"].take();
+        let (address, card) = (shown(&originals[0]["value"]), shown(&originals[1]["value"]));
+        ensure!(address == CUSTOMER && card == CARD, "the auditor read {originals}");
+        self.narrator
+            .say(format_args!("An auditor with the right to do so read {address} and {card}"));
+
+        let erased = erase(&self.client, &self.operator, CUSTOMER, "The customer asked for it")?;
+        ensure!(
+            erased.holds && envelope()?["status"] == "key_destroyed",
+            "the data is still there"
+        );
+        self.narrator
+            .say("The customer is erased: the key is destroyed, and the log has the proof");
         Ok(())
     }
 

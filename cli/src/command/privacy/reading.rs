@@ -16,7 +16,8 @@ pub enum Command {
     /// Let a person read originals for a time
     #[command(after_help = "Example:\n  gec personal-data grant auditor --hours 8")]
     Grant {
-        principal: Name,
+        #[arg(value_name = "PRINCIPAL")]
+        reader: Name,
         /// At most 2160, which is 90 days
         #[arg(long, default_value_t = 24, value_parser = clap::value_parser!(u64).range(1..=2160))]
         hours: u64,
@@ -26,7 +27,8 @@ pub enum Command {
     /// End that right now
     #[command(after_help = "Example:\n  gec personal-data revoke auditor")]
     Revoke {
-        principal: Name,
+        #[arg(value_name = "PRINCIPAL")]
+        reader: Name,
         #[command(flatten)]
         signing: Signing,
     },
@@ -48,20 +50,20 @@ pub enum Command {
 }
 
 pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
-    let grant = |signing: Signing, principal: Name, expiry: Time| {
-        let grant = json!({"principal_id": principal, "expiry": expiry.to_string()});
+    let grant = |signing: Signing, reader: Name, expiry: Time| {
+        let grant = json!({"principal_id": reader, "expiry": expiry.to_string()});
         signing.call(deployment, json!({"grant_personal_data": grant})).map(|_| grant)
     };
     match command {
-        Command::Grant { principal, hours, signing } => {
+        Command::Grant { reader, hours, signing } => {
             // The enclave's clock may be behind ours, and it allows 90 days by its own.
             let expiry = gec_service::now().plus_seconds((hours * 3600).min(2160 * 3600 - 300));
-            let text = format!("`{principal}` may read personal data until {expiry}.");
-            Ok(Report::new(text, grant(signing, principal, expiry)?))
+            let text = format!("`{reader}` may read personal data until {expiry}.");
+            Ok(Report::new(text, grant(signing, reader, expiry)?))
         }
-        Command::Revoke { principal, signing } => {
-            grant(signing, principal, Time::MIN)?;
-            Ok(Report::done(format_args!("`{principal}` may no longer read personal data.")))
+        Command::Revoke { reader, signing } => {
+            grant(signing, reader, Time::MIN)?;
+            Ok(Report::done(format_args!("`{reader}` may no longer read personal data.")))
         }
         Command::Read { sequence, session, purpose, signing } => {
             let session_id = session.map(|id| id.to_string());

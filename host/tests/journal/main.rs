@@ -1,5 +1,7 @@
 //! The journal under power cuts and damage.
 
+mod expiry;
+
 use std::path::Path;
 use std::sync::Arc;
 
