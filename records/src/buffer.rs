@@ -15,6 +15,9 @@ pub trait Buffer: Write {
     fn bytes(&self) -> &[u8];
     fn bytes_mut(&mut self) -> &mut [u8];
     fn clear(&mut self);
+
+    /// A hint that about this many more bytes will come.
+    fn make_room(&mut self, _bytes: usize) {}
 }
 
 impl<const N: usize> Write for heapless::Vec<u8, N> {
@@ -39,6 +42,7 @@ impl<const N: usize> Buffer for heapless::Vec<u8, N> {
 
 #[cfg(feature = "alloc")]
 impl Write for alloc::vec::Vec<u8> {
+    #[inline]
     fn put(&mut self, bytes: &[u8]) -> Result<(), Full> {
         self.extend_from_slice(bytes);
         Ok(())
@@ -57,6 +61,10 @@ impl Buffer for alloc::vec::Vec<u8> {
 
     fn clear(&mut self) {
         self.truncate(0);
+    }
+
+    fn make_room(&mut self, bytes: usize) {
+        self.reserve(bytes);
     }
 }
 

@@ -26,9 +26,17 @@ impl Digest {
 
     /// Reads 64 lower-case hex digits.
     pub fn from_hex(digits: &str) -> Option<Self> {
+        // It has no early exit, so that the compiler can take many digits at once.
+        let values = <[u8; 64]>::try_from(digits.as_bytes()).ok()?.map(|digit| {
+            let (number, letter) = (digit.wrapping_sub(b'0'), digit.wrapping_sub(b'a'));
+            let other = if letter < 6 { letter.wrapping_add(10) } else { 0xff };
+            if number < 10 { number } else { other }
+        });
         let mut bytes = [0; 32];
-        hex::decode_to_slice(digits, &mut bytes).ok()?;
-        (!digits.bytes().any(|digit| digit.is_ascii_uppercase())).then_some(Self(bytes))
+        for (byte, [high, low]) in bytes.iter_mut().zip(values.as_chunks().0) {
+            *byte = high << 4 | low;
+        }
+        (values.iter().fold(0, |all, value| all | value) < 16).then_some(Self(bytes))
     }
 
     /// The digits alone, with no `sha256:`.

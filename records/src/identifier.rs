@@ -65,18 +65,22 @@ impl Name {
     }
 
     pub fn as_str(&self) -> &str {
-        let used = self.bytes.get(..self.length.into()).unwrap_or_default();
-        core::str::from_utf8(used).unwrap_or_default()
+        core::str::from_utf8(self.as_bytes()).unwrap_or_default()
+    }
+
+    #[inline]
+    fn as_bytes(&self) -> &[u8] {
+        self.bytes.get(..self.length.into()).unwrap_or_default()
     }
 
     pub fn has_wildcard(&self) -> bool {
-        self.as_str().contains('*')
+        self.as_bytes().contains(&b'*')
     }
 
     /// Reads this name as a pattern: a final `*` stands for any ending.
     pub fn covers(&self, other: &Self) -> bool {
-        match self.as_str().strip_suffix('*') {
-            Some(prefix) => other.as_str().starts_with(prefix),
+        match self.as_bytes().strip_suffix(b"*") {
+            Some(prefix) => other.as_bytes().starts_with(prefix),
             None => self == other,
         }
     }
@@ -92,7 +96,8 @@ macro_rules! name {
 
 impl core::hash::Hash for Name {
     fn hash<H: core::hash::Hasher>(&self, state: &mut H) {
-        self.as_str().hash(state);
+        state.write(self.as_bytes());
+        state.write_u8(0xff);
     }
 }
 

@@ -1,9 +1,15 @@
 //! JWS compact serialisation (RFC 7515).
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
 use crate::buffer::{Buffer, Full, Write};
 use crate::json::{DecodeError, Encode, Json, JsonError, Omit};
 use crate::key::{Algorithm, PublicKey, Signer};
 use crate::{Base64, Digest, Name};
+
+const BLOCK: usize = 768;
+const ENCODED_BLOCK: usize = BLOCK / 3 * 4;
 
 vocabulary! {
     /// The `typ` header. Each use has its own, so that no token can stand in for another.
@@ -101,13 +107,19 @@ impl<'a> Jws<'a> {
     }
 }
 
+/// Whoever carries a token can read it, so its parts need no constant-time codec.
 fn read<'b>(
     part: &str,
     plain: &mut dyn Buffer,
     canonical: &'b mut dyn Buffer,
 ) -> Result<Json<'b>, JwsError> {
     plain.clear();
-    Base64::Encoded(part).write_plain(plain).map_err(|_| JwsError::Form)?;
+    plain.make_room(part.len());
+    let mut block = [0; BLOCK];
+    for text in part.as_bytes().chunks(ENCODED_BLOCK) {
+        let length = URL_SAFE_NO_PAD.decode_slice(text, &mut block).map_err(|_| JwsError::Form)?;
+        plain.put(block.get(..length).unwrap_or_default()).map_err(|Full| JwsError::Form)?;
+    }
     Ok(Json::parse(plain.bytes(), canonical)?)
 }
 
@@ -152,7 +164,11 @@ impl crate::key::KeyId {
 
 /// Encodes a value as base64url while it is being written.
 fn write_part(value: &dyn Encode, out: &mut dyn Write) -> Result<(), Full> {
-    const BLOCK: usize = 768;
+    fn flush(block: &[u8], out: &mut dyn Write) -> Result<(), Full> {
+        let mut text = [0; ENCODED_BLOCK];
+        let length = URL_SAFE_NO_PAD.encode_slice(block, &mut text).map_err(|_| Full)?;
+        out.put(text.get(..length).ok_or(Full)?)
+    }
     struct Blocks<'a>(heapless::Vec<u8, BLOCK>, &'a mut dyn Write);
     impl Write for Blocks<'_> {
         fn put(&mut self, mut bytes: &[u8]) -> Result<(), Full> {
@@ -160,7 +176,7 @@ fn write_part(value: &dyn Encode, out: &mut dyn Write) -> Result<(), Full> {
                 bytes.split_at_checked(BLOCK.saturating_sub(self.0.len()))
             {
                 self.0.put(fits)?;
-                Base64::Plain(&self.0).write_encoded(self.1)?;
+                flush(&self.0, self.1)?;
                 self.0.truncate(0);
                 bytes = rest;
             }
@@ -169,5 +185,5 @@ fn write_part(value: &dyn Encode, out: &mut dyn Write) -> Result<(), Full> {
     }
     let mut blocks = Blocks(heapless::Vec::new(), out);
     value.encode(&mut blocks)?;
-    Base64::Plain(&blocks.0).write_encoded(blocks.1)
+    flush(&blocks.0, blocks.1)
 }

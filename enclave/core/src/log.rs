@@ -16,6 +16,8 @@ use crate::refusal::{OrRefuse, Result};
 use crate::scratch::{Array, kept};
 use crate::state::{Committed, State};
 
+const USUAL_RECORD_BYTES: usize = 1024;
+
 /// The core while it handles one command.
 pub(crate) struct Gec<'a, P: Platform> {
     pub state: &'a mut State,
@@ -105,6 +107,7 @@ impl<P: Platform> Gec<'_, P> {
     /// The canonical form of a record, signed in `field` if one is given.
     pub fn write(&self, record: &dyn Encode, field: Option<Field>) -> Result<P::Buffer> {
         let mut out = P::Buffer::default();
+        out.make_room(USUAL_RECORD_BYTES);
         record.encode(&mut out)?;
         field.map_or(Ok(()), |field| self.sign(&mut out, field)).map(|()| out)
     }

@@ -17,6 +17,7 @@ use crate::Runtime;
 use crate::attester::{Attester, Error};
 
 const IO_BUFFER: usize = 256 << 10;
+const USUAL_ANSWER_BYTES: usize = 32 << 10;
 /// Revoking every session at once makes more entries than a frame holds.
 const ENTRIES_IN_A_FRAME: usize = 8 << 20;
 
@@ -200,7 +201,7 @@ impl<R: Read, W: Write> Link<R, W> {
     }
 
     fn send(&mut self, reply: &Reply<'_>) -> Result<(), Error> {
-        let mut frame = Vec::new();
+        let mut frame = Vec::with_capacity(reply.entries.len() + USUAL_ANSWER_BYTES);
         self.sent.encode(reply, &mut frame)?;
         Ok(self.output.write_all(&frame)?)
     }

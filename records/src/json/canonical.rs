@@ -1,9 +1,11 @@
 //! Validates JSON and rewrites it in canonical form, in one pass.
 
+mod recognise;
+
 use core::cmp::Ordering;
 
 use super::text::{Text, escape};
-use super::value::{span_of_string, span_of_value};
+use super::value::span::{span_of_plain, span_of_string, span_of_value};
 use crate::buffer::{Buffer, Full, move_tail};
 
 /// How deep arrays and objects may nest.
@@ -37,6 +39,9 @@ impl From<Full> for JsonError {
 
 pub(super) fn canonicalize(input: &[u8], out: &mut dyn Buffer) -> Result<(), JsonError> {
     let text = core::str::from_utf8(input).map_err(|_| JsonError::Encoding)?;
+    if recognise::is_canonical(text) {
+        return Ok(out.put(input)?);
+    }
     let mut parser = Parser { rest: text, length: text.len(), out };
     parser.value(MAX_DEPTH)?;
     parser.skip_space();
@@ -129,7 +134,7 @@ impl<'a> Parser<'a> {
     fn string(&mut self) -> Result<(), JsonError> {
         self.require("\"")?;
         loop {
-            let plain = self.take_while(|byte| byte >= 0x20 && byte != b'"' && byte != b'\\');
+            let plain = self.take(span_of_plain(self.rest.as_bytes()));
             self.out.put(plain.as_bytes())?;
             if self.eat("\"") {
                 return Ok(self.out.put(b"\"")?);
@@ -197,7 +202,10 @@ impl<'a> Parser<'a> {
     }
 
     fn take_while(&mut self, keep: impl Fn(u8) -> bool) -> &'a str {
-        let end = self.rest.bytes().position(|byte| !keep(byte)).unwrap_or(self.rest.len());
+        self.take(self.rest.bytes().position(|byte| !keep(byte)).unwrap_or(self.rest.len()))
+    }
+
+    fn take(&mut self, end: usize) -> &'a str {
         let (taken, rest) = self.rest.split_at_checked(end).unwrap_or(("", self.rest));
         self.rest = rest;
         taken

@@ -64,6 +64,7 @@ impl DecodeError {
         Self { field: heapless::String::new(), problem }
     }
 
+    #[cold]
     pub fn at(mut self, field: &str) -> Self {
         if self.field.is_empty() {
             let printable = field.chars().map(|c| if c.is_ascii_graphic() { c } else { '?' });
@@ -140,6 +141,7 @@ impl Encode for str {
 
 /// A token, such as a JWT: a string that has no escapes.
 impl<'a> Decode<'a> for &'a str {
+    #[inline]
     fn decode(json: Json<'a>) -> Result<Self, DecodeError> {
         let problem = "must be a string without quotes, backslashes or control characters";
         json.text().and_then(Text::as_str).ok_or(DecodeError::new(problem))
@@ -163,7 +165,7 @@ const MAX_INTEGER: u64 = (1 << 53) - 1;
 
 impl Encode for u64 {
     fn encode(&self, out: &mut dyn Write) -> Result<(), Full> {
-        crate::buffer::format(out, format_args!("{}", MAX_INTEGER.min(*self)))
+        out.put(itoa::Buffer::new().format(MAX_INTEGER.min(*self)).as_bytes())
     }
 }
 

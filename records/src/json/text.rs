@@ -3,6 +3,7 @@
 use core::cmp::Ordering;
 use core::fmt;
 
+use super::value::span::{has_backslash, span_of_plain};
 use crate::buffer::{Full, Write, format};
 
 /// Free text, of any length and content.
@@ -36,8 +37,9 @@ impl<'a> Text<'a> {
     }
 
     /// The text itself, unless it would first have to be unescaped.
+    #[inline]
     pub fn as_str(self) -> Option<&'a str> {
-        (!self.escaped || !self.raw.contains('\\')).then_some(self.raw)
+        (!self.escaped || !has_backslash(self.raw.as_bytes())).then_some(self.raw)
     }
 
     pub fn is_blank(self) -> bool {
@@ -71,11 +73,9 @@ impl<'a> Text<'a> {
 
 /// RFC 8785 3.2.2.2.
 pub(super) fn escape(plain: &str, out: &mut dyn Write) -> Result<(), Full> {
-    let special = |byte: &u8| *byte < 0x20 || matches!(byte, b'"' | b'\\');
-    for piece in plain.as_bytes().split_inclusive(special) {
-        let Some((last, before)) = piece.split_last().filter(|(last, _)| special(last)) else {
-            return out.put(piece);
-        };
+    let mut rest = plain.as_bytes();
+    while let Some((before, [last, after @ ..])) = rest.split_at_checked(span_of_plain(rest)) {
+        rest = after;
         out.put(before)?;
         match last {
             0x08 => out.put(b"\\b"),
@@ -87,7 +87,7 @@ pub(super) fn escape(plain: &str, out: &mut dyn Write) -> Result<(), Full> {
             _ => format(out, format_args!("\\u{last:04x}")),
         }?;
     }
-    Ok(())
+    out.put(rest)
 }
 
 /// Reads the escape sequence that `text` starts with. A lone surrogate is not one.

@@ -1,5 +1,8 @@
 //! A borrowed view of one canonical JSON value.
 
+pub(super) mod span;
+
+use self::span::span_of_value;
 use super::canonical::{JsonError, canonicalize};
 use super::codec::{Decode, DecodeError};
 use super::text::Text;
@@ -30,18 +33,22 @@ impl<'a> Json<'a> {
 
     /// For bytes that this crate wrote, or that a hash or a trusted signature vouches for. Other
     /// input gives meaningless values, but no panic.
+    #[inline]
     pub fn assume_canonical(bytes: &'a [u8]) -> Result<Self, JsonError> {
         core::str::from_utf8(bytes).map(Self).map_err(|_| JsonError::Encoding)
     }
 
+    #[inline]
     pub fn as_str(self) -> &'a str {
         self.0
     }
 
+    #[inline]
     pub fn as_bytes(self) -> &'a [u8] {
         self.0.as_bytes()
     }
 
+    #[inline]
     pub fn kind(self) -> Kind {
         match self.as_bytes().first() {
             Some(b'{') => Kind::Object,
@@ -57,6 +64,7 @@ impl<'a> Json<'a> {
         T::decode(self)
     }
 
+    #[inline]
     pub fn text(self) -> Option<Text<'a>> {
         self.unquoted().map(Text::escaped)
     }
@@ -68,7 +76,7 @@ impl<'a> Json<'a> {
 
     /// As [`Self::members`], with each name as it is spelt. That is enough to find a field.
     pub fn raw_members(self) -> impl Iterator<Item = (&'a str, Json<'a>)> {
-        let mut parts = self.parts('{');
+        let mut parts = self.parts(b'{');
         core::iter::from_fn(move || Some((parts.next()?.unquoted()?, parts.next()?)))
     }
 
@@ -78,51 +86,31 @@ impl<'a> Json<'a> {
 
     /// The elements of an array. Anything else has none.
     pub fn elements(self) -> impl Iterator<Item = Json<'a>> {
-        self.parts('[')
+        self.parts(b'[')
     }
 
+    #[inline]
     pub(super) fn unquoted(self) -> Option<&'a str> {
-        self.0.strip_prefix('"')?.strip_suffix('"')
+        let [b'"', inside @ .., b'"'] = self.as_bytes() else { return None };
+        self.0.get(1..inside.len().wrapping_add(1))
     }
 
-    /// The values between the brackets, where commas and colons alike are separators.
-    fn parts(self, bracket: char) -> impl Iterator<Item = Json<'a>> {
-        let mut rest = self.0.strip_prefix(bracket).unwrap_or_default();
-        core::iter::from_fn(move || {
-            let (part, after) = rest.split_at_checked(span_of_value(rest.as_bytes()))?;
-            rest = after.get(1..).unwrap_or_default();
-            (!part.is_empty()).then_some(Json(part))
-        })
+    #[inline]
+    fn parts(self, bracket: u8) -> Parts<'a> {
+        let inside = self.0.get(1..).filter(|_| self.as_bytes().first() == Some(&bracket));
+        Parts(inside.unwrap_or_default())
     }
 }
 
-/// The length of the string, with its quotes, that `text` starts with.
-pub(super) fn span_of_string(text: &[u8]) -> usize {
-    let mut at: usize = 1;
-    while let Some(rest) = text.get(at..) {
-        let Some(found) = rest.iter().position(|byte| matches!(byte, b'"' | b'\\')) else { break };
-        at = at.saturating_add(found).saturating_add(1);
-        if rest.get(found) == Some(&b'"') {
-            return at;
-        }
-        at = at.saturating_add(1);
-    }
-    text.len()
-}
+/// The values between two brackets, where commas and colons alike are separators.
+struct Parts<'a>(&'a str);
 
-/// The length of the value that `text` starts with.
-pub(super) fn span_of_value(text: &[u8]) -> usize {
-    let (mut at, mut depth) = (0usize, 0usize);
-    while let Some(rest @ [byte, ..]) = text.get(at..) {
-        let mut step = 1;
-        match byte {
-            b'"' => step = span_of_string(rest),
-            b'{' | b'[' => depth = depth.saturating_add(1),
-            b'}' | b']' | b',' | b':' if depth == 0 => return at,
-            b'}' | b']' => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        at = at.saturating_add(step);
+impl<'a> Iterator for Parts<'a> {
+    type Item = Json<'a>;
+
+    fn next(&mut self) -> Option<Json<'a>> {
+        let (part, after) = self.0.split_at_checked(span_of_value(self.0.as_bytes()))?;
+        self.0 = after.get(1..).unwrap_or_default();
+        (!part.is_empty()).then_some(Json(part))
     }
-    text.len()
 }

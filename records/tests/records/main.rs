@@ -1,6 +1,7 @@
 mod chain;
 mod checkpoint;
 mod cose;
+mod fast_paths;
 mod fixtures;
 mod json;
 mod jws;
