@@ -22,6 +22,8 @@ pub struct Cedar {
     set: PolicySet,
     /// What each policy yields when it decides, and its place in the text.
     verdicts: HashMap<PolicyId, (usize, Verdict)>,
+    /// The only members of `context` that they can read, if that is known.
+    reads: Option<Vec<String>>,
 }
 
 impl Cedar {
@@ -47,7 +49,7 @@ impl Cedar {
                 AsRef::<str>::as_ref(policy.id()).trim_start_matches("policy").parse().unwrap_or(0);
             verdicts.insert(policy.id().clone(), (place, verdict));
         }
-        Ok(Self { set, verdicts })
+        Ok(Self { set, verdicts, reads: members_read(text) })
     }
 
     /// The gravest policy that applies, and of those the first. None if no policy does.
@@ -73,6 +75,18 @@ impl Cedar {
         (verdict.outcome == CedarOutcome::Deny || response.decision() == Decision::Allow)
             .then_some(verdict)
     }
+}
+
+/// Building the context costs as much as deciding, so what no policy reads is left out. None unless
+/// every `context` in the text, even in a comment, is `context.name` or `context has name`.
+fn members_read(text: &str) -> Option<Vec<String>> {
+    let member = |after: &str| {
+        let rest = after.strip_prefix('.').or_else(|| after.strip_prefix(" has "))?;
+        let name = rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next()?;
+        (!name.is_empty()).then(|| name.to_owned())
+    };
+    let uses = text.match_indices("context").map(|(at, word)| member(&text[at + word.len()..]));
+    uses.collect::<Option<HashSet<_>>>().map(Vec::from_iter)
 }
 
 fn verdict_of(policy: &Policy) -> Result<Verdict, String> {
@@ -123,7 +137,9 @@ impl Cedar {
     pub fn decide(&self, question: &Question<'_>) -> Verdict {
         let deny =
             |policy| Verdict { outcome: CedarOutcome::Deny, policy, record_id: None, prd_id: None };
-        let Some((request, entities)) = request(question) else {
+        let is_unconstrained = question.constraints.iter().all(|text| text.is_empty());
+        let reads = self.reads.as_deref().filter(|_| is_unconstrained);
+        let Some((request, entities)) = request(question, reads) else {
             return deny(name!("gec:unreadable-request"));
         };
         for text in question.constraints.into_iter().filter(|text| !text.is_empty()) {
@@ -137,7 +153,7 @@ impl Cedar {
     }
 }
 
-fn request(question: &Question<'_>) -> Option<(Request, Entities)> {
+fn request(question: &Question<'_>, reads: Option<&[String]>) -> Option<(Request, Entities)> {
     static TYPES: LazyLock<[Option<EntityTypeName>; 3]> =
         LazyLock::new(|| ["Agent", "Action", "Object"].map(|name| name.parse().ok()));
     let uid = |kind: &Option<EntityTypeName>, id: &str| {
@@ -145,30 +161,6 @@ fn request(question: &Question<'_>) -> Option<(Request, Entities)> {
     };
     let [agent, action, object] = &*TYPES;
     let text = |key: &str, value: &str| (key.to_owned(), Value::new_string(value.to_owned()));
-    let long = |key: &str, value: u64| {
-        (key.to_owned(), Value::new_long(value.try_into().unwrap_or(i64::MAX)))
-    };
-
-    let mut context =
-        vec![text("action", question.action.as_str()), long("time", question.now.seconds())];
-    context.extend(question.mission_ref.map(|mission| text("mission_ref", mission.as_str())));
-    let metadata = question.idp.and_then(|idp| idp.metadata.0).unwrap_or(Json::NULL);
-    context.push(("metadata".to_owned(), record(metadata)?));
-    if let Some(idp) = question.idp {
-        context.extend([
-            text("hem_urgency", idp.hem_urgency.as_str()),
-            long("step_sequence", idp.step_sequence),
-        ]);
-        context.extend(idp.declared_goal.0.map(|goal| text("goal", &goal.description.to_string())));
-        context
-            .extend(idp.reasoning_basis.0.map(|basis| text("reasoning_type", basis.kind.as_str())));
-        // The nudge keeps 0.29, which no float holds exactly, from rounding down to 28.
-        context.extend(
-            idp.confidence_level
-                .0
-                .map(|level| long("confidence_percent", (level.get() * 100.0 + 1e-9) as u64)),
-        );
-    }
 
     let resource = uid(object, &question.so_id.to_string())?;
     let attributes =
@@ -177,8 +169,36 @@ fn request(question: &Question<'_>) -> Option<(Request, Entities)> {
     let (principal, action) =
         (uid(agent, question.agent_id.as_str())?, uid(action, question.action.as_str())?);
     let request =
-        Request::new(principal, action, resource, Context::from_pairs(context).ok()?, None).ok()?;
+        Request::new(principal, action, resource, context(question, reads)?, None).ok()?;
     Some((request, Entities::from_entities([entity], None).ok()?))
+}
+
+fn context(question: &Question<'_>, reads: Option<&[String]>) -> Option<Context> {
+    let text = |value: &str| Value::new_string(value.to_owned());
+    let long = |value: u64| Value::new_long(value.try_into().unwrap_or(i64::MAX));
+    let is_read = |key: &str| reads.is_none_or(|reads| reads.iter().any(|read| read == key));
+    let idp = question.idp;
+    let members: [(&str, &dyn Fn() -> Option<Value>); 8] = [
+        ("action", &|| Some(text(question.action.as_str()))),
+        ("time", &|| Some(long(question.now.seconds()))),
+        ("mission_ref", &|| Some(text(question.mission_ref?.as_str()))),
+        ("hem_urgency", &|| Some(text(idp?.hem_urgency.as_str()))),
+        ("step_sequence", &|| Some(long(idp?.step_sequence))),
+        ("goal", &|| Some(Value::new_string(idp?.declared_goal.0?.description.to_string()))),
+        ("reasoning_type", &|| Some(text(idp?.reasoning_basis.0?.kind.as_str()))),
+        // The nudge keeps 0.29, which no float holds exactly, from rounding down to 28.
+        ("confidence_percent", &|| {
+            Some(long((idp?.confidence_level.0?.get() * 100.0 + 1e-9) as u64))
+        }),
+    ];
+    let wanted = members.into_iter().filter(|(key, _)| is_read(key));
+    let mut pairs: Vec<_> =
+        wanted.filter_map(|(key, value)| Some((key.into(), value()?))).collect();
+    if is_read("metadata") {
+        let metadata = idp.and_then(|idp| idp.metadata.0).unwrap_or(Json::NULL);
+        pairs.push(("metadata".to_owned(), record(metadata)?));
+    }
+    Context::from_pairs(pairs).ok()
 }
 
 /// Built by hand, because Cedar's own JSON reader would let an agent write entities and functions.
@@ -205,4 +225,55 @@ fn value(json: Json<'_>) -> Option<Value> {
             .parse()
             .map_or_else(|_| Value::new_string(json.as_str().to_owned()), Value::new_long),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use gec_records::{Time, Uuid};
+
+    use super::*;
+
+    fn outcome(policies: &str, constraint: &str) -> CedarOutcome {
+        let question = Question {
+            agent_id: name!("agent"),
+            action: name!("pay"),
+            so_id: Uuid([1; 16]),
+            so_type_id: name!("order"),
+            state: name!("open"),
+            mission_ref: Some(name!("m")),
+            now: Time::from_seconds(7),
+            idp: None,
+            constraints: [constraint, ""],
+        };
+        Cedar::parse(policies).unwrap().decide(&question).outcome
+    }
+
+    #[test]
+    fn a_policy_sees_what_it_reads_however_it_is_spelt() {
+        let permit = "permit (principal, action, resource) when { context.time == 7 };";
+        assert_eq!(members_read(permit).unwrap(), ["time"]);
+        for condition in [
+            "context has mission_ref",
+            "context  has mission_ref",
+            "context has\nmission_ref",
+            "context has // a comment\n mission_ref",
+            r#"context has "mission_\u{72}ef""#,
+            "(context) has mission_ref",
+            "{all: context}.all has mission_ref",
+            r#"context.mission_ref == "m""#,
+            r#"context. mission_ref == "m""#,
+            r#"context["mission_ref"] == "m""#,
+            r#"context == {action: "pay", time: 7, mission_ref: "m", metadata: {}}"#,
+        ] {
+            // A `forbid` that fails denies too, so its negation shows that it did not fail.
+            for (clause, expected) in
+                [("when", CedarOutcome::Deny), ("unless", CedarOutcome::Permit)]
+            {
+                let forbid =
+                    format!("forbid (principal, action, resource) {clause} {{ {condition} }};");
+                assert_eq!(outcome(&format!("{permit}{forbid}"), ""), expected, "{forbid}");
+                assert_eq!(outcome(permit, &forbid), expected, "as a constraint: {forbid}");
+            }
+        }
+    }
 }
