@@ -74,9 +74,13 @@ impl Connection {
     pub fn call(&mut self, expected: impl FnMut(&Outcome<'_>) -> bool) -> Result<Vec<u8>> {
         let (request, started) = (self.sign()?, Instant::now());
         loop {
-            let response = self.post(&request)?;
-            if !is_turned_away(&response) || started.elapsed() > PATIENCE {
-                return self.check(&request, &response, expected).map(|()| response.body);
+            match self.post(&request) {
+                Err(error) if error.is_transient() && started.elapsed() < PATIENCE / 5 => {}
+                Ok(response) if is_turned_away(&response) && started.elapsed() < PATIENCE => {}
+                answer => {
+                    let response = answer?;
+                    return self.check(&request, &response, expected).map(|()| response.body);
+                }
             }
             std::thread::sleep(Duration::from_millis(20));
         }

@@ -40,15 +40,19 @@ pub struct Memory {
 
 /// Measures the log at a tenth of `entries`, and at `entries`.
 pub fn grow(site: &mut Site, shape: Shape, entries: u64) -> Result<[Size; 2]> {
-    let mut sessions = Vec::new();
+    let in_a_batch = shape.callers as u64 * shape.actions * ENTRIES_IN_AN_ACTION;
+    let adding = |entries: u64| Shape {
+        batch: shape.batch.min(entries.div_ceil(in_a_batch) as usize),
+        ..shape
+    };
+    // Measuring grows the log too. This keeps that to about a tenth of `entries`.
+    let (round, mut sessions) = (adding(entries / 10 / ROUNDS as u64), Vec::new());
     let mut at = |target: u64| {
         say(format_args!("Growing the log to {target} entries"));
         while let missing @ 1.. = target.saturating_sub(site.entries()?) {
-            let in_a_batch = shape.callers as u64 * shape.actions * ENTRIES_IN_AN_ACTION;
-            let batch = shape.batch.min(missing.div_ceil(in_a_batch) as usize);
-            sessions.extend(load::run(site, Shape { batch, ..shape }, Duration::ZERO)?.sessions);
+            sessions.extend(load::run(site, adding(missing), Duration::ZERO)?.sessions);
         }
-        measure(site, shape, &sessions)
+        measure(site, round, &sessions)
     };
     Ok([at(entries / 10)?, at(entries)?])
 }

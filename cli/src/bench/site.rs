@@ -1,4 +1,4 @@
-//! The deployment under test. Each service is a process of its own, so that it can be accounted for.
+//! The deployment under test. Each service is a process, so that it can be accounted for.
 
 use std::cell::Cell;
 use std::io::{Read, Seek};
