@@ -79,15 +79,14 @@ pub fn serve(deployment: &Deployment, service: Service) -> Result<Report> {
 fn start(deployment: &Deployment, service: Service) -> Result<Background> {
     let (config, state_dir) = (&deployment.config, deployment.path(service.name()));
     let signer = keyfile::load(deployment.service_key(service.name()))?;
+    let database = deployment.database()?;
     let (listen, router) = if service == Service::Verifier {
         let (trust_path, result_lifetime_seconds) =
             (deployment.path(TRUST), config.verifier.result_lifetime_seconds);
-        let verifier = gec_kia_verifier::Verifier::open(gec_kia_verifier::Config {
-            state_dir,
-            signer,
-            trust_path,
-            result_lifetime_seconds,
-        })?;
+        let verifier = gec_kia_verifier::Verifier::open_on(
+            gec_kia_verifier::Config { state_dir, signer, trust_path, result_lifetime_seconds },
+            database.as_ref(),
+        )?;
         (config.verifier.listen, gec_kia_verifier::router(verifier))
     } else {
         let ca = config.verifier.ca.as_ref().map(|ca| deployment.path(ca));
@@ -96,7 +95,12 @@ fn start(deployment: &Deployment, service: Service) -> Result<Background> {
             Policy::new(uri, JwksIssuers::certified_by(&config.verifier.url, ca.as_deref())?);
         (
             config.transparency.listen,
-            gec_transparency::router(gec_transparency::Service::open(&state_dir, signer, policy)?),
+            gec_transparency::router(gec_transparency::Service::open_on(
+                &state_dir,
+                database.as_ref(),
+                signer,
+                policy,
+            )?),
         )
     };
     Ok(Server::bind(listen, Some(TlsFiles::in_directory(deployment.path(TLS))))?.spawn(router)?)
@@ -185,6 +189,7 @@ impl Drop for Children {
 
 /// A host that has its lock and its port, and has not booted yet.
 pub struct Listening {
+    deployment: Deployment,
     host: Arc<Host>,
     server: Background,
 }
@@ -211,7 +216,7 @@ impl Listening {
             hold: Duration::from_secs(config.host.hold_seconds),
             enclave_timeout: Duration::from_secs(120),
             disk: Arc::new(gec_host::journal::SystemDisk),
-            database: None,
+            database: deployment.database_url(),
             wal: config.wal.clone(),
             vault: deployment.vault(),
         })
@@ -219,13 +224,14 @@ impl Listening {
         let server =
             Server::bind(config.host.listen, Some(TlsFiles::in_directory(deployment.path(TLS))))?
                 .spawn(host.router())?;
-        Ok(Self { host, server })
+        Ok(Self { deployment: deployment.clone(), host, server })
     }
 
     pub fn boot(self) -> Running {
         let host = self.host.clone();
         Running {
             thread: Some(std::thread::spawn(move || host.run())),
+            deployment: self.deployment,
             host: self.host,
             _server: self.server,
         }
@@ -250,6 +256,7 @@ impl Listening {
 }
 
 pub struct Running {
+    deployment: Deployment,
     host: Arc<Host>,
     thread: Option<JoinHandle<Result<(), gec_host::Error>>>,
     _server: Background,
@@ -271,6 +278,9 @@ impl Running {
             if self.thread.as_ref().is_none_or(JoinHandle::is_finished) {
                 self.stop()?;
                 bail!("the host has stopped");
+            }
+            if self.deployment.config.joined.is_some() && self.host.instance().is_none() {
+                self.deployment.introduce()?;
             }
             std::thread::sleep(POLL / 5);
         }

@@ -3,10 +3,11 @@
 use std::time::{Duration, Instant};
 
 use gec_kia_verifier::ClientError;
-use gec_records::attestation::AttestationResult;
+use gec_records::attestation::{AttestationResult, Binding};
 use gec_records::checkpoint::{Checkpoint, TreeHead};
 use gec_records::entry::{Entry, Payload, lines};
 use gec_records::event::instance::EnclaveAttested;
+use gec_records::json::Json;
 use gec_records::jws::Jws;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
@@ -34,6 +35,19 @@ pub(crate) struct Attestation {
     pub expires_at: Instant,
 }
 
+impl crate::Files {
+    /// While this file exists, a new instance waits for the verifier to list it, and puts its id
+    /// here. It cannot be listed sooner, since the id is that of a key which is not yet kept.
+    pub fn joining(&self) -> std::path::PathBuf {
+        self.directory().join("joining")
+    }
+}
+
+fn awaits_listing(config: &Config, error: &Error) -> bool {
+    matches!(error, Error::Verifier(ClientError::Refused { code, .. }) if code == "INSTANCE_NOT_LISTED")
+        && config.files.joining().exists()
+}
+
 /// Takes a challenge to the enclave, and its evidence to the verifier.
 pub(crate) fn attest(
     config: &Config,
@@ -44,7 +58,13 @@ pub(crate) fn attest(
     let (id_object, encrypted_secret) = (&challenge.id_object, &challenge.encrypted_secret);
     let (evidence, activation) =
         enclave(Command::Attest { nonce: challenge.nonce, id_object, encrypted_secret })?.pair()?;
-    let attested = config.verifier.attest(&evidence, &activation)?;
+    let attested = config.verifier.attest(&evidence, &activation).map_err(Error::from);
+    if attested.as_ref().is_err_and(|refusal| awaits_listing(config, refusal)) {
+        let binding = Json::assume_canonical(&evidence).ok().and_then(|json| json.get("binding"));
+        let binding: Binding<'_> = binding.unwrap_or(Json::NULL).decode()?;
+        file::write(config.files.joining(), binding.gec_instance_id.to_string())?;
+    }
+    let attested = attested?;
 
     let (mut scratch, mut claims) = (Vec::new(), Vec::new());
     let claims = Jws::parse(attested.result.as_bytes())
@@ -94,7 +114,9 @@ pub(crate) fn boot(
     let mut warned = false;
     let attestation = loop {
         match attest(config, &identity, &mut call) {
-            Err(error @ Error::Verifier(_)) if !error.needs_operator() && !stopping() => {
+            Err(error @ Error::Verifier(_))
+                if (!error.needs_operator() || awaits_listing(config, &error)) && !stopping() =>
+            {
                 if !std::mem::replace(&mut warned, true) {
                     tracing::warn!("waiting for the verifier: {error}");
                 }
@@ -109,6 +131,8 @@ pub(crate) fn boot(
     if sealed != sealed_key {
         file::write_secret(files.sealed_key(), &sealed)?;
     }
+
+    let _only_there_before_the_first_boot = std::fs::remove_file(files.joining());
 
     let resumed = restore(config, journal, store, &mut call);
     if let Err(Error::Enclave { code: Code::LogRolledBack, .. }) = resumed {

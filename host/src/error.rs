@@ -1,6 +1,7 @@
 //! Why a boot ended, or a piece of work failed.
 
 use gec_records::outcome::Code;
+use gec_service::database::DatabaseError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -21,13 +22,18 @@ pub enum Error {
     #[error("{0}")]
     Io(#[from] std::io::Error),
     #[error(transparent)]
-    Open(#[from] gec_service::database::DatabaseError),
+    Open(#[from] DatabaseError),
     #[error("the database failed: {0}")]
     Database(#[from] rusqlite::Error),
     #[error("a stored record cannot be read: {0}")]
     Record(#[from] gec_records::json::DecodeError),
     #[error("{0}")]
     Stored(String),
+    #[error(
+        "instance {instance} is served by another host ({host}), so this one is fenced off; \
+         one log has one writer"
+    )]
+    Fenced { instance: String, host: String },
     #[error("the host is stopping")]
     Stopping,
 }
@@ -42,6 +48,10 @@ impl Error {
             Self::Enclave { code, .. } => !matches!(code, Code::Internal | Code::Unavailable),
             Self::Journal(error) => !matches!(error, crate::journal::JournalError::Io { .. }),
             Self::File(error) => error.is_not_found(),
+            Self::Open(error) => {
+                matches!(error, DatabaseError::Url(_) | DatabaseError::Newer { .. })
+            }
+            Self::Fenced { .. } => true,
             _ => false,
         }
     }

@@ -1,5 +1,5 @@
-//! Nonces, and the credential that proves which TPM answers. They are kept only in memory: a
-//! restart voids them, which can refuse fresh evidence but never admit stale evidence.
+//! Nonces, and the credential that proves which TPM answers. A lone verifier keeps them in memory,
+//! and replicas in their database. Losing them can refuse fresh evidence, but never admit stale.
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, PoisonError};
@@ -7,9 +7,12 @@ use std::sync::{Mutex, PoisonError};
 use gec_attestation::{credential, enclave};
 use gec_records::attestation::Evidence;
 use gec_records::{Digest, Time};
+use gec_service::database::Writes;
 use gec_service::random;
+use serde::{Deserialize, Serialize};
 
 use crate::error::malformed;
+use crate::store::Store;
 use crate::{Challenge, Error, Verifier};
 
 pub const NONCE_SECONDS: u64 = 30;
@@ -19,12 +22,14 @@ pub const MAX_CHALLENGES: usize = 4096;
 #[derive(Default)]
 pub(crate) struct Challenges(Mutex<VecDeque<Pending>>);
 
-struct Pending {
-    nonce: [u8; 32],
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Pending {
+    pub nonce: [u8; 32],
     issued_at: Time,
     tpm: Option<ExpectedTpm>,
 }
 
+#[derive(Serialize, Deserialize)]
 struct ExpectedTpm {
     endorsement: Digest,
     /// The digests of the EK certificate and of the AK.
@@ -64,7 +69,12 @@ impl Verifier {
                 secret: Digest::of(&secret),
             });
         }
-        self.challenges.add(pending);
+        match self.database.is_shared() {
+            true => self
+                .database
+                .write(Writes::Independently, |to| Store(to).add_challenge(&pending))?,
+            false => self.challenges.add(pending),
+        }
         Ok(challenge)
     }
 }
@@ -83,16 +93,24 @@ impl Challenges {
         let position = queue.iter().rposition(|pending| pending.nonce == *nonce)?;
         queue.remove(position)
     }
+}
 
+impl Verifier {
     /// Uses the nonce up, and returns the endorsement id of the TPM that proved itself, if any.
-    pub fn redeem(
+    pub(crate) fn redeem(
         &self,
         nonce: &[u8; 32],
         evidence: &Evidence<'_>,
         activation: &[u8],
         now: Time,
     ) -> Result<Option<Digest>, Error> {
-        let pending = self.take(nonce).ok_or(Error::NonceUnknown)?;
+        let pending = match self.database.is_shared() {
+            true => self
+                .database
+                .write(Writes::Independently, |from| Store(from).take_challenge(nonce))?,
+            false => self.challenges.take(nonce),
+        };
+        let pending = pending.ok_or(Error::NonceUnknown)?;
         // In both directions, so that a clock that is set back lends no nonce a long life.
         if now.millis().abs_diff(pending.issued_at.millis()) > NONCE_SECONDS * 1000 {
             return Err(Error::NonceExpired);

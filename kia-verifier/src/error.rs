@@ -109,7 +109,7 @@ pub enum Error {
     #[error(transparent)]
     Trust(#[from] TrustError),
     #[error("the verifier's store failed: {0}")]
-    Store(#[from] rusqlite::Error),
+    Store(#[from] DatabaseError),
     #[error("the verifier's store holds a damaged {0}; restore it from a backup")]
     Damaged(&'static str),
     #[error(transparent)]
@@ -129,6 +129,10 @@ pub enum EntryProblem {
     NoticeNotIssued,
     #[error("it does not propose a new ALE, other than ALE-007, under the log's key")]
     Proposal,
+    #[error("its payload is missing, and cannot have expired")]
+    PayloadMissing,
+    #[error("it does not record the expiry of the missing payloads that cite it")]
+    ExpiryUnproved,
 }
 
 impl Error {
@@ -206,6 +210,7 @@ impl EntryProblem {
             Self::AttestationReplayed => "ATTESTATION_REPLAYED",
             Self::NoticeNotIssued => "NOTICE_NOT_ISSUED",
             Self::Proposal => "ALE_PROPOSAL_INVALID",
+            Self::PayloadMissing | Self::ExpiryUnproved => "PAYLOAD_MISSING",
         }
     }
 

@@ -1,22 +1,23 @@
 //! The verifier's state, its transactions, and what it tells anyone who asks.
 
-use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::path::{Path, PathBuf};
 
 use gec_records::Time;
 use gec_records::buffer::collect;
 use gec_records::key::{KeyId, Signer, write_jwks};
-use gec_service::{database, file};
-use rusqlite::{Connection, TransactionBehavior};
+use gec_service::database::{Database, DatabaseError, Server, Writes};
+use gec_service::file;
 
 use crate::challenge::Challenges;
-use crate::store::{MIGRATIONS, Store};
+use crate::store::{SCHEMA, Store, TABLES};
 use crate::trust::TrustFile;
 use crate::{AttestationStatus, Error, KeyStatus, OpenError, Status};
 
+const FILE: &str = "verifier.db";
+
 #[derive(Clone)]
 pub struct Config {
-    /// It is made if need be, and holds `verifier.db`.
+    /// On SQLite it is made if need be, and holds `verifier.db`.
     pub state_dir: PathBuf,
     /// The trust file must list its public key.
     pub signer: Signer,
@@ -29,7 +30,7 @@ pub struct Verifier {
     pub(crate) trust: TrustFile,
     pub(crate) result_lifetime_seconds: u64,
     pub(crate) challenges: Challenges,
-    connection: Mutex<Connection>,
+    pub(crate) database: Database,
 }
 
 /// A refusal, with the instance to tell of it if the request was proved to be that instance's own.
@@ -51,17 +52,32 @@ impl Error {
 }
 
 impl Verifier {
+    /// With its store in SQLite.
     pub fn open(config: Config) -> Result<Self, OpenError> {
+        Self::open_on(config, None)
+    }
+
+    /// With its store on PostgreSQL, if there is a `server`. Any number of replicas may share it.
+    pub fn open_on(config: Config, server: Option<&Server>) -> Result<Self, OpenError> {
         let Config { state_dir, signer, trust_path, result_lifetime_seconds } = config;
         if result_lifetime_seconds == 0 {
             return Err(OpenError::Lifetime);
         }
         let trust = TrustFile::open(&trust_path, signer.public())?;
-        file::create_directory(&state_dir)?;
-        let connection = database::open(state_dir.join("verifier.db"), MIGRATIONS)?;
-        connection.set_prepared_statement_cache_capacity(64);
-        let (challenges, connection) = (Challenges::default(), Mutex::new(connection));
-        Ok(Self { signer, trust, result_lifetime_seconds, challenges, connection })
+        let database = match server {
+            Some(server) => Database::on_server(server, &SCHEMA)?,
+            None => {
+                file::create_directory(&state_dir)?;
+                Database::in_file(&state_dir.join(FILE), &SCHEMA)?
+            }
+        };
+        let challenges = Challenges::default();
+        Ok(Self { signer, trust, result_lifetime_seconds, challenges, database })
+    }
+
+    /// Copies a stopped verifier's SQLite store to PostgreSQL. Returns the number of rows.
+    pub fn copy_store(state_dir: &Path, server: &Server) -> Result<u64, DatabaseError> {
+        SCHEMA.import(&state_dir.join(FILE), TABLES, server)
     }
 
     pub fn status(&self, instance: KeyId) -> Result<Status, Error> {
@@ -101,9 +117,7 @@ impl Verifier {
     }
 
     fn read<T>(&self, work: impl FnOnce(Store<'_>) -> Result<T, Error>) -> Result<T, Error> {
-        let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
-        let transaction = connection.transaction()?;
-        work(Store(&transaction))
+        self.database.read(|connection| work(Store(connection)))
     }
 
     /// Commits all that `work` does or, if it refuses, only the notice that the refusal calls for.
@@ -112,20 +126,25 @@ impl Verifier {
         now: Time,
         work: impl FnOnce(Store<'_>) -> Result<T, Refusal>,
     ) -> Result<T, Error> {
-        // A panic rolls its transaction back, so a poisoned lock guards nothing broken.
-        let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
-        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        let Refusal { error, instance } = match work(Store(&transaction)) {
-            Ok(answer) => return Ok(transaction.commit().map(|()| answer)?),
-            Err(refusal) => refusal,
-        };
-        transaction.rollback()?;
+        self.transact_on(Writes::Anything, now, work)
+    }
+
+    pub(crate) fn transact_on<T>(
+        &self,
+        writes: Writes<'_>,
+        now: Time,
+        work: impl FnOnce(Store<'_>) -> Result<T, Refusal>,
+    ) -> Result<T, Error> {
+        let Refusal { error, instance } =
+            match self.database.write(writes, |connection| work(Store(connection))) {
+                Ok(answer) => return Ok(answer),
+                Err(refusal) => refusal,
+            };
         if let Some((instance, kind)) = instance.zip(error.notice()) {
-            let transaction =
-                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             let detail = format!("{}: {error}", error.code());
-            Store(&transaction).raise(instance, kind, &detail, now)?;
-            transaction.commit()?;
+            self.database.write(Writes::Part(&instance.0.0), |connection| {
+                Store(connection).raise(instance, kind, &detail, now)
+            })?;
         }
         Err(*error)
     }

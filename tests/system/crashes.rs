@@ -248,7 +248,7 @@ fn a_failing_disk_or_link_loses_and_doubles_nothing() {
             .digest();
     let gremlin = Gremlin { armed: Arc::default(), torn: Arc::default(), anchors_hash };
     let host = Host::open(Config {
-        database: None,
+        database: site.database_url(),
         wal: Default::default(),
         vault: gec_vault::Config::in_deployment(&site.path(""), Default::default()),
         files: Files::in_directory(site.path("host")),

@@ -12,11 +12,16 @@ use gec_service::{http, keyfile};
 use serde_json::Value;
 use tempfile::TempDir;
 
+#[path = "../postgres/cluster.rs"]
+pub mod cluster;
+
 pub const GEC: &str = env!("CARGO_BIN_EXE_gec");
 
 pub struct Site {
     root: TempDir,
     config: toml::Table,
+    /// With `GEC_TEST_STORE=postgres`, unless the test has chosen for itself.
+    database: Option<cluster::Database>,
 }
 
 /// One of the product's processes. Dropping it kills it.
@@ -116,8 +121,22 @@ impl Site {
     }
 
     pub fn with(arguments: &[&str]) -> Self {
-        let mut site = Self { root: tempfile::tempdir().unwrap(), config: toml::Table::new() };
-        site.run(&[&["init", "--port", "0"], arguments].concat());
+        let root = tempfile::tempdir().unwrap();
+        let has_chosen =
+            arguments.iter().any(|argument| ["--database", "--join"].contains(argument));
+        let database = (!has_chosen).then(|| cluster::Database::if_chosen(root.path())).flatten();
+        Self::made(root, database, arguments)
+    }
+
+    /// Whatever `GEC_TEST_STORE` says.
+    pub fn on_sqlite() -> Self {
+        Self::made(tempfile::tempdir().unwrap(), None, &["--platform", "process"])
+    }
+
+    fn made(root: TempDir, database: Option<cluster::Database>, arguments: &[&str]) -> Self {
+        let mut site = Self { root, config: toml::Table::new(), database };
+        let store: Vec<_> = site.database.iter().flat_map(|own| ["--database", &own.url]).collect();
+        site.run(&[&["init", "--port", "0"], arguments, &store].concat());
         site.config =
             toml::from_str(&std::fs::read_to_string(site.path("gec.toml")).unwrap()).unwrap();
         site
@@ -136,6 +155,10 @@ impl Site {
         let text = std::fs::read_to_string(self.path("gec.toml")).unwrap();
         assert!(text.contains(from));
         std::fs::write(self.path("gec.toml"), text.replace(from, to)).unwrap();
+    }
+
+    pub fn database_url(&self) -> Option<String> {
+        self.config.get("database").map(|table| table["url"].as_str().unwrap().to_owned())
     }
 
     pub fn url(&self, service: &str) -> &str {

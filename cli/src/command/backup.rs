@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::Report;
 use super::maintain::{Reason, replace_machine};
-use crate::deployment::{CONFIG, Deployment, HOST, Platform, TPM, VERIFIER};
+use crate::deployment::{CONFIG, Deployment, HOST, Platform, TPM, TRANSPARENCY, VERIFIER};
 
 /// The TPM and the key sealed to it stay behind: a copy of either is a clone, which the verifier
 /// refuses. The rest of what is left out is made again from the journal.
@@ -29,6 +29,10 @@ fn is_worth_keeping(relative: &Path) -> bool {
         && !["-wal", "-shm", ".lock"].iter().any(|ending| name.ends_with(ending))
 }
 
+fn store_of(service: &str) -> PathBuf {
+    Path::new(service).join(service).with_extension("db")
+}
+
 fn files_in(root: &Path, below: &Path, found: &mut Vec<PathBuf>) -> Result<()> {
     for entry in std::fs::read_dir(root.join(below))
         .with_context(|| root.join(below).display().to_string())?
@@ -44,10 +48,14 @@ fn files_in(root: &Path, below: &Path, found: &mut Vec<PathBuf>) -> Result<()> {
 }
 
 /// Copies each file that `to` lacks, and returns the names of those.
-fn copy_missing(from: &Path, to: &Path) -> Result<Vec<PathBuf>> {
+fn copy_missing(from: &Path, to: &Path, is_on_postgres: bool) -> Result<Vec<PathBuf>> {
     let mut names = Vec::new();
     files_in(from, Path::new(""), &mut names)?;
     names.retain(|name| !to.join(name).exists());
+    // What a move to PostgreSQL left behind is out of date.
+    let is_store =
+        |name: &Path| [VERIFIER, TRANSPARENCY].iter().any(|service| name == store_of(service));
+    names.retain(|name| !(is_on_postgres && is_store(name)));
     // The configuration marks a directory as a whole deployment, so it goes last.
     names.sort_by_key(|name| name == Path::new(CONFIG));
     for name in &names {
@@ -80,9 +88,14 @@ pub fn back_up(deployment: &Deployment, to: &Path) -> Result<Report> {
     let _pause = deployment.pause()?;
     // A boot reads only the end of the journal, so this may be the first anyone hears of damage.
     deployment.files().head().context("no backup was made")?;
-    let copied = copy_missing(&deployment.dir, to)?.len();
-    let text = format!("Copied {copied} files to {}. They include private keys.", to.display());
-    Ok(Report::new(text, json!({"path": to, "files": copied})))
+    let is_on_postgres = deployment.config.database.is_some();
+    let copied = copy_missing(&deployment.dir, to, is_on_postgres)?.len();
+    let mut text = format!("Copied {copied} files to {}. They include private keys.", to.display());
+    if is_on_postgres {
+        text += "\nThey hold the whole log, but not the verifier's store or the transparency log. \
+                 Those are on PostgreSQL: back it up with its own tools.";
+    }
+    Ok(Report::new(text, json!({"path": to, "files": copied, "database_left_out": is_on_postgres})))
 }
 
 /// Nothing is overwritten: what survived is newer than the backup, above all the verifier's store.
@@ -93,8 +106,11 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
     let size = |files: &Files| files.head().map(|head| head.map_or(0, |head| head.size));
     let own = size(&files).context("move the journal aside, and run this again")?;
     let backed_up = size(&Files::in_directory(from.join(HOST)))?;
-    let store = Path::new(VERIFIER).join("verifier.db");
-    let witness_goes_back = from.join(&store).exists() && !dir.join(&store).exists();
+    let configured = if dir.join(CONFIG).exists() { dir } else { from };
+    let is_on_postgres = Deployment::open(configured)?.config.database.is_some();
+    let store = store_of(VERIFIER);
+    let witness_goes_back =
+        !is_on_postgres && from.join(&store).exists() && !dir.join(&store).exists();
     ensure!(
         !witness_goes_back || own <= backed_up,
         "the backup's verifier knows only {backed_up} of this log's {own} entries, and would never \
@@ -105,7 +121,7 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
         let aside = format!("replaced-{}", gec_service::now().millis());
         std::fs::rename(files.journal(), files.journal().with_extension(aside))?;
     }
-    let restored = copy_missing(from, dir)?;
+    let restored = copy_missing(from, dir, is_on_postgres)?;
     drop(pause);
     let deployment = Deployment::open(dir)?;
     // With the witness gone too, only the operator's word can tell of a loss.
@@ -130,11 +146,14 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
     } else if is_another_machine && deployment.config.platform == Platform::Qemu {
         deployment.manufacture_tpm()?;
     }
-    let text = format!(
+    let mut text = format!(
         "Restored {} files, and left alone those that were there.\n\
          If the verifier has witnessed more than this log holds, `gec up` refuses until you run \
          `gec declare-loss`.",
         restored.len()
     );
+    if is_on_postgres {
+        text += "\nPostgreSQL was not restored. The host adds whatever entries it lacks.";
+    }
     Ok(Report::new(text, json!({"restored": restored, "machine_replaced": is_another_machine})))
 }

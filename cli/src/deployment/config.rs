@@ -1,5 +1,7 @@
 //! `gec.toml`.
 
+mod database;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -28,10 +30,18 @@ pub struct Config {
     pub verifier: Verifier,
     pub transparency: Transparency,
     pub snp: Option<Snp>,
+    pub database: Option<database::Database>,
+    pub joined: Option<Joined>,
     #[serde(default)]
     pub wal: gec_host::Wal,
     #[serde(default)]
     pub vault: gec_vault::Settings,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Joined {
+    pub dir: PathBuf,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -74,18 +84,13 @@ pub struct Transparency {
     pub ca: Option<PathBuf>,
 }
 
-/// A new deployment's file. The three services get `port` and the two after it.
-pub fn text(platform: Platform, port: u16, outside_transparency: Option<&str>) -> String {
+/// The start of a new deployment's file.
+pub fn host_text(platform: Platform, port: u16) -> String {
     let platform = match platform {
         Platform::Qemu => "qemu",
         Platform::Process => "process",
         Platform::SevSnp => "sev-snp",
     };
-    let (verifier, transparency) = (port + 1, port + 2);
-    let embedded = outside_transparency.is_none();
-    let own_url = format!("https://127.0.0.1:{transparency}");
-    let url = serde_json::Value::from(outside_transparency.unwrap_or(&own_url));
-    let unless_embedded = if embedded { "" } else { "# " };
     format!(
         r#"version = {VERSION}
 platform = "{platform}"
@@ -99,7 +104,19 @@ hold_seconds = 10
 # push_ca = "receivers.pem"
 # A TPM to pass through, in place of the software one. Read docs/image.md first.
 # tpm_device = "/dev/tpmrm0"
+"#
+    )
+}
 
+/// The rest of it. The services get the two ports after the host's.
+pub fn services_text(port: u16, outside_transparency: Option<&str>) -> String {
+    let (verifier, transparency) = (port + 1, port + 2);
+    let embedded = outside_transparency.is_none();
+    let own_url = format!("https://127.0.0.1:{transparency}");
+    let url = serde_json::Value::from(outside_transparency.unwrap_or(&own_url));
+    let unless_embedded = if embedded { "" } else { "# " };
+    format!(
+        r#"
 [verifier]
 # Whether `gec up` starts it. If not, run `gec serve verifier` where `url` points.
 embedded = true

@@ -1,5 +1,7 @@
 //! Making a deployment, its image and its TPM.
 
+mod join;
+
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
@@ -12,6 +14,7 @@ use gec_records::json::{Encode, Omit, Text};
 use gec_records::key::{Ed25519, PublicKey};
 use gec_records::request::ROOT_OPERATOR;
 use gec_records::scitt::EntryRule;
+use gec_service::database::Server;
 use gec_service::{file, keyfile, tls};
 use serde_json::json;
 
@@ -41,6 +44,14 @@ pub struct Init {
     /// For sev-snp: a file with the [snp] table for gec.toml
     #[arg(long, value_name = "FILE", required_if_eq("platform", "sev-snp"))]
     pub snp: Option<PathBuf>,
+    /// A PostgreSQL database for the stores, in place of SQLite. A password can be in
+    /// GEC_DATABASE_PASSWORD
+    #[arg(long, value_name = "URL")]
+    pub database: Option<String>,
+    /// Make a further instance that shares this deployment's operator, verifier, transparency
+    /// service and database
+    #[arg(long, value_name = "DIR", conflicts_with = "transparency_url")]
+    pub join: Option<PathBuf>,
 }
 
 impl Init {
@@ -54,6 +65,8 @@ impl Init {
             transparency_key: None,
             entry_rule: None,
             snp: None,
+            database: None,
+            join: None,
         }
     }
 }
@@ -78,9 +91,32 @@ pub fn init(dir: &Path, arguments: &Init) -> Result<Deployment> {
 fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
     let port = if arguments.port == 0 { free_ports()? } else { arguments.port };
     let snp = arguments.snp.as_ref().map(|path| file::read_text(path, 1 << 16)).transpose()?;
-    let text = config::text(arguments.platform, port, arguments.transparency_url.as_deref());
-    file::write(dir.join(CONFIG), snp.map_or(text.clone(), |snp| format!("{text}\n{snp}")))?;
-    let deployment = Deployment::open(dir)?;
+    let mut host = config::host_text(arguments.platform, port);
+    host.extend(snp.map(|snp| format!("\n{snp}\n")));
+    let inherited = arguments.join.as_deref().map(Deployment::open).transpose()?;
+    let inherited = inherited.and_then(|first| first.config.database).map(|database| database.url);
+    let url = arguments.database.clone().or(inherited);
+    let server = url.as_deref().map(Server::parse).transpose()?;
+
+    let mut deployment = match &arguments.join {
+        Some(first) => join::begin(dir, first, arguments.platform, &host)?,
+        None => {
+            let services = config::services_text(port, arguments.transparency_url.as_deref());
+            file::write(dir.join(CONFIG), host + &services)?;
+            make_anchors(Deployment::open(dir)?, arguments)?
+        }
+    };
+    equip(&deployment, arguments)?;
+    // Last, so that a failure does not leave the database with an owner that is gone.
+    if let Some((url, server)) = url.zip(server) {
+        deployment.set_database(&url)?;
+        deployment.claim(&server)?;
+    }
+    Ok(deployment)
+}
+
+/// The keys of the operator and the services, and the files that name them.
+fn make_anchors(deployment: Deployment, arguments: &Init) -> Result<Deployment> {
     let new_key = |path: PathBuf| -> Result<Ed25519> {
         path.parent().map_or(Ok(()), file::create_directory)?;
         Ok(keyfile::create(path)?.public())
@@ -108,7 +144,11 @@ fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
     deployment.trust("operator_keys", &operator)?;
     deployment.trust("verifier_keys", &verifier)?;
     deployment.trust("transparency_services", &transparency)?;
+    Ok(deployment)
+}
 
+/// What each instance has of its own.
+fn equip(deployment: &Deployment, arguments: &Init) -> Result<()> {
     let names = ["127.0.0.1", "localhost"]
         .into_iter()
         .chain(arguments.tls_names.iter().map(String::as_str));
@@ -116,7 +156,7 @@ fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
     file::write(deployment.path(POLICY_TEXT), include_str!("starter.cedar"))?;
     deployment.sign_policy(include_str!("starter.cedar"))?;
     match arguments.platform {
-        Platform::Process => return Ok(deployment),
+        Platform::Process => return Ok(()),
         Platform::Qemu => deployment.manufacture_tpm()?,
         Platform::SevSnp => {
             let roots = file::read_text(deployment.path(&deployment.snp()?.roots), 1 << 20)?;
@@ -124,11 +164,10 @@ fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
                 root_of_trust: RootOfTrust::SevSnp,
                 certificates: Text::new(&roots),
             };
-            deployment.trust("attestation_roots", &root)?;
+            deployment.approve("attestation_roots", &root)?;
         }
     }
-    deployment.replace_image(&runtime_path()?)?;
-    Ok(deployment)
+    deployment.replace_image(&runtime_path()?).map(drop)
 }
 
 /// Three in a row, below the range that the kernel hands out to clients.
@@ -164,7 +203,7 @@ impl Deployment {
     pub fn manufacture_tpm(&self) -> Result<()> {
         let tpm = SoftwareTpm::manufacture(&self.path(TPM), &self.path(TPM_CA))?;
         let certificates = format!("{}{}", tpm.root_pem, tpm.intermediate_pem);
-        self.trust(
+        self.approve(
             "attestation_roots",
             &AttestationRoot {
                 root_of_trust: RootOfTrust::Emulated,
@@ -181,7 +220,7 @@ impl Deployment {
         let signed = self.build_image(runtime, &new)?;
         std::fs::copy(runtime, new.join(RUNTIME))?;
         file::write(new.join("reference.corim"), &signed)?;
-        self.trust(
+        self.approve(
             "images",
             &ApprovedImage { corim: Base64::Plain(&signed), withdrawn_at: Omit::NONE },
         )?;

@@ -66,6 +66,11 @@ pub(super) fn request_hash(line: &[u8]) -> Result<Digest, Error> {
     Ok(text_after(&REQUEST_HASH, line).ok_or_else(missing)?.parse()?)
 }
 
+/// The last member of an entry, and of a stub.
+pub(super) fn timestamp(line: &[u8]) -> &[u8] {
+    line.rsplit(|byte| *byte == b'"').nth(1).unwrap_or_default()
+}
+
 fn text_after<'a>(name: &Finder<'_>, json: &'a [u8]) -> Option<&'a str> {
     let rest = &json[name.find(json)? + name.needle().len()..];
     str::from_utf8(&rest[..memchr(b'"', rest)?]).ok()

@@ -32,9 +32,11 @@ pub(crate) struct Indexed {
 
 impl Store {
     /// Indexes the journal up to `end`, and returns the size of the log.
+    ///
+    /// It leaves PostgreSQL alone, since the verifier has yet to accept this journal.
     pub fn catch_up(&mut self, journal: &Path, end: u64) -> Result<u64, Error> {
         let (mut reader, mut size) = self.reader(journal)?;
-        while let Some(indexed) = self.index(&mut reader, end)? {
+        while let Some(indexed) = self.index_locally(&mut reader, end)? {
             size = indexed.size;
         }
         Ok(size)
@@ -51,6 +53,18 @@ impl Store {
 
     /// One transaction's worth. After an error, get a new reader.
     pub fn index(&mut self, reader: &mut Reader, end: u64) -> Result<Option<Indexed>, Error> {
+        let Some(archive) = &self.archive else { return self.index_locally(reader, end) };
+        let Some(stored) = archive.borrow_mut().advance(self, end)? else { return Ok(None) };
+        match self.index_locally(reader, stored.min(end))? {
+            // PostgreSQL is catching up with what was indexed before.
+            None if stored < end => {
+                Ok(Some(Indexed { size: self.reader(&self.journal)?.1, ..Indexed::default() }))
+            }
+            indexed => Ok(indexed),
+        }
+    }
+
+    fn index_locally(&mut self, reader: &mut Reader, end: u64) -> Result<Option<Indexed>, Error> {
         if reader.offset() >= end {
             return Ok(None);
         }

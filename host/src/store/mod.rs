@@ -1,6 +1,9 @@
 //! The index of the journal, in SQLite. It says where entries are, and they are read from the
 //! journal. It is made again if it is lost, damaged or no longer matches.
+//!
+//! With PostgreSQL, the entries themselves are stored there too, before they are indexed.
 
+mod archive;
 mod fence;
 mod glance;
 mod index;
@@ -10,10 +13,11 @@ mod query;
 #[cfg(test)]
 mod tests;
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::fs::File;
 use std::path::PathBuf;
 
+use archive::Archive;
 pub(crate) use fence::Fence;
 use gec_service::database::{self, DatabaseError};
 pub(crate) use query::Delivery;
@@ -30,11 +34,20 @@ pub(crate) struct Store {
     journal: PathBuf,
     /// The journal, which is made after a new index.
     file: OnceCell<File>,
+    archive: Option<RefCell<Archive>>,
 }
 
 impl Store {
     pub fn open(config: &Config) -> Result<Self, Error> {
-        Self::in_directory(&config.files)
+        Self::in_directory(&config.files)?.with_archive(config)
+    }
+
+    /// It connects only when it is first written to.
+    fn with_archive(self, config: &Config) -> Result<Self, Error> {
+        let holder = || archive::holder(config.files.directory());
+        let archive =
+            archive::server_of(config)?.map(|server| Archive::new(server, holder(), true));
+        Ok(Self { archive: archive.map(RefCell::new), ..self })
     }
 
     fn in_directory(files: &Files) -> Result<Self, Error> {
@@ -42,7 +55,7 @@ impl Store {
         // The journal is the commit point, so this need only stay consistent.
         db.pragma_update(None, "synchronous", "NORMAL")?;
         db.set_prepared_statement_cache_capacity(64);
-        Ok(Self { db, journal: files.journal(), file: OnceCell::new() })
+        Ok(Self { db, journal: files.journal(), file: OnceCell::new(), archive: None })
     }
 
     /// Opens the index of this journal, with the offset of the last batch that it has seen there.
@@ -50,7 +63,7 @@ impl Store {
         let (store, known) = Self::matching(&config.files)?;
         // This one writes. Requests arrive in no order of their hashes, and touch many pages.
         store.db.execute_batch("PRAGMA cache_size = -16384; PRAGMA wal_autocheckpoint = 8192")?;
-        Ok((store, known))
+        Ok((store.with_archive(config)?, known))
     }
 
     fn matching(files: &Files) -> Result<(Self, Option<u64>), Error> {
@@ -84,8 +97,9 @@ impl Store {
     #[allow(dead_code)]
     pub fn replace_with_stubs(&self, stubs: &[(u64, Vec<u8>)]) -> Result<(), Error> {
         // The index holds no payload that can expire.
-        let _ = stubs;
-        Ok(())
+        self.archive.as_ref().map_or(Ok(()), |archive| {
+            archive.borrow_mut().replace_with_stubs(&self.instance()?, stubs)
+        })
     }
 
     fn last_batch(&self) -> Result<Option<(u64, Vec<u8>)>, Error> {

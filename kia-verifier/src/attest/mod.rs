@@ -23,7 +23,7 @@ impl Verifier {
         let json = Json::parse(evidence, &mut canonical).map_err(malformed)?;
         let evidence: Evidence<'_> = json.decode().map_err(malformed)?;
         let claimed: Binding<'_> = evidence.binding.decode().map_err(malformed)?;
-        let endorsement = self.challenges.redeem(&claimed.nonce.0, &evidence, activation, now)?;
+        let endorsement = self.redeem(&claimed.nonce.0, &evidence, activation, now)?;
 
         self.trust.with(|trust| {
             let appraised = enclave::appraise(&evidence, trust, now);

@@ -15,13 +15,14 @@ impl Store<'_> {
     pub fn add_head(self, instance: KeyId, chain: &Chain, now: Time) -> Result<(), Error> {
         let (id, head) = (instance.0.0, chain.head());
         // A head that is witnessed again after a loss keeps its first time.
-        let sql = "INSERT INTO heads VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET
-                   witnessed_at = iif(root = ?3, witnessed_at, ?4), root = ?3, chain = ?5";
+        let sql = "INSERT INTO heads VALUES (?1, ?2, ?3, ?4, ?5)
+                   ON CONFLICT (instance, size) DO UPDATE SET root = ?3, chain = ?5, witnessed_at =
+                   CASE WHEN heads.root = ?3 THEN heads.witnessed_at ELSE ?4 END";
         self.run(sql, (id, head.size, head.root.0, now.millis(), pack(chain)?))?;
 
         let sql = "SELECT size FROM heads WHERE instance = ? AND chain IS NOT NULL
                    ORDER BY size DESC LIMIT 1 OFFSET ?";
-        let Some(aged) = self.first(sql, (id, RECENT_HEADS), |row| row.get::<_, u64>(0))? else {
+        let Some(aged) = self.first(sql, (id, RECENT_HEADS), |row| row.get::<u64>(0))? else {
             return Ok(());
         };
         self.run("UPDATE heads SET chain = NULL WHERE instance = ? AND size = ?", (id, aged))?;

@@ -3,9 +3,9 @@
 use gec_records::anchors::RootOfTrust;
 use gec_records::key::{Ed25519, KeyId};
 use gec_records::{Digest, Time, Uuid};
-use rusqlite::Row;
+use gec_service::database::Row;
 
-use super::{Store, parse};
+use super::{Read, Store, parse};
 use crate::Error;
 
 pub(crate) struct Key {
@@ -31,18 +31,18 @@ pub(crate) struct Attestation {
     pub result_hash: Digest,
 }
 
-fn read_key(row: &Row<'_>) -> rusqlite::Result<Key> {
+fn read_key(row: &Row) -> Read<Key> {
     Ok(Key {
         instance: KeyId(Digest(row.get(1)?)),
         public: Ed25519(row.get(2)?),
-        endorsement: row.get::<_, Option<_>>(3)?.map(Digest),
+        endorsement: row.get::<Option<_>>(3)?.map(Digest),
         rank: row.get(4)?,
         witnessed: row.get(5)?,
         compromised: row.get(6)?,
     })
 }
 
-fn read_attestation(row: &Row<'_>) -> rusqlite::Result<Attestation> {
+fn read_attestation(row: &Row) -> Read<Attestation> {
     Ok(Attestation {
         number: row.get(1)?,
         id: Uuid(row.get(2)?),
@@ -75,12 +75,12 @@ impl Store<'_> {
         rank: u64,
     ) -> Result<(), Error> {
         let sql = "INSERT INTO keys (id, instance, public, endorsement, rank)
-                   VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET rank = ?5";
+                   VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (id) DO UPDATE SET rank = ?5";
         self.run(sql, (key.id().0.0, instance.0.0, key.0, endorsement.map(|id| id.0), rank))
     }
 
     pub fn mark_witnessed(self, key: KeyId) -> Result<(), Error> {
-        self.run("UPDATE keys SET witnessed = 1 WHERE id = ? AND NOT witnessed", [key.0.0])
+        self.run("UPDATE keys SET witnessed = 1 WHERE id = ? AND witnessed = 0", [key.0.0])
     }
 
     /// Returns whether the instance has that key.
@@ -91,7 +91,7 @@ impl Store<'_> {
 
     /// Whether a key above `rank` has signed a witnessed checkpoint. Ranks start at 1.
     pub fn was_witnessed_after(self, instance: KeyId, rank: u64) -> Result<bool, Error> {
-        let sql = "SELECT 1 FROM keys WHERE instance = ? AND rank > ? AND witnessed";
+        let sql = "SELECT 1 FROM keys WHERE instance = ? AND rank > ? AND witnessed = 1";
         self.exists(sql, (instance.0.0, rank))
     }
 

@@ -4,6 +4,7 @@ use gec_records::checkpoint::TreeHead;
 use gec_records::entry::Chain;
 use gec_records::key::KeyId;
 use gec_records::{Digest, Uuid};
+use gec_service::database::Row;
 use serde::{Deserialize, Serialize};
 
 use super::{Store, pack, unpack};
@@ -56,9 +57,9 @@ impl Store<'_> {
         self.first(sql, [id.0.0], |row| {
             Ok(Instance {
                 id,
-                endorsement: row.get::<_, Option<_>>(0)?.map(Digest),
-                chain: unpack(row, 1)?.ok_or(rusqlite::Error::InvalidColumnIndex(1))?,
-                logged_attestation: row.get::<_, Option<_>>(2)?.map(Uuid),
+                endorsement: row.get::<Option<_>>(0)?.map(Digest),
+                chain: unpack(row, 1)?.ok_or_else(|| Row::damaged(1, "it is null"))?,
+                logged_attestation: row.get::<Option<_>>(2)?.map(Uuid),
                 next_session_number: row.get(3)?,
                 loss: unpack(row, 4)?,
             })
@@ -70,8 +71,8 @@ impl Store<'_> {
     }
 
     pub fn save(self, instance: &Instance) -> Result<(), Error> {
-        let sql = "INSERT INTO instances VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE SET
-                   endorsement = ?2, chain = ?3, logged_attestation = ?4,
+        let sql = "INSERT INTO instances VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+                   ON CONFLICT (id) DO UPDATE SET endorsement = ?2, chain = ?3, logged_attestation = ?4,
                    next_session_number = ?5, loss = ?6";
         let values = (
             instance.id.0.0,
@@ -97,6 +98,8 @@ impl Store<'_> {
     }
 
     pub fn count_boot(self, endorsement: Digest, id: KeyId, counter: u64) -> Result<(), Error> {
-        self.run("REPLACE INTO machines VALUES (?, ?, ?)", (endorsement.0, id.0.0, counter))
+        let sql = "INSERT INTO machines VALUES (?1, ?2, ?3)
+                   ON CONFLICT (endorsement) DO UPDATE SET instance = ?2, boot_counter = ?3";
+        self.run(sql, (endorsement.0, id.0.0, counter))
     }
 }

@@ -1,7 +1,7 @@
 //! What is read out of the witnessed log: policies, sessions, incidents and R-3 flows.
 
 use gec_records::key::KeyId;
-use gec_records::{Name, Time, Uuid};
+use gec_records::{Digest, Name, Time, Uuid};
 
 use super::{Store, parse};
 use crate::Error;
@@ -17,7 +17,9 @@ pub(crate) struct Recovery {
 
 impl Store<'_> {
     pub fn add_policy(self, instance: KeyId, sequence: u64, version: u64) -> Result<(), Error> {
-        self.run("REPLACE INTO policies VALUES (?, ?, ?)", (instance.0.0, sequence, version))
+        let sql = "INSERT INTO policies VALUES (?1, ?2, ?3)
+                   ON CONFLICT (instance, sequence) DO UPDATE SET version = ?3";
+        self.run(sql, (instance.0.0, sequence, version))
     }
 
     pub fn policy_version(self, instance: KeyId) -> Result<Option<u64>, Error> {
@@ -32,7 +34,8 @@ impl Store<'_> {
         number: u64,
         at: Time,
     ) -> Result<(), Error> {
-        let sql = "REPLACE INTO sessions VALUES (?, ?, ?, ?, NULL)";
+        let sql = "INSERT INTO sessions VALUES (?1, ?2, ?3, ?4, NULL)
+                   ON CONFLICT (instance, id, number) DO UPDATE SET opened_at = ?4, closed_at = NULL";
         self.run(sql, (instance.0.0, id.0, number, at.millis()))
     }
 
@@ -129,9 +132,24 @@ impl Store<'_> {
         })
     }
 
+    pub fn add_unvouched(self, instance: KeyId, cited: u64, digest: Digest) -> Result<(), Error> {
+        self.run("INSERT INTO unvouched VALUES (?, ?, ?)", (instance.0.0, cited, digest.0))
+    }
+
+    /// Removes and returns the digest of the stubs that cite this entry.
+    pub fn take_unvouched(self, instance: KeyId, cited: u64) -> Result<Option<Digest>, Error> {
+        let sql = "DELETE FROM unvouched WHERE instance = ? AND expired_by = ? RETURNING digest";
+        self.first(sql, (instance.0.0, cited), |row| row.get(0).map(Digest))
+    }
+
+    pub fn first_unvouched(self, instance: KeyId) -> Result<Option<u64>, Error> {
+        let sql = "SELECT expired_by FROM unvouched WHERE instance = ? ORDER BY expired_by LIMIT 1";
+        self.first(sql, [instance.0.0], |row| row.get(0))
+    }
+
     /// Forgets what the log is about to tell again. The remaining log's policies stay in force.
     pub fn lose_log(self, instance: KeyId, remaining: u64) -> Result<(), Error> {
-        for table in ["sessions", "incidents", "proposals", "recoveries"] {
+        for table in ["sessions", "incidents", "proposals", "recoveries", "unvouched"] {
             self.run(&format!("DELETE FROM {table} WHERE instance = ?"), [instance.0.0])?;
         }
         let sql = "DELETE FROM policies WHERE instance = ? AND sequence >= ?";

@@ -1,5 +1,6 @@
-//! The SQLite store. It holds no rules: each method is a query within the caller's transaction.
+//! The store. It holds no rules: each method is a query within the caller's transaction.
 
+mod challenge;
 mod head;
 mod identity;
 mod instance;
@@ -7,8 +8,7 @@ mod log;
 mod notice;
 mod order;
 
-use rusqlite::types::Type;
-use rusqlite::{Connection, OptionalExtension, Params, Row};
+use gec_service::database::{Connection, DatabaseError, Params, Row, Schema};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -19,7 +19,29 @@ pub(crate) use notice::draft;
 
 use crate::Error;
 
-pub(crate) const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
+pub(crate) const SCHEMA: Schema = Schema {
+    name: "gec_verifier",
+    migrations: &[include_str!("schema.sql"), include_str!("version-2.sql")],
+};
+
+/// All that lasts, with each table after those that it refers to.
+pub(crate) const TABLES: &[&str] = &[
+    "instances",
+    "machines",
+    "keys",
+    "attestations",
+    "notices",
+    "orders",
+    "heads",
+    "policies",
+    "sessions",
+    "incidents",
+    "proposals",
+    "recoveries",
+    "unvouched",
+];
+
+type Read<T> = Result<T, DatabaseError>;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Store<'a>(pub &'a Connection);
@@ -31,7 +53,7 @@ impl Store<'_> {
 
     /// Returns whether any row changed.
     fn change(self, sql: &str, values: impl Params) -> Result<bool, Error> {
-        Ok(self.0.prepare_cached(sql)?.execute(values)? > 0)
+        Ok(self.0.change(sql, values)? > 0)
     }
 
     fn run(self, sql: &str, values: impl Params) -> Result<(), Error> {
@@ -39,43 +61,38 @@ impl Store<'_> {
     }
 
     fn exists(self, sql: &str, values: impl Params) -> Result<bool, Error> {
-        Ok(self.0.prepare_cached(sql)?.exists(values)?)
+        Ok(self.0.first(&format!("{sql} LIMIT 1"), values)?.is_some())
     }
 
     fn first<T>(
         self,
         sql: &str,
         values: impl Params,
-        read: impl FnOnce(&Row<'_>) -> rusqlite::Result<T>,
+        read: impl FnOnce(&Row) -> Read<T>,
     ) -> Result<Option<T>, Error> {
-        Ok(self.0.prepare_cached(sql)?.query_row(values, read).optional()?)
+        Ok(self.0.first(sql, values)?.as_ref().map(read).transpose()?)
     }
 
     fn all<T>(
         self,
         sql: &str,
         values: impl Params,
-        read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
+        read: impl FnMut(&Row) -> Read<T>,
     ) -> Result<Vec<T>, Error> {
-        Ok(self.0.prepare_cached(sql)?.query_map(values, read)?.collect::<Result<_, _>>()?)
+        Ok(self.0.all(sql, values)?.iter().map(read).collect::<Read<_>>()?)
     }
 }
 
-fn pack(value: &impl Serialize) -> rusqlite::Result<Vec<u8>> {
-    postcard::to_allocvec(value)
-        .map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.to_string().into()))
+fn pack(value: &impl Serialize) -> Result<Vec<u8>, Error> {
+    postcard::to_allocvec(value).map_err(|_| Error::Damaged("value"))
 }
 
-fn unpack<T: DeserializeOwned>(row: &Row<'_>, column: usize) -> rusqlite::Result<Option<T>> {
+fn unpack<T: DeserializeOwned>(row: &Row, column: usize) -> Read<Option<T>> {
     let bytes: Option<Vec<u8>> = row.get(column)?;
     let value = bytes.map(|bytes| postcard::from_bytes(&bytes)).transpose();
-    value.map_err(|error| damaged(column, Type::Blob, error))
+    value.map_err(|error| Row::damaged(column, error))
 }
 
-fn parse<T: std::str::FromStr<Err: ToString>>(row: &Row<'_>, column: usize) -> rusqlite::Result<T> {
-    row.get::<_, String>(column)?.parse().map_err(|error| damaged(column, Type::Text, error))
-}
-
-fn damaged(column: usize, kind: Type, cause: impl ToString) -> rusqlite::Error {
-    rusqlite::Error::FromSqlConversionFailure(column, kind, cause.to_string().into())
+fn parse<T: std::str::FromStr<Err: ToString>>(row: &Row, column: usize) -> Read<T> {
+    row.get::<String>(column)?.parse().map_err(|error| Row::damaged(column, error))
 }

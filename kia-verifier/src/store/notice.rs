@@ -80,7 +80,7 @@ impl Store<'_> {
 
     /// Returns whether this very notice was issued.
     pub fn deliver(self, instance: KeyId, notice: &Notice<'_>, at: u64) -> Result<bool, Error> {
-        let sql = "UPDATE notices SET sequence = min(coalesce(sequence, ?4), ?4)
+        let sql = "UPDATE notices SET sequence = CASE WHEN sequence < ?4 THEN sequence ELSE ?4 END
                    WHERE instance = ?1 AND number = ?2 AND notice = ?3";
         self.change(sql, (instance.0.0, notice.number, notice.to_json(), at))
     }

@@ -20,7 +20,9 @@ impl Store<'_> {
         token: &str,
         usable_until: Option<Time>,
     ) -> Result<bool, Error> {
-        let (reason, until) = (order.reason.to_string(), usable_until.map(Time::millis));
+        // PostgreSQL's text cannot hold a NUL. The token keeps the reason as it was signed.
+        let reason = order.reason.to_string().replace('\0', "\u{fffd}");
+        let until = usable_until.map(Time::millis);
         let values = (order.jti.0, order.gec_instance_id.0.0, token, reason, until);
         self.change("INSERT INTO orders VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)
     }

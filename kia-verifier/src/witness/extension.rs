@@ -3,34 +3,52 @@
 use std::cmp::Ordering;
 
 use gec_records::checkpoint::TreeHead;
-use gec_records::entry::{Chain, ChainError, Entry, lines};
+use gec_records::entry::{Chain, ChainError, Entry, Line, lines};
+use gec_records::retention::Stub;
 
+use super::expiry;
 use super::track::{Tracked, is_tracked};
 use crate::Error;
 use crate::store::{Instance, Store};
 
-/// Returns the chain at `head`, and the new entries that the verifier keeps track of.
+pub(super) struct Followed<'a> {
+    /// At the signed head.
+    pub chain: Chain,
+    /// The new entries that the verifier keeps track of.
+    pub tracked: Vec<Tracked<'a>>,
+    pub stubs: Vec<Stub<'a>>,
+}
+
 pub(super) fn follow<'a>(
     instance: &Instance,
     head: TreeHead,
     entries: &'a [u8],
-) -> Result<(Chain, Vec<Tracked<'a>>), Error> {
-    let (mut chain, mut tracked) = (instance.chain.clone(), Vec::new());
+) -> Result<Followed<'a>, Error> {
+    let (mut chain, mut tracked, mut stubs) = (instance.chain.clone(), Vec::new(), Vec::new());
     let witnessed = chain.size();
     if head.size < witnessed {
         return Err(Error::Stale { size: head.size, witnessed });
     }
     for line in lines(entries) {
-        let entry = Entry::from_line(line).map_err(ChainError::from)?;
-        match entry.sequence.cmp(&chain.size()) {
+        let line = Line::read(line).map_err(ChainError::from)?;
+        match line.sequence().cmp(&chain.size()) {
             // A retry after a lost answer.
             Ordering::Less if chain.size() == witnessed => continue,
             Ordering::Greater => return Err(Error::EntriesMissing { witnessed }),
             _ => {}
         }
-        let payload = chain.follow(&entry)?;
-        if is_tracked(payload.event_type) {
-            tracked.push(Tracked { sequence: entry.sequence, payload });
+        match line {
+            Line::Whole(entry) => {
+                let payload = chain.follow(&entry)?;
+                if is_tracked(payload.event_type) {
+                    tracked.push(Tracked { sequence: entry.sequence, payload });
+                }
+            }
+            Line::Expired(stub) => {
+                expiry::admit(instance, &stub)?;
+                chain.follow_stub(&stub)?;
+                stubs.push(stub);
+            }
         }
         if let Some(loss) = instance.loss
             && loss.remaining.size == chain.size()
@@ -45,7 +63,7 @@ pub(super) fn follow<'a>(
     if chain.head() != head {
         return Err(Error::RootMismatch);
     }
-    Ok((chain, tracked))
+    Ok(Followed { chain, tracked, stubs })
 }
 
 /// Whether the signed `head` is certainly of another history.

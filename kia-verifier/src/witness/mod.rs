@@ -1,5 +1,6 @@
 //! Witnessing: a checkpoint is cosigned only if its log extends the one witnessed before.
 
+mod expiry;
 mod extension;
 mod track;
 
@@ -8,6 +9,7 @@ use gec_records::anchors::Trust;
 use gec_records::buffer::collect;
 use gec_records::checkpoint::{Checkpoint, CheckpointError};
 use gec_records::key::Ed25519;
+use gec_service::database::Writes;
 
 use crate::store::{Instance, Store};
 use crate::trust::require_listed;
@@ -20,7 +22,8 @@ impl Verifier {
         let checkpoint = Checkpoint::parse(note)?;
         self.trust.with(|trust| {
             require_listed(trust, checkpoint.instance)?;
-            self.transact(now, |store| {
+            // Replicas take turns on one instance, and so never cosign two histories of it.
+            self.transact_on(Writes::Part(&checkpoint.instance.0.0), now, |store| {
                 let instance = advance(store, trust, &checkpoint, entries, now)?;
                 let cosigned = collect(|out| checkpoint.cosign(&self.signer, now, out));
                 Ok(Witnessed {
@@ -44,14 +47,19 @@ fn advance(
     let mut instance = store.enrolled(checkpoint.instance)?;
     let signers = signers(store, checkpoint)?;
     let grows = checkpoint.head != instance.chain.head();
-    let (chain, tracked) = match extension::follow(&instance, checkpoint.head, entries) {
-        Ok(followed) => followed,
-        Err(_) if extension::proves_fork(store, &instance, checkpoint.head, entries)? => {
-            return Err(Error::Fork { size: checkpoint.head.size }.caused_by(instance.id));
-        }
-        Err(error) => return Err(error.into()),
-    };
+    let extension::Followed { chain, tracked, stubs } =
+        match extension::follow(&instance, checkpoint.head, entries) {
+            Ok(followed) => followed,
+            Err(_) if extension::proves_fork(store, &instance, checkpoint.head, entries)? => {
+                return Err(Error::Fork { size: checkpoint.head.size }.caused_by(instance.id));
+            }
+            Err(error) => return Err(error.into()),
+        };
+    expiry::fold(store, instance.id, &stubs)?;
     let attestation = track::apply(store, trust, &mut instance, &tracked)?;
+    if instance.loss.is_some() {
+        expiry::require_evidence(store, instance.id, chain.size())?;
+    }
     let key = attestation.map(|attestation| attestation.public_key);
     let key = key.filter(|key| signers.contains(key)).ok_or(Error::WrongSigner)?;
     if grows {

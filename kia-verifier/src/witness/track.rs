@@ -31,6 +31,7 @@ pub(super) fn is_tracked(event_type: EventType) -> bool {
                 | SessionOpened
                 | SessionClosing
                 | AleProposed
+                | RecordsExpired
         )
 }
 
@@ -73,6 +74,12 @@ impl Tracker<'_> {
             }
             Event::SessionClosing(session) => store.close_session(id, session.session_id, at),
             Event::AleProposed(proposal) => self.proposed(sequence, proposal.ale),
+            Event::RecordsExpired(evidence) => match store.take_unvouched(id, sequence)? {
+                Some(folded) if folded != evidence.digest => {
+                    Err(EntryProblem::ExpiryUnproved.at(sequence))
+                }
+                _ => Ok(()),
+            },
             ale => self.logged_ale(sequence, &ale, payload.record),
         }
     }

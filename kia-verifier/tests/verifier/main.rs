@@ -1,7 +1,10 @@
 mod api;
 mod attestation;
+#[path = "../../../tests/postgres/cluster.rs"]
+mod cluster;
 mod fixtures;
 mod orders;
 mod recovery;
+mod stores;
 mod tpm;
 mod witness;

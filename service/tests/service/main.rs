@@ -1,7 +1,10 @@
+#[path = "../../../tests/postgres/cluster.rs"]
+mod cluster;
 mod database;
 mod file;
 mod http;
 mod keyfile;
+mod postgres;
 mod problem;
 mod server;
 

@@ -10,7 +10,7 @@ use gec_records::Digest;
 use gec_records::buffer::collect;
 use gec_records::key::{Ed25519, KeyId, PublicKey, Signer};
 use gec_records::scitt::{CoseError, Protected, Sign1, write_receipt};
-use gec_service::database::DatabaseError;
+use gec_service::database::{DatabaseError, Server};
 use gec_service::file::FileError;
 
 pub use self::routes::router;
@@ -55,7 +55,7 @@ pub enum RegisterError {
     Cose(#[from] CoseError),
     #[error("the statement's payload is detached: attach it")]
     PayloadMissing,
-    #[error("the statement's protected `{0}` must be text of 1 to {MAX_CLAIM} bytes")]
+    #[error("the statement's protected `{0}` must be text of 1 to {MAX_CLAIM} bytes, without NUL")]
     Claim(&'static str),
     #[error("the statement's protected `kid` must be a key id in 64 lower-case hex digits")]
     KeyId,
@@ -81,10 +81,29 @@ impl Service {
         signer: Signer,
         policy: Policy,
     ) -> Result<Self, OpenError> {
+        Self::open_on(directory, None, signer, policy)
+    }
+
+    /// As [`Self::open`], but on PostgreSQL if there is a `server`. Processes may share that log.
+    pub fn open_on(
+        directory: impl AsRef<Path>,
+        server: Option<&Server>,
+        signer: Signer,
+        policy: Policy,
+    ) -> Result<Self, OpenError> {
         if !(1..=MAX_CLAIM).contains(&policy.uri.len()) {
             return Err(OpenError::Uri);
         }
-        Ok(Self { store: Store::open(directory.as_ref(), signer.public())?, signer, policy })
+        Ok(Self {
+            store: Store::open(directory.as_ref(), server, signer.public())?,
+            signer,
+            policy,
+        })
+    }
+
+    /// Copies a stopped service's SQLite log to PostgreSQL. Returns the number of rows.
+    pub fn copy_store(directory: &Path, server: &Server) -> Result<u64, OpenError> {
+        Store::copy(directory, server)
     }
 
     /// Logs a statement durably, unless it is there already. Returns its id and a receipt.
@@ -161,6 +180,7 @@ impl Service {
 }
 
 fn claim(name: &'static str, value: Option<&str>) -> Result<String, RegisterError> {
-    let value = value.filter(|value| (1..=MAX_CLAIM).contains(&value.len()));
+    let value =
+        value.filter(|value| (1..=MAX_CLAIM).contains(&value.len()) && !value.contains('\0'));
     value.map(str::to_owned).ok_or(RegisterError::Claim(name))
 }

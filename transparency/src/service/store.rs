@@ -1,4 +1,4 @@
-//! The log on disk.
+//! The log, in SQLite or on PostgreSQL.
 
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -7,13 +7,16 @@ use gec_records::Digest;
 use gec_records::checkpoint::TreeHead;
 use gec_records::key::Ed25519;
 use gec_records::merkle::{leaf_hash, root_from_path};
-use gec_service::database;
+use gec_service::database::{Connection, Database, DatabaseError, Row, Schema, Server, Writes};
 use gec_service::file::{self, Lock};
-use rusqlite::{Connection, OptionalExtension};
 
 use super::{OpenError, tree};
 
-const MIGRATIONS: &[&str] = &["
+const FILE: &str = "transparency.db";
+const LOCK: &str = "transparency.lock";
+const SCHEMA: Schema = Schema { name: "gec_transparency", migrations: &[VERSION_1, VERSION_2] };
+
+const VERSION_1: &str = "
     CREATE TABLE entries (
         leaf_index INTEGER PRIMARY KEY,
         id BLOB NOT NULL UNIQUE,
@@ -22,7 +25,7 @@ const MIGRATIONS: &[&str] = &["
         causal_parent_id TEXT,
         statement BLOB NOT NULL
     ) STRICT;
-    CREATE INDEX entries_by_parent ON entries (causal_parent_id) WHERE causal_parent_id NOT NULL;
+    CREATE INDEX entries_by_parent ON entries (causal_parent_id) WHERE causal_parent_id IS NOT NULL;
     CREATE TABLE nodes (
         height INTEGER NOT NULL,
         position INTEGER NOT NULL,
@@ -30,12 +33,20 @@ const MIGRATIONS: &[&str] = &["
         PRIMARY KEY (height, position)
     ) STRICT, WITHOUT ROWID;
     CREATE TABLE keys (public_key BLOB NOT NULL UNIQUE) STRICT;
-"];
+";
+
+/// The newest key has the highest rank.
+const VERSION_2: &str = "
+    ALTER TABLE keys ADD COLUMN rank INTEGER NOT NULL DEFAULT 0;
+    UPDATE keys SET rank = rowid; -- SQLite only
+    DROP INDEX entries_by_parent;
+    CREATE INDEX entries_by_parent ON entries (causal_parent_id, leaf_index) WHERE causal_parent_id IS NOT NULL;
+";
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the transparency log's database failed: {0}")]
-    Database(#[from] rusqlite::Error),
+    Database(#[from] DatabaseError),
     #[error("the commit that this statement shared with others failed: submit it again")]
     SharedCommit,
     #[error("the stored tree does not hold entry {0}: restore the database from a backup")]
@@ -68,22 +79,34 @@ pub struct Child {
 
 pub struct Store {
     waiting: Mutex<Vec<NewEntry>>,
-    writer: Mutex<Connection>,
-    /// It sees only what has been synced, so no receipt covers a leaf that a crash could undo.
-    reader: Mutex<Connection>,
+    writer: Mutex<()>,
+    /// A read sees only what has been synced, so no receipt covers a leaf that a crash could undo.
+    database: Database,
     keys: Vec<Ed25519>,
-    _lock: Lock,
+    _lock: Option<Lock>,
 }
 
 impl Store {
-    pub fn open(directory: &Path, key: Ed25519) -> Result<Self, OpenError> {
-        file::create_directory(directory)?;
-        let lock = Lock::acquire(directory.join("transparency.lock"))?;
-        let path = directory.join("transparency.db");
-        let writer = database::open(&path, MIGRATIONS)?;
-        let keys = adopt(&writer, key)?;
-        let reader = Mutex::new(database::open(&path, MIGRATIONS)?);
-        Ok(Self { waiting: Mutex::default(), writer: writer.into(), reader, keys, _lock: lock })
+    pub fn open(
+        directory: &Path,
+        server: Option<&Server>,
+        key: Ed25519,
+    ) -> Result<Self, OpenError> {
+        let (_lock, database) = match server {
+            Some(server) => (None, Database::on_server(server, &SCHEMA)?),
+            None => {
+                file::create_directory(directory)?;
+                let lock = Lock::acquire(directory.join(LOCK))?;
+                (Some(lock), Database::in_file(&directory.join(FILE), &SCHEMA)?)
+            }
+        };
+        let keys = database.write(Writes::Anything, |connection| adopt(connection, key))?;
+        Ok(Self { waiting: Mutex::default(), writer: Mutex::default(), database, keys, _lock })
+    }
+
+    pub fn copy(directory: &Path, server: &Server) -> Result<u64, OpenError> {
+        let _lock = Lock::acquire(directory.join(LOCK))?;
+        Ok(SCHEMA.import(&directory.join(FILE), &["entries", "nodes", "keys"], server)?)
     }
 
     /// Whoever gets the writer commits for everyone who is waiting. So a return says only that a
@@ -91,7 +114,7 @@ impl Store {
     pub fn append(&self, entry: NewEntry) -> Result<(), StoreError> {
         let id = entry.id;
         locked(&self.waiting).push(entry);
-        let mut writer = locked(&self.writer);
+        let _writer = locked(&self.writer);
         let batch = {
             let mut waiting = locked(&self.waiting);
             if !waiting.iter().any(|entry| entry.id == id) {
@@ -99,40 +122,40 @@ impl Store {
             }
             std::mem::take(&mut *waiting)
         };
-        let transaction = writer.transaction()?;
-        let mut size = tree::size(&transaction)?;
-        for NewEntry { id, issuer, subject, causal_parent_id, statement } in batch {
-            let sql = "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO NOTHING";
-            let row = (size, id.0, issuer, subject, causal_parent_id, statement);
-            if transaction.prepare_cached(sql)?.execute(row)? == 1 {
-                tree::push(&transaction, size, leaf_hash(&id.0))?;
-                size += 1;
+        self.database.write(Writes::Anything, |connection| {
+            let mut size = tree::size(connection)?;
+            for NewEntry { id, issuer, subject, causal_parent_id, statement } in batch {
+                let sql =
+                    "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO NOTHING";
+                let row = (size, id.0, issuer, subject, causal_parent_id, statement);
+                if connection.change(sql, row)? == 1 {
+                    tree::push(connection, size, leaf_hash(&id.0))?;
+                    size += 1;
+                }
             }
-        }
-        Ok(transaction.commit()?)
+            Ok(())
+        })
     }
 
     pub fn prove(&self, id: Digest) -> Result<Option<Proof>, StoreError> {
-        let reader = locked(&self.reader);
-        let snapshot = reader.unchecked_transaction()?;
-        let found = snapshot
-            .prepare_cached("SELECT leaf_index, subject FROM entries WHERE id = ?")?
-            .query_row([id.0], |row| <(u64, String)>::try_from(row));
-        let Some((index, subject)) = found.optional()? else { return Ok(None) };
-        let size = tree::size(&snapshot)?;
-        let path = tree::path(&snapshot, index, size)?;
-        // Signing the root of a damaged tree would be signing a fork.
-        match root_from_path(leaf_hash(&id.0), index, size, path.iter().copied()) {
-            Ok(root) if root == tree::root(&snapshot, 0, size)? => {
-                Ok(Some(Proof { subject, index, head: TreeHead { size, root }, path }))
+        self.database.read(|snapshot| {
+            let sql = "SELECT leaf_index, subject FROM entries WHERE id = ?";
+            let Some(row) = snapshot.first(sql, [id.0])? else { return Ok(None) };
+            let (index, subject, size) = (row.get(0)?, row.get(1)?, tree::size(snapshot)?);
+            let (root, path) = tree::prove(snapshot, index, size)?;
+            // Signing the root of a damaged tree would be signing a fork.
+            match root_from_path(leaf_hash(&id.0), index, size, path.iter().copied()) {
+                Ok(proved) if proved == root => {
+                    Ok(Some(Proof { subject, index, head: TreeHead { size, root }, path }))
+                }
+                _ => Err(StoreError::Damaged(index)),
             }
-            _ => Err(StoreError::Damaged(index)),
-        }
+        })
     }
 
     pub fn statement(&self, id: Digest) -> Result<Option<Vec<u8>>, StoreError> {
         let sql = "SELECT statement FROM entries WHERE id = ?";
-        Ok(locked(&self.reader).query_row(sql, [id.0], |row| row.get(0)).optional()?)
+        Ok(self.database.read(|snapshot| snapshot.value(sql, [id.0]))?)
     }
 
     pub fn children(
@@ -141,21 +164,31 @@ impl Store {
         from: u64,
         limit: usize,
     ) -> Result<Vec<Child>, StoreError> {
-        let reader = locked(&self.reader);
-        let mut query = reader.prepare_cached(
-            "SELECT lower(hex(id)), leaf_index, issuer, subject FROM entries
-             WHERE causal_parent_id = ? AND leaf_index >= ? ORDER BY leaf_index LIMIT ?",
-        )?;
+        // No such parent is registered, and PostgreSQL would refuse to look for one.
+        if parent.contains('\0') {
+            return Ok(Vec::new());
+        }
+        let sql = "SELECT id, leaf_index, issuer, subject FROM entries
+             WHERE causal_parent_id = ? AND leaf_index >= ? ORDER BY leaf_index LIMIT ?";
         let [from, limit] = [from, limit as u64].map(|n| i64::try_from(n).unwrap_or(i64::MAX));
-        let rows = query.query_map((parent, from, limit), |row| {
-            let (entry_id, leaf_index, issuer, subject) = row.try_into()?;
-            Ok(Child { entry_id, leaf_index, issuer, subject })
-        })?;
-        Ok(rows.collect::<Result<_, _>>()?)
+        let child = |row: &Row| {
+            let entry_id = Digest(row.get(0)?).hex().to_string();
+            Ok(Child {
+                entry_id,
+                leaf_index: row.get(1)?,
+                issuer: row.get(2)?,
+                subject: row.get(3)?,
+            })
+        };
+        self.database
+            .read(|snapshot| snapshot.all(sql, (parent, from, limit)))?
+            .iter()
+            .map(child)
+            .collect()
     }
 
     pub fn size(&self) -> Result<u64, StoreError> {
-        Ok(tree::size(&locked(&self.reader))?)
+        self.database.read(tree::size)
     }
 
     pub fn keys(&self) -> &[Ed25519] {
@@ -165,9 +198,11 @@ impl Store {
 
 /// Records `key` as the newest, and returns all keys from the newest back.
 fn adopt(database: &Connection, key: Ed25519) -> Result<Vec<Ed25519>, StoreError> {
-    database.execute("REPLACE INTO keys VALUES (?)", [key.0])?;
-    let mut query = database.prepare("SELECT public_key FROM keys ORDER BY rowid DESC")?;
-    Ok(query.query_map([], |row| row.get(0).map(Ed25519))?.collect::<Result<_, _>>()?)
+    let sql = "INSERT INTO keys VALUES (?, (SELECT coalesce(max(rank), 0) + 1 FROM keys))
+        ON CONFLICT (public_key) DO UPDATE SET rank = excluded.rank";
+    database.change(sql, [key.0])?;
+    let rows = database.all("SELECT public_key FROM keys ORDER BY rank DESC", ())?;
+    rows.iter().map(|row| Ok(Ed25519(row.get(0)?))).collect()
 }
 
 /// A panic rolls back its transaction, so a poisoned lock still guards a sound value.

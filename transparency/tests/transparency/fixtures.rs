@@ -16,6 +16,8 @@ use gec_records::{Digest, Uuid};
 use gec_service::server::Background;
 use gec_transparency::{Policy, Progress, Registration, Service};
 
+use crate::cluster::Database;
+
 pub const SERVICE_URI: &str = "https://transparency.invalid";
 
 pub fn issuer() -> Signer {
@@ -69,6 +71,17 @@ pub fn transparent(statement: &[u8], receipts: &[&[u8]]) -> Vec<u8> {
 }
 
 pub fn open(directory: &Path, key: Signer) -> Service {
+    open_under(directory, key, Policy::new(SERVICE_URI, vec![issuer().public()]))
+}
+
+pub fn open_under(directory: &Path, key: Signer, policy: Policy) -> Service {
+    // The test may open it again, so the database stays until its cluster ends.
+    let database = std::mem::ManuallyDrop::new(Database::if_chosen(directory));
+    Service::open_on(directory, database.as_ref().map(Database::server).as_ref(), key, policy)
+        .unwrap()
+}
+
+pub fn open_in_file(directory: &Path, key: Signer) -> Service {
     Service::open(directory, key, Policy::new(SERVICE_URI, vec![issuer().public()])).unwrap()
 }
 

@@ -1,10 +1,13 @@
 mod client;
+#[path = "../../../tests/postgres/cluster.rs"]
+mod cluster;
 mod fixtures;
 mod inspect;
 mod issuers;
 mod outside;
 mod routes;
 mod service;
+mod stores;
 
 /// Fails the test unless `result` is an error of this pattern.
 #[macro_export]

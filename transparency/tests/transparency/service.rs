@@ -109,7 +109,7 @@ fn only_a_known_key_with_its_own_signature_registers() {
 fn a_key_that_is_not_the_one_named_is_not_believed() {
     let directory = tempdir().unwrap();
     let policy = Policy::new(SERVICE_URI, Answering(Ok(Some(stranger().public()))));
-    let service = Service::open(directory.path(), service_key(), policy).unwrap();
+    let service = open_under(directory.path(), service_key(), policy);
     let misnamed = signed(draft(0), &stranger());
     assert_refused!(service.register(&misnamed), RegisterError::UnknownIssuer(_));
     service
@@ -122,7 +122,7 @@ fn without_its_issuers_the_service_answers_only_for_what_it_has() {
     let directory = tempdir().unwrap();
     let first = open(directory.path(), service_key()).register(&statement(0)).unwrap();
     let policy = Policy::new(SERVICE_URI, Answering(Err(Unavailable("down".into()))));
-    let service = Service::open(directory.path(), service_key(), policy).unwrap();
+    let service = open_under(directory.path(), service_key(), policy);
     assert_eq!(service.register(&statement(0)).unwrap(), first);
     assert_refused!(service.register(&statement(1)), RegisterError::Unavailable(_));
 }
@@ -142,7 +142,7 @@ fn a_log_has_one_writer_and_a_name() {
 #[test]
 fn a_failed_commit_gives_no_receipt_and_leaves_no_trace() {
     let directory = tempdir().unwrap();
-    let service = open(directory.path(), service_key());
+    let service = open_in_file(directory.path(), service_key());
     let database = rusqlite::Connection::open(directory.path().join("transparency.db")).unwrap();
     let fault = "CREATE TRIGGER fault BEFORE INSERT ON nodes BEGIN SELECT raise(FAIL, 'full'); END";
     database.execute_batch(fault).unwrap();
@@ -157,7 +157,7 @@ fn a_failed_commit_gives_no_receipt_and_leaves_no_trace() {
 #[test]
 fn a_damaged_tree_is_not_signed() {
     let directory = tempdir().unwrap();
-    let service = open(directory.path(), service_key());
+    let service = open_in_file(directory.path(), service_key());
     let [(id, _), _] = [0, 1].map(|number| service.register(&statement(number)).unwrap());
     service.receipt(id).unwrap().unwrap();
     let database = rusqlite::Connection::open(directory.path().join("transparency.db")).unwrap();

@@ -1,26 +1,13 @@
 //! SQLite, set up so that a commit that has returned survives a loss of power.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::{Connection, TransactionBehavior};
 
-const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
+use super::DatabaseError;
 
-#[derive(Debug, thiserror::Error)]
-pub enum DatabaseError {
-    #[error("cannot open the database {path}: {cause}")]
-    Open { path: PathBuf, cause: rusqlite::Error },
-    #[error("{path} cannot have a write-ahead log: keep it on a local file system")]
-    NoWriteAheadLog { path: PathBuf },
-    #[error(
-        "{path} has schema version {found}, and this program knows only up to {supported}: \
-         run the newer release that wrote it"
-    )]
-    Newer { path: PathBuf, found: usize, supported: usize },
-    #[error("cannot bring {path} to schema version {version}, so it is unchanged: {cause}")]
-    Migration { path: PathBuf, version: usize, cause: rusqlite::Error },
-}
+const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Opens or makes the database, and runs the `migrations` that it has not had, all or none.
 /// Its `user_version` counts them, so a released list may only grow at its end.
