@@ -3,9 +3,12 @@
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use gec_records::buffer::collect;
+use gec_records::checkpoint;
 use gec_records::entry::{Chain, Entry};
 use gec_records::event::EventType;
 use gec_records::json::{Encode, Json};
+use gec_records::key::Signer;
 use gec_records::request::Query;
 use gec_records::retention::Stub;
 use gec_records::{Digest, Time, Uuid};
@@ -13,8 +16,12 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::Store;
+use super::archive::{Archive, holder};
 use crate::Files;
 use crate::journal::{Batch, Journal, SystemDisk};
+
+#[path = "../../../tests/postgres/cluster.rs"]
+mod cluster;
 
 const KINDS: [&str; 4] =
     ["IDP_SUBMITTED", "ACTION_RESULT_RECORDED", "DRR_RECORDED", "REQUEST_PROCESSED"];
@@ -103,7 +110,9 @@ impl Log {
     fn write(&mut self) {
         if !self.unwritten.is_empty() {
             let (size, entries) = (self.chain.size(), std::mem::take(&mut self.unwritten));
-            self.journal.append(&Batch { size, entries, ..Batch::default() }).unwrap();
+            let (key, head) = (Signer::from_seed(&[1; 32]), self.chain.head());
+            let checkpoint = collect(|out| checkpoint::sign(key.id(), head, &key, out));
+            self.journal.append(&Batch { size, entries, checkpoint, ..Batch::default() }).unwrap();
         }
     }
 
@@ -238,4 +247,28 @@ fn an_index_of_version_1_is_made_again() {
         memchr::memmem::find(&std::fs::read(log.files.database()).unwrap(), b"a payload"),
         None
     );
+}
+
+#[test]
+fn an_expired_payload_is_deleted_on_postgres_too() {
+    let mut log = Log::new();
+    let database = cluster::Cluster::shared().database(log.files.directory());
+    log.push_decoy(KINDS[0], Some(1), 0, 10);
+    log.push_decoy(KINDS[0], Some(1), 1, 10);
+    log.index();
+    assert_eq!(log.files.copy_to_database(&database.server()).unwrap(), 5);
+    let archive = Archive::new(database.server(), holder(log.files.directory()), true);
+    log.store.archive = Some(archive.into());
+    let entry = Entry::from_line(&log.lines[3]).unwrap();
+    let stub = Stub::of(&entry, &entry.payload.decode().unwrap(), 9999).to_json();
+    let count = |condition: &str| {
+        database.number(&format!("SELECT count(*) FROM gec_host.audit_entries WHERE {condition}"))
+    };
+
+    let early = log.store.replace_with_stubs(&[(3, stub.clone()), (5, stub.clone())]);
+    assert!(early.unwrap_err().to_string().contains("has yet to catch up"));
+    assert_eq!(count("entry LIKE '%tag-0%'"), 1);
+    log.store.replace_with_stubs(&[(3, stub)]).unwrap();
+    let conditions = ["entry LIKE '%tag-0%'", "entry LIKE '%tag-1%'", "expired AND sequence = 3"];
+    assert_eq!(conditions.map(count), [0, 1, 1]);
 }
