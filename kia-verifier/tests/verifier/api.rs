@@ -1,6 +1,6 @@
 //! The HTTP API and its client.
 
-use gec_kia_verifier::{Client, ClientError, Verifier, router};
+use gec_kia_verifier::{Client, ClientError, router};
 use gec_records::attestation::{NoticeKind, Order, OrderKind};
 use gec_records::checkpoint::Checkpoint;
 use gec_records::jws::{self, TokenType};
@@ -11,8 +11,7 @@ use serde_json::Value;
 use crate::fixtures::{Certified, Enclave, Log, World, operator, verifier_key};
 
 fn serve(world: &World) -> (Background, http::Client) {
-    let verifier = Verifier::open(world.config.clone()).unwrap();
-    let server = Background::on_loopback(router(verifier)).unwrap();
+    let server = Background::on_loopback(router(world.replica())).unwrap();
     let http = http::Client::new(server.url(), None).unwrap();
     (server, http)
 }
