@@ -94,7 +94,6 @@ impl Store {
     }
 
     /// Deletes the payloads of expired entries. Each is given as its sequence and its stub.
-    #[allow(dead_code)]
     pub fn replace_with_stubs(&self, stubs: &[(u64, Vec<u8>)]) -> Result<(), Error> {
         // The index holds no payload that can expire.
         self.archive.as_ref().map_or(Ok(()), |archive| {
