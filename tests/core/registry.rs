@@ -42,13 +42,13 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
                 },
             }),
         ),
-        ("operator", principal("agent", "AGENT", "agent")),
-        ("operator", removal("nobody")),
-        ("operator", with_chain("nobody")),
-        ("operator alice", json!({"create_object": {"so_type_id": "none"}})),
-        ("operator", json!({"archive_object": {"so_id": id}})),
+        ("operator admin", principal("agent", "AGENT", "agent")),
+        ("operator admin", removal("nobody")),
+        ("operator admin", with_chain("nobody")),
+        ("operator admin alice", json!({"create_object": {"so_type_id": "none"}})),
+        ("operator admin", json!({"archive_object": {"so_id": id}})),
         (
-            "operator",
+            "operator admin",
             json!({
                 "register_rationale": {
                     "prd_id": "p",
@@ -58,9 +58,9 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
                 },
             }),
         ),
-        ("operator", prohibition(2, "pry", json!({}))),
+        ("operator admin", prohibition(2, "pry", json!({}))),
         ("auditor", json!({"certify_prohibition": prohibited})),
-        ("operator", json!({"withdraw_prohibition": prohibited})),
+        ("operator admin", json!({"withdraw_prohibition": prohibited})),
         (
             "operator",
             json!({
@@ -73,7 +73,7 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
                 },
             }),
         ),
-        ("operator agent alice auditor regulator", json!({"query_disclosure": {}})),
+        ("operator admin agent alice auditor regulator", json!({"query_disclosure": {}})),
         ("agent", opening("x")),
         ("agent", intent(bench, &nothing, "read")),
         (
@@ -109,15 +109,15 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
         ),
         ("alice", json!({"list_escalations": {}})),
         ("alice", decision(&id, "APPROVE", json!({}))),
-        ("operator agent source auditor regulator", json!({"read": {"collection": "sars"}})),
+        ("operator admin agent source auditor regulator", json!({"read": {"collection": "sars"}})),
         ("auditor", json!({"acknowledge_alert": {"alert": {}}})),
         ("auditor", json!({"run_audit": {"scope": {}}})),
         ("operator", grant(bench, sessions(2, 1), 9)),
         ("operator", json!({"revoke_audit_access": {"auditor_id": "regulator", "reason": "r"}})),
         ("regulator", json!({"request_package": {}})),
-        ("operator alice", revocation(&nothing, json!({}))),
-        ("operator", suspension("nobody", json!({}))),
-        ("operator alice", json!({"list_recoveries": {}})),
+        ("operator admin alice", revocation(&nothing, json!({}))),
+        ("operator admin", suspension("nobody", json!({}))),
+        ("operator admin alice", json!({"list_recoveries": {}})),
         ("operator alice", recovery("agent", "CREDENTIAL_ROTATION")),
         ("alice", disposition(&nothing, "ABANDON", json!({}))),
         ("operator", credential("agent", json!({}))),
@@ -144,18 +144,36 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
                 },
             }),
         ),
-        ("operator", json!({"hold_cluster": {"cluster_id": id}})),
-        ("operator", json!({"release_cluster": {"cluster_id": id}})),
+        ("operator admin", json!({"hold_cluster": {"cluster_id": id}})),
+        ("operator admin", json!({"release_cluster": {"cluster_id": id}})),
+        ("operator", json!({"configure_privacy": {}})),
+        ("operator", json!({"set_profile": {"profile": "STANDARD"}})),
+        ("source", json!({"report_record": {"data_type": "TRACE", "body": 1}})),
+        ("operator", json!({"grant_personal_data": {"principal_id": "bob", "expiry": soon}})),
+        // Nobody holds the right that it needs besides.
+        ("", json!({"read_personal_data": {"sequence": 0, "purpose": "p"}})),
+        ("operator", json!({"erase": {"subject": "s", "reason": "r"}})),
+        ("operator", json!({"place_legal_hold": {"reason": "r"}})),
+        ("operator", json!({"release_legal_hold": {"hold_id": id, "reason": "r"}})),
+        ("operator admin auditor", json!({"list_controls": {}})),
+        ("operator", json!({"configure_access": {}})),
+        ("operator admin", json!({"enrol_totp": {"secret": "A".repeat(27), "code": ""}})),
+        (
+            "operator admin alice auditor regulator",
+            json!({"sign_in": {"token_hash": gec_records::Digest::ZERO.to_string()}}),
+        ),
     ]
 }
 
 #[test]
 fn roles_are_not_interchangeable() {
     run(|bench| {
+        bench.enrol("admin", "GOVERNANCE_ADMIN");
         let operations = operations(bench);
         assert_eq!(operations.len(), gec_records::request::OperationType::ALL.len());
         for (allowed, operation) in operations {
-            for caller in ["operator", "agent", "source", "alice", "auditor", "regulator"] {
+            for caller in ["operator", "admin", "agent", "source", "alice", "auditor", "regulator"]
+            {
                 let refusal = bench.call(caller, operation.clone()).err().map(|r| r.code);
                 let may = allowed.split(' ').any(|name| name == caller);
                 assert_eq!(

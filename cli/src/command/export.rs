@@ -1,9 +1,16 @@
 //! `gec export`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use gec_host::Files;
+use gec_records::Name;
+use gec_records::entry::{Line, Payload};
+use gec_records::event::EventType;
+use gec_records::event::privacy::{PrivacySettings, may_transfer};
+use gec_records::outcome::Code;
 use gec_records::checkpoint::Checkpoint;
 use gec_service::file;
 use serde_json::json;
@@ -16,10 +23,51 @@ pub struct Arguments {
     /// A directory that is empty or does not exist
     #[arg(long, value_name = "DIR")]
     pub out: PathBuf,
+    /// The jurisdiction that the export is for. It is needed once records are tagged with one
+    #[arg(long, value_name = "CODE")]
+    pub to: Option<Name>,
+}
+
+/// An export for somebody else, who may be anywhere.
+pub fn hand_over(deployment: &Deployment, arguments: &Arguments) -> Result<Report> {
+    export(deployment, &arguments.out, |checkpoint| {
+        check_residency(&deployment.files(), checkpoint, arguments.to)
+    })
+}
+
+/// An export that stays on this machine.
+pub fn run(deployment: &Deployment, out: &Path) -> Result<Report> {
+    export(deployment, out, |_| Ok(()))
+}
+
+/// ACGP-5 6.3, before anything is written.
+fn check_residency(files: &Files, checkpoint: &[u8], to: Option<Name>) -> Result<()> {
+    let (mut origins, mut transfers) = (BTreeSet::new(), Vec::new());
+    files.read_log::<anyhow::Error>(checkpoint, |line, _| {
+        if str::from_utf8(line)?.contains(r#""jurisdiction":"#)
+            && let Line::Whole(entry) = Line::read(line)?
+        {
+            let payload: Payload<'_> = entry.payload.decode()?;
+            origins.extend(payload.jurisdiction.0);
+            if payload.event_type == EventType::PrivacyConfigured {
+                transfers = payload.record.decode::<PrivacySettings<'_>>()?.transfers.iter().collect();
+            }
+        }
+        Ok(())
+    })?;
+    for origin in origins {
+        let to = to.with_context(|| format!("the log has records of {origin}; say with --to where it is going"))?;
+        if !may_transfer(transfers.iter().copied(), origin, to) {
+            let detail = format!("records of {origin} may not go to {to}; `gec privacy set` allows a transfer");
+            let code = Code::Residency.to_string();
+            bail!(gec_client::Error::Refused { code, detail, acknowledged: false });
+        }
+    }
+    Ok(())
 }
 
 /// It reads only the journal, so it works whether the GEC is running, stopped or unable to start.
-pub fn run(deployment: &Deployment, out: &Path) -> Result<Report> {
+fn export(deployment: &Deployment, out: &Path, allow: impl FnOnce(&[u8]) -> Result<()>) -> Result<Report> {
     let files = deployment.files();
     let nothing = "the log is empty; start the deployment with `gec up`";
     let written = files.head()?.context(nothing)?.size;
@@ -36,6 +84,7 @@ pub fn run(deployment: &Deployment, out: &Path) -> Result<Report> {
     let (size, checkpoint) =
         cosigned.context("nothing has been witnessed yet; run `gec up` with the verifier up")?;
 
+    allow(&checkpoint)?;
     let mut writer = gec_audit::export::Writer::create(out)?;
     files.read_log::<anyhow::Error>(&checkpoint, |line, attachment| {
         Ok(writer.push(line, attachment)?)

@@ -64,6 +64,9 @@ impl Report {
             }
         }
         eprintln!("gec: {text}");
+        if code.as_deref() == Some(gec_records::outcome::Code::SignInRequired.as_str()) {
+            eprintln!("Run `gec sign-in`, with the same --as.");
+        }
         if json {
             let _reader_may_have_gone =
                 writeln!(std::io::stdout(), "{}", json!({"error": text, "code": code}));

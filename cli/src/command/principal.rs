@@ -21,7 +21,8 @@ pub enum Command {
     #[command(after_help = "Example:\n  gec principal add bot --type agent")]
     Add {
         name: Name,
-        /// agent, hem, audit, verified-external-auditor, event-source, transmitter or operator
+        /// agent, hem, audit, verified-external-auditor, event-source, transmitter,
+        /// governance-admin or operator
         #[arg(long = "type", value_name = "TYPE", value_parser = word::<Role>)]
         role: Role,
         /// Its public key, as PEM or a JWK. Without it, a key is made in the deployment's keys/
@@ -30,10 +31,17 @@ pub enum Command {
         /// Where to push an Audit Principal's alerts
         #[arg(long, value_name = "URL")]
         delivery_url: Option<String>,
+        /// Whom NAME is a pseudonym of. It is logged encrypted, and `gec erase` forgets it
+        #[arg(long, value_name = "WHO")]
+        person: Option<String>,
+        /// Where an agent's records originate, or where a reader takes them
+        #[arg(long, value_name = "CODE")]
+        jurisdiction: Option<Name>,
         #[command(flatten)]
         signing: Signing,
     },
     /// Remove a principal, and revoke its sessions
+    #[command(after_help = "Example:\n  gec principal remove bot")]
     Remove {
         name: Name,
         #[command(flatten)]
@@ -43,7 +51,7 @@ pub enum Command {
 
 pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     match command {
-        Command::Add { name, role, public_key, delivery_url, signing } => {
+        Command::Add { name, role, public_key, delivery_url, person, jurisdiction, signing } => {
             let path = deployment.key_path(name);
             let (key, note) = match public_key {
                 Some(file) => (keyfile::load_public(file)?, String::new()),
@@ -57,13 +65,22 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
                 }
             };
             let key: Value = serde_json::from_slice(&key.to_json())?;
-            let principal = json!({
+            let mut principal = json!({
                 "principal_id": name,
                 "principal_type": role,
                 "key": key,
                 "delivery_url": delivery_url,
             });
+            // An older image knows neither member.
+            for (member, value) in [("person", json!(person)), ("jurisdiction", json!(jurisdiction))] {
+                if !value.is_null() {
+                    principal[member] = value;
+                }
+            }
             signing.call(deployment, json!({"register_principal": principal}))?;
+            if name.as_str().contains('@') {
+                tracing::warn!("a name is logged as it is, for good; for a pseudonym, see --person");
+            }
             Ok(Report::new(format_args!("Registered `{name}` as {role}.{note}"), principal))
         }
         Command::Remove { name, signing } => {

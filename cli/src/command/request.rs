@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use gec_client::Caller;
+use gec_client::{Caller, Extras};
 use gec_records::Name;
 use gec_records::json::Json;
 use gec_records::request::MAX_REQUEST_BYTES;
@@ -19,7 +19,7 @@ use crate::deployment::Deployment;
 pub struct Signing {
     /// The principal that signs
     #[arg(long = "as", value_name = "PRINCIPAL", default_value = "operator", env = "GEC_AS")]
-    principal: Name,
+    pub principal: Name,
     /// Its private key, if that is not in the deployment's keys/
     #[arg(long, value_name = "PEM", env = "GEC_KEY")]
     key: Option<PathBuf>,
@@ -45,6 +45,12 @@ pub struct Arguments {
     /// Print the signed request, for another program to send
     #[arg(long)]
     sign_only: bool,
+    /// Whose personal data the operations hold
+    #[arg(long, value_name = "NAME")]
+    subject: Option<String>,
+    /// A field of each operation that is personal, as a JSON Pointer such as /metadata/customer
+    #[arg(long = "personal", value_name = "POINTER", requires = "subject")]
+    personal_fields: Vec<String>,
 }
 
 /// Reads text as people save it, from a file or standard input.
@@ -64,11 +70,18 @@ pub fn run(deployment: &Deployment, arguments: &Arguments) -> Result<Report> {
     Json::parse(text.as_bytes(), &mut Vec::new()).with_context(named)?;
     let operations = value.as_array().cloned().unwrap_or_else(|| vec![value]);
     let caller = arguments.signing.caller(deployment)?;
+    let mark = |operation, subject| {
+        json!({"operation": operation, "subject": subject, "fields": arguments.personal_fields})
+    };
+    let marks = (0..operations.len()).filter_map(|n| Some(mark(n, arguments.subject.as_ref()?)));
+    let marks: Vec<_> = marks.collect();
     if arguments.sign_only {
-        let token = caller.sign(deployment.instance()?, &operations)?;
+        let (sign_in, mut extras) = (deployment.sign_in(caller.id), Extras::default());
+        (extras.personal_data, extras.sign_in) = (&marks, sign_in.as_deref());
+        let token = caller.sign_with(deployment.instance()?, &operations, &extras)?;
         return Ok(Report::new(&token, json!({"request": token})));
     }
-    let answer = deployment.client()?.batch(&caller, &operations)?;
+    let answer = deployment.client()?.batch_marked(&caller, &operations, &marks)?;
     let holds = (0..operations.len()).all(|index| answer.result(index).is_ok());
     let mut shown = json!({"results": answer.acknowledgement["results"]});
     if !answer.rows.is_null() {

@@ -29,6 +29,7 @@ pub const TLS: &str = "tls";
 pub const HOST: &str = "host";
 pub const VERIFIER: &str = "verifier";
 pub const TRANSPARENCY: &str = "transparency";
+const SIGN_IN: &str = "sign-in";
 
 #[derive(Clone)]
 pub struct Deployment {
@@ -90,6 +91,15 @@ impl Deployment {
         self.path("keys").join(format!("{}.pem", id.as_str().replace('/', "%2F")))
     }
 
+    pub fn sign_in_path(&self, id: Name) -> PathBuf {
+        self.key_path(id).with_extension(SIGN_IN)
+    }
+
+    /// The token of a principal's last `gec sign-in`, which may have timed out.
+    pub fn sign_in(&self, id: Name) -> Option<String> {
+        file::read_text(self.sign_in_path(id), 1 << 10).ok()
+    }
+
     pub fn caller(&self, id: Name, key: Option<&Path>) -> Result<Caller> {
         let signer = keyfile::load(key.map_or_else(|| self.key_path(id), Path::to_owned));
         Ok(Caller {
@@ -111,7 +121,15 @@ impl Deployment {
         let (url, ca) = (&self.config.host.url, self.ca());
         let alive = http::Client::new(url, Some(&ca))?.get("/healthz");
         alive.with_context(|| format!("no GEC answers at {url}; start it with `gec up`"))?;
-        Ok(self.with_trust(|trust| Client::new(url, Some(&ca), trust))??)
+        let mut client = self.with_trust(|trust| Client::new(url, Some(&ca), trust))??;
+        for found in std::fs::read_dir(self.path("keys")).into_iter().flatten().flatten() {
+            let name = found.file_name().to_string_lossy().replace("%2F", "/");
+            let id = name.strip_suffix(SIGN_IN).and_then(|id| Name::new(id.strip_suffix('.')?));
+            if let Some((id, token)) = id.and_then(|id| Some((id, self.sign_in(id)?))) {
+                client.use_sign_in(id, token);
+            }
+        }
+        Ok(client)
     }
 
     pub fn verifier_client(&self) -> Result<gec_kia_verifier::Client> {

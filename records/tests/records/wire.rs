@@ -81,3 +81,12 @@ fn the_limits_on_a_frame_are_exact() {
     assert!(out.is_empty());
     assert_eq!(body(&Command::Request { token: &token[1..] }).len(), MAX_FRAME);
 }
+
+/// A host must go on driving an image that was built before it was upgraded.
+#[test]
+fn the_messages_of_the_first_release_keep_their_numbers() {
+    assert_eq!(body(&Command::Tick), [1, 8]);
+    assert_eq!(body(&Command::FinishPackage), [1, 24]);
+    assert_eq!(body(&Answer::Package { text: &[], statement: &[] }), [1, 6, 0, 0]);
+    assert_eq!(body(&Answer::Held(Code::WitnessPending)), [1, 5, 55]);
+}

@@ -1,6 +1,7 @@
 //! What holds for any sequence of requests and commands. `GEC_WALKS` sets how many walks are taken.
 
 mod noise;
+mod protect;
 mod walk;
 
 use std::path::Path;
@@ -44,7 +45,7 @@ fn verify_offline(bench: &mut Bench) {
 fn check_walk(seed: u64) -> Vec<&'static str> {
     run(|bench| {
         let mut walk = Walk::new(bench, seed);
-        (0..150).for_each(|_| walk.step());
+        (0..170).for_each(|_| walk.step());
         let snapshot = walk.snapshot;
         (bench.verifier_is_up, bench.transparency_is_up) = (true, true);
         bench.wait(0);
@@ -62,6 +63,12 @@ fn check_walk(seed: u64) -> Vec<&'static str> {
             assert_eq!(opening.entry["payload"]["reported_by"], "source", "{}", logged.record());
         }
         verify_offline(bench);
+        if seed.is_multiple_of(4) {
+            bench.wait(367 * DAY);
+            bench.expire();
+            bench.restart();
+            verify_offline(bench);
+        }
         bench.types_since(0)
     })
 }

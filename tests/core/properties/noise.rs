@@ -32,6 +32,9 @@ fn no_bytes_in_any_command_panic_or_halt_the_core() {
         let (session_id, job_id) = (session.id.parse().unwrap(), bench.jobs()[0]);
         let statement = bench.build_sar(session_id, &bench.rows(session_id)).unwrap();
         let receipt = receipt(&statement, &key("transparency"));
+        let about = json!({"subject": "casey@example.org", "reason": "casey@example.org asked"});
+        bench.submit("operator", json!({"erase": about}));
+        let erasure = bench.keys_for(gec_records::envelope::Purpose::Erasure).remove(0);
         let sound = [
             bench.token("agent", &[opening(&session.mandate)]).into_bytes(),
             bench.witness().checkpoint.into_bytes(),
@@ -43,6 +46,8 @@ fn no_bytes_in_any_command_panic_or_halt_the_core() {
             text(&bench.last("ENCLAVE_ATTESTED")["result"]).into(),
             statement.clone(),
             receipt.clone(),
+            bench.vault.join(&b'\n'),
+            erasure.clone(),
         ];
         let (mut random, principal_id) =
             (TestRng::from_seed(RngAlgorithm::ChaCha, &[1; 32]), name!("auditor"));
@@ -91,6 +96,14 @@ fn no_bytes_in_any_command_panic_or_halt_the_core() {
                     text: bytes,
                 },
                 Command::FinishPackage,
+                Command::OfferKeys { keys: bytes },
+                Command::Redact { erasure: &erasure, keys: bytes },
+                Command::FinishErasure { erasure: bytes, withheld: u64::MAX },
+                Command::ExpireKeys { keys: bytes },
+                Command::BeginExpiry,
+                Command::Expire { entries: bytes },
+                Command::FinishExpiry,
+                Command::Report { event: bytes },
             ];
             for guest in &mut guests {
                 for command in &commands {

@@ -13,7 +13,7 @@ const ACTIONS: [&str; 12] = [
 ];
 
 pub struct Walk<'a> {
-    bench: &'a mut Bench,
+    pub(super) bench: &'a mut Bench,
     random: TestRng,
     sessions: Vec<Session>,
     pub snapshot: (Vec<u8>, usize),
@@ -40,7 +40,7 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+    pub(super) fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
         choices[self.random.random_range(0..choices.len())].clone()
     }
 
@@ -51,14 +51,14 @@ impl<'a> Walk<'a> {
     }
 
     /// A field of one of the latest records of a type, or an id that names nothing.
-    fn recent(&mut self, event_type: &str, field: &str) -> Value {
+    pub(super) fn recent(&mut self, event_type: &str, field: &str) -> Value {
         let found: Vec<_> =
             self.bench.records(event_type).iter().rev().take(2).map(|r| r[field].clone()).collect();
         if found.is_empty() { json!(self.bench.new_id()) } else { self.pick(&found) }
     }
 
     /// Now and then it spoils a field of the operation, or sends it as somebody else.
-    fn call(&mut self, caller: &str, mut operation: Value) -> Option<Value> {
+    pub(super) fn call(&mut self, caller: &str, mut operation: Value) -> Option<Value> {
         let mut caller = caller;
         let fields = operation.as_object_mut().unwrap().values_mut().next().unwrap();
         match self.random.random_range(0..16) {
@@ -88,7 +88,7 @@ impl<'a> Walk<'a> {
     }
 
     pub fn step(&mut self) {
-        match self.random.random_range(0..100) {
+        match self.random.random_range(0..112) {
             0..10 => self.open(),
             10..20 => self.delegate(),
             20..44 => self.act(),
@@ -97,6 +97,7 @@ impl<'a> Walk<'a> {
             60..70 => self.end(),
             70..85 => self.recover(),
             85..93 => self.administer(),
+            93..105 => self.protect(),
             _ => self.disturb(),
         }
     }

@@ -27,7 +27,18 @@ pub(crate) struct ExpiryRun {
 }
 
 impl<P: Platform> Gec<'_, P> {
+    /// The host can make the clock run fast, but not past the end of the verifier's result.
+    fn check_clock(&self) -> Result {
+        require!(
+            self.now < self.identity.expires_at,
+            AttestationLost,
+            "nothing expires until the verifier has vouched for the time again"
+        );
+        Ok(())
+    }
+
     pub fn expire_keys(&mut self, keys: &[u8], out: &mut P::Buffer) -> Result {
+        self.check_clock()?;
         let window_days = self.state.head().personal_data_days;
         let latest = self.now.millis().saturating_sub(window_days.saturating_mul(DAY * 1000));
         let is_due = |key: &DataKey<'_>| {
@@ -62,6 +73,7 @@ impl<P: Platform> Gec<'_, P> {
 
     fn expiry_run(&mut self) -> Result<ExpiryRun> {
         let run = self.memory.expiry.take().or_refuse(Code::WrongPhase, "no expiry has begun")?;
+        self.check_clock()?;
         let is_current = run.privacy_version == self.state.head().privacy_version;
         require!(is_current, Conflict, "the holds or windows have changed; begin the expiry again");
         Ok(run)

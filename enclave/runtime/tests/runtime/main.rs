@@ -1,3 +1,4 @@
+mod detector;
 mod interposer;
 mod link;
 mod snp;
