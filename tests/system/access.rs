@@ -24,7 +24,8 @@ pub fn enrol(site: &Site, administrator: &str) -> totp::Secret {
         .spawn()
         .unwrap();
     let mut prompts = BufReader::new(enrolment.stderr.take().unwrap()).lines();
-    let uri = prompts.by_ref().map(Result::unwrap).find(|line| line.contains("otpauth://")).unwrap();
+    let uri =
+        prompts.by_ref().map(Result::unwrap).find(|line| line.contains("otpauth://")).unwrap();
     let typed = uri.split(['=', '&']).nth(1).unwrap();
     let secret = data_encoding::BASE32_NOPAD.decode(typed.as_bytes()).unwrap().try_into().unwrap();
     let code = code(&secret, 0);

@@ -6,6 +6,7 @@ mod api;
 mod bench;
 mod browser;
 mod commands;
+mod compliance;
 mod crashes;
 mod demo;
 mod durability;

@@ -22,7 +22,10 @@ pub fn released(version: &str) -> Site {
         .status();
     assert!(unpacked.unwrap().success());
     for (service, port) in [("host", 8443), ("verifier", 8444), ("transparency", 8445)] {
-        site.configure(&format!("127.0.0.1:{port}"), site.url(service).trim_start_matches("https://"));
+        site.configure(
+            &format!("127.0.0.1:{port}"),
+            site.url(service).trim_start_matches("https://"),
+        );
     }
     site
 }
@@ -48,6 +51,7 @@ fn a_deployment_of_0_1_0_goes_on_with_its_key_log_and_stores() {
     assert_eq!((&boots[0]["log_version"], &boots[1]["log_version"]), (&json!(1), &json!(2)));
     assert_eq!(boots[0]["public_key"], boots[1]["public_key"]);
     assert_eq!(session.opened["session_sequence_number"], 3);
-    let sent: Vec<_> = after.records("IDP_SUBMITTED").iter().map(|idp| &idp["metadata"]["to"]).collect();
+    let sent: Vec<_> =
+        after.records("IDP_SUBMITTED").iter().map(|idp| &idp["metadata"]["to"]).collect();
     assert_eq!(sent, ["sam@example.org", "sam@example.org", "[REDACTED:EMAIL]"]);
 }

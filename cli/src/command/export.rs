@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use gec_host::Files;
 use gec_records::Name;
+use gec_records::checkpoint::Checkpoint;
 use gec_records::entry::{Line, Payload};
 use gec_records::event::EventType;
 use gec_records::event::privacy::{PrivacySettings, may_transfer};
 use gec_records::outcome::Code;
-use gec_records::checkpoint::Checkpoint;
 use gec_service::file;
 use serde_json::json;
 
@@ -50,15 +50,20 @@ fn check_residency(files: &Files, checkpoint: &[u8], to: Option<Name>) -> Result
             let payload: Payload<'_> = entry.payload.decode()?;
             origins.extend(payload.jurisdiction.0);
             if payload.event_type == EventType::PrivacyConfigured {
-                transfers = payload.record.decode::<PrivacySettings<'_>>()?.transfers.iter().collect();
+                transfers =
+                    payload.record.decode::<PrivacySettings<'_>>()?.transfers.iter().collect();
             }
         }
         Ok(())
     })?;
     for origin in origins {
-        let to = to.with_context(|| format!("the log has records of {origin}; say with --to where it is going"))?;
+        let to = to.with_context(|| {
+            format!("the log has records of {origin}; say with --to where it is going")
+        })?;
         if !may_transfer(transfers.iter().copied(), origin, to) {
-            let detail = format!("records of {origin} may not go to {to}; `gec privacy set` allows a transfer");
+            let detail = format!(
+                "records of {origin} may not go to {to}; `gec privacy set` allows a transfer"
+            );
             let code = Code::Residency.to_string();
             bail!(gec_client::Error::Refused { code, detail, acknowledged: false });
         }
@@ -67,7 +72,11 @@ fn check_residency(files: &Files, checkpoint: &[u8], to: Option<Name>) -> Result
 }
 
 /// It reads only the journal, so it works whether the GEC is running, stopped or unable to start.
-fn export(deployment: &Deployment, out: &Path, allow: impl FnOnce(&[u8]) -> Result<()>) -> Result<Report> {
+fn export(
+    deployment: &Deployment,
+    out: &Path,
+    allow: impl FnOnce(&[u8]) -> Result<()>,
+) -> Result<Report> {
     let files = deployment.files();
     let nothing = "the log is empty; start the deployment with `gec up`";
     let written = files.head()?.context(nothing)?.size;

@@ -72,14 +72,18 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
                 "delivery_url": delivery_url,
             });
             // An older image knows neither member.
-            for (member, value) in [("person", json!(person)), ("jurisdiction", json!(jurisdiction))] {
+            for (member, value) in
+                [("person", json!(person)), ("jurisdiction", json!(jurisdiction))]
+            {
                 if !value.is_null() {
                     principal[member] = value;
                 }
             }
             signing.call(deployment, json!({"register_principal": principal}))?;
             if name.as_str().contains('@') {
-                tracing::warn!("a name is logged as it is, for good; for a pseudonym, see --person");
+                tracing::warn!(
+                    "a name is logged as it is, for good; for a pseudonym, see --person"
+                );
             }
             Ok(Report::new(format_args!("Registered `{name}` as {role}.{note}"), principal))
         }

@@ -70,9 +70,7 @@ pub fn run(deployment: &Deployment, arguments: &Arguments) -> Result<Report> {
     Json::parse(text.as_bytes(), &mut Vec::new()).with_context(named)?;
     let operations = value.as_array().cloned().unwrap_or_else(|| vec![value]);
     let caller = arguments.signing.caller(deployment)?;
-    let mark = |operation, subject| {
-        json!({"operation": operation, "subject": subject, "fields": arguments.personal_fields})
-    };
+    let mark = |operation, subject| json!({"operation": operation, "subject": subject, "fields": arguments.personal_fields});
     let marks = (0..operations.len()).filter_map(|n| Some(mark(n, arguments.subject.as_ref()?)));
     let marks: Vec<_> = marks.collect();
     if arguments.sign_only {
