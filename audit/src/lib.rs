@@ -7,7 +7,6 @@
 
 pub mod export;
 mod finding;
-mod fixed_key;
 mod inquiry;
 mod log;
 mod package;

@@ -1,14 +1,13 @@
 //! Records that wait to have their signatures checked, in batches of one key.
 
-use std::sync::{Arc, OnceLock};
-
 use gec_records::json::Json;
 use gec_records::key::{Ed25519, KeyId};
-use gec_records::signature::{Field, Label, Signature, signed_bytes};
+use gec_records::signature::{Field, Label, Signature};
 
 use crate::finding::{Code, Place, Remarks};
-use crate::fixed_key::{self, AT_ONCE, FixedKey};
 use crate::workers::JOB_BYTES;
+
+const AT_ONCE: usize = 64;
 
 /// A key, with the label that its signatures must carry.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,8 +32,6 @@ pub(crate) struct Demand {
 
 pub(crate) struct Batch {
     pub by: Signatory,
-    /// Made by the first thread that needs it, and shared with the key's later batches.
-    key: Arc<OnceLock<Option<FixedKey>>>,
     text: String,
     /// Each with the end of its record in `text`.
     demands: Vec<(Demand, usize)>,
@@ -42,7 +39,7 @@ pub(crate) struct Batch {
 
 impl Batch {
     pub fn new(by: Signatory) -> Self {
-        Self { by, key: Arc::default(), text: String::new(), demands: Vec::new() }
+        Self { by, text: String::new(), demands: Vec::new() }
     }
 
     pub fn push(&mut self, record: Json<'_>, demand: Demand) {
@@ -61,18 +58,18 @@ impl Batch {
     /// Leaves an empty batch of the same key.
     pub fn take(&mut self) -> Self {
         let text = String::with_capacity(self.bytes().min(JOB_BYTES));
-        let (key, demands) = (Arc::clone(&self.key), Vec::with_capacity(AT_ONCE));
-        std::mem::replace(self, Self { by: self.by, key, text, demands })
+        let demands = Vec::with_capacity(AT_ONCE);
+        std::mem::replace(self, Self { by: self.by, text, demands })
     }
 
     /// `file` is where the records stand.
     pub fn check(self, file: &Place, found: &mut Remarks<Code>) {
         let Signatory { id, key, label } = self.by;
-        let key = self.key.get_or_init(|| FixedKey::new(key));
+        let key = key.prepare();
         let mut fail = |demand: &Demand, code, message: String| {
             found.add(code, Place { entry: demand.entry, ..file.clone() }, message);
         };
-        let (mut claims, mut claimed, mut start) = (Vec::new(), Vec::new(), 0);
+        let mut start = 0;
         for (demand @ Demand { field, code, .. }, end) in &self.demands {
             let text = self.text.get(std::mem::replace(&mut start, *end)..*end).unwrap_or_default();
             let record = Json::assume_canonical(text.as_bytes()).unwrap_or(Json::NULL);
@@ -81,21 +78,16 @@ impl Batch {
                 Ok(Signature { key_id, .. }) if key_id != id => {
                     fail(demand, *code, format!("`{field}` is by key {key_id}, not by {id}"));
                 }
-                Ok(Signature { label: given, signature, .. }) => {
+                Ok(signature @ Signature { label: given, .. }) => {
                     if given != label {
                         let message =
                             format!("`{field}` is labelled {given}, but its key is {label}");
                         fail(demand, Code::LabelMismatch, message);
                     }
-                    let message = signed_bytes(record);
-                    claims.push(key.as_ref().and_then(|key| key.claim(&message, &signature.0)));
-                    claimed.push(demand);
+                    if key.and_then(|key| signature.verify(record, &key)).is_err() {
+                        fail(demand, *code, format!("`{field}` does not verify"));
+                    }
                 }
-            }
-        }
-        for (holds, demand) in fixed_key::settle(&claims).zip(claimed) {
-            if !holds {
-                fail(demand, demand.code, format!("`{}` does not verify", demand.field));
             }
         }
     }

@@ -157,7 +157,7 @@ fn main() -> ExitCode {
         Command::Up => services::up(&open()?),
         Command::Serve { service } => services::serve(&open()?, service),
         Command::Status => request::status(&open()?),
-        Command::Export(arguments) => export::run(&open()?, &arguments.out),
+        Command::Export(arguments) => export::hand_over(&open()?, &arguments),
         Command::Request(arguments) => request::run(&open()?, &arguments),
         Command::Principal(command) => principal::run(&open()?, command),
         Command::Mandate(arguments) => principal::mandate(&open()?, &arguments),

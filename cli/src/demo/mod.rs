@@ -9,7 +9,7 @@ use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
 use self::scenario::Scenario;
-use crate::command::{Report, audit, export, fault, recover, refusal_code, verify};
+use crate::command::{Report, audit, compliance, export, fault, recover, refusal_code, verify};
 use crate::deployment::{self, Deployment, IMAGE, Init, Platform, TRUST};
 use crate::services::{Children, Running};
 
@@ -64,10 +64,13 @@ pub fn run(Arguments { out, platform }: &Arguments) -> Result<Report> {
     let package = directory.path().join("package.json");
     audit::fetch_package(&scenario.client, scenario.grant_regulator()?, json!({}), &package)?;
     narrator.say("A regulator got an Audit Package of every session");
+    let evidence = directory.path().join("compliance.json");
+    compliance::write(&deployment, &evidence)?;
     running.stop()?;
     drop((running, children));
     narrator.say(export::run(&deployment, out)?.text);
     std::fs::copy(package, out.join("package.json"))?;
+    std::fs::copy(evidence, out.join("compliance.json"))?;
 
     narrator.say(format_args!(
         "Everything is stopped. Running `gec verify {0} --trust {0}/{TRUST}`\n",

@@ -165,9 +165,9 @@ impl EventType {
 
 /// Declares ALEs, each with the four fields that all of them have.
 macro_rules! ale {
-    ($($(#[$meta:meta])* struct $name:ident $(<$life:lifetime>)? { $($fields:tt)* })*) => {$(
+    ($($(#[$($meta:tt)*])* struct $name:ident $(<$life:lifetime>)? { $($fields:tt)* })*) => {$(
         record! {
-            $(#[$meta])*
+            $(#[$($meta)*])*
             struct $name $(<$life>)? {
                 event_type: EventType,
                 event_id: Uuid,

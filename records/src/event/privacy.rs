@@ -109,7 +109,7 @@ record! {
         /// Destroyed with this entry.
         key_id: DataKeyId,
         keys_destroyed: u64,
-        /// Keys that were left, because they also protect the data of a subject under a legal hold.
+        /// Keys that were left: a legal hold protects them, or the vault could not search them.
         keys_withheld: u64,
         completed_at: Time,
     }
