@@ -9,6 +9,7 @@ mod document;
 mod governance;
 mod help;
 mod launch;
+mod policy;
 mod services;
 
 use std::path::PathBuf;
@@ -87,7 +88,7 @@ enum Command {
 
     /// Check or change the Cedar policy
     #[command(subcommand)]
-    Policy(maintain::Policy),
+    Policy(policy::Command),
     /// Move to a new image
     #[command(subcommand)]
     Image(maintain::Image),
@@ -135,6 +136,12 @@ enum Command {
     Setup(setup::Command),
 }
 
+/// The verifier would refuse a faulty trust file too, but without naming the line.
+fn with_sound_trust(deployment: Deployment) -> anyhow::Result<Deployment> {
+    document::Document::read(&deployment.path(deployment::TRUST))?.check(document::TRUST)?;
+    Ok(deployment)
+}
+
 fn main() -> ExitCode {
     let matches = help::grouped(Arguments::command()).get_matches();
     let Arguments { dir, json, log, command } =
@@ -154,7 +161,10 @@ fn main() -> ExitCode {
         Command::Init(arguments) => {
             deployment::init(&dir, &arguments).map(|made| made.describe_new())
         }
-        Command::Up => services::up(&open()?),
+        Command::Up => services::up(&open().and_then(with_sound_trust)?),
+        Command::Serve { service: service @ services::Service::Verifier } => {
+            services::serve(&open().and_then(with_sound_trust)?, service)
+        }
         Command::Serve { service } => services::serve(&open()?, service),
         Command::Status => request::status(&open()?),
         Command::Export(arguments) => export::hand_over(&open()?, &arguments),
@@ -164,7 +174,7 @@ fn main() -> ExitCode {
         Command::Escalation(command) => escalation::run(&open()?, command),
         Command::Audit(command) => audit::run(&open()?, command),
         Command::Recover(arguments) => recover::run(&open()?, &arguments),
-        Command::Policy(command) => maintain::policy(open, command),
+        Command::Policy(command) => policy::run(open, command),
         Command::Image(command) => maintain::image(&open()?, command),
         Command::Key(command) => maintain::key(&open()?, command),
         Command::ReplaceMachine(reason) => maintain::replace_machine(&open()?, &reason),

@@ -125,9 +125,63 @@ fn files_work_as_people_save_them_and_mistakes_are_reported_with_their_line() {
         )
         .contains("@hem_requird")
     );
+    for file in ["anchors.json", "trust.json"] {
+        let error = mistake(file, "{\"version\": 1,\n\n\"verifer\": []}", &["up"]);
+        assert!(error.contains(&format!("{file}: line 3: `verifer` is not a known")), "{error}");
+    }
+    let error = mistake(
+        "trust.json",
+        "{\n\"version\": 1,\n}",
+        &["verify", ".", "--trust", text(&site.path("trust.json"))],
+    );
+    assert!(error.contains("trust.json: line 3"), "{error}");
     let error = mistake("gec.toml", "version = 1\nplatfrom = \"qemu\"\n", &["status"]);
     assert!(error.contains("line 2") && error.contains("platfrom"), "{error}");
     assert!(json_of(&site.attempt(&["init"]), 2)["error"].as_str().unwrap().contains("not empty"));
+}
+
+#[test]
+fn a_policy_is_checked_and_tried_before_it_is_signed() {
+    let site = Site::new("process");
+    let check = |line: &str, status| {
+        let words: Vec<_> =
+            ["policy", "check"].into_iter().chain(line.split_whitespace()).collect();
+        json_of(&site.attempt(&words), status)
+    };
+    assert_eq!(check("", 0)["findings"], json!([]));
+
+    let _up = site.up();
+    let work = Work::begin(&site);
+    for (action, amount, decision) in [
+        ("pay", json!(5), "PERMIT"),
+        ("pay", json!(5000), "HEM_ROUTED"),
+        ("pay", json!(5.5), "DENY"),
+        ("delete", json!(5), "DENY"),
+    ] {
+        let (metadata, [mut intent, _]) = (json!({"amount": amount}), work.open().action(action));
+        let asked = format!("--agent bot --action {action} --metadata {metadata} --expect");
+        let tried = check(&format!("{asked} {decision}"), 0)["trial"].take();
+        intent["submit_intent"]["metadata"] = metadata;
+        let decided = work.client.call(&work.agent, intent).unwrap();
+        assert_eq!(tried["decision"], decided["decision"]);
+        assert_eq!(tried["policy_reference"], decided["policy_reference"]);
+    }
+    assert_eq!(check("--action delete --expect permit", 1)["trial"]["decision"], "DENY");
+    assert!(check("--action pay --metadata [1]", 2)["error"].to_string().contains("JSON object"));
+    for without_an_action in [["--expect", "deny"], ["--agent", "bot"]] {
+        let output = site.attempt(&[&["policy", "check"][..], &without_an_action].concat());
+        assert_eq!(output.status.code(), Some(2));
+    }
+
+    let forbid = |test: &str| {
+        let policy = format!("forbid (principal, action, resource)\nwhen {{ {test} }};");
+        std::fs::write(site.path("policy.cedar"), policy).unwrap();
+    };
+    forbid("context has amount");
+    assert_eq!(check("", 1)["findings"][0]["line"], 2);
+    forbid("context.metadata.amount > 1");
+    assert_eq!(check("", 0)["findings"][0]["severity"], "warning");
+    check("--strict", 1);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use gec_records::anchors::TransparencyService;
 use gec_records::attestation::{Order, OrderKind};
 use gec_records::checkpoint::TreeHead;
@@ -15,7 +15,6 @@ use gec_service::{file, keyfile};
 use serde_json::Value;
 
 use super::Report;
-use super::request::read_text;
 use crate::deployment::*;
 use crate::services::with_verifier;
 
@@ -24,35 +23,6 @@ pub struct Reason {
     /// Why. It goes in the log, and every verification shows it
     #[arg(long, value_name = "TEXT")]
     pub reason: String,
-}
-
-#[derive(clap::Subcommand)]
-pub enum Policy {
-    /// Check a Cedar file, by default the deployment's policy.cedar
-    #[command(after_help = "Example:\n  gec policy check new.cedar")]
-    Check { file: Option<PathBuf> },
-    /// Sign a Cedar file, by default the deployment's policy.cedar, and put it in force
-    #[command(after_help = "Example:\n  gec policy set new.cedar")]
-    Set { file: Option<PathBuf> },
-}
-
-pub fn policy(open: impl Fn() -> Result<Deployment>, command: Policy) -> Result<Report> {
-    let (Policy::Check { file } | Policy::Set { file }) = &command;
-    let path =
-        file.clone().map_or_else(|| open().map(|deployment| deployment.path(POLICY_TEXT)), Ok)?;
-    let text = read_text(&path)?;
-    gec_runtime::cedar::Cedar::parse(&text).map_err(|why| anyhow!("{}: {why}", path.display()))?;
-    if let Policy::Check { .. } = command {
-        return Ok(Report::done(format_args!("{} is a valid policy set.", path.display())));
-    }
-    let deployment = open()?;
-    let _pause = deployment.pause()?;
-    let (version, hash) = deployment.sign_policy(&text)?;
-    file::write(deployment.path(POLICY_TEXT), text)?;
-    Ok(Report::new(
-        format_args!("Signed policy {hash}."),
-        serde_json::json!({"version": version, "cedar_policy_hash": hash.to_string()}),
-    ))
 }
 
 #[derive(clap::Subcommand)]

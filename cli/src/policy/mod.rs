@@ -1,0 +1,85 @@
+//! `gec policy`.
+
+mod lint;
+mod shape;
+mod source;
+#[cfg(test)]
+mod tests;
+mod trial;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use gec_service::file;
+use serde_json::json;
+
+use self::source::{Finding, Severity};
+use crate::command::request::read_text;
+use crate::command::{Report, shown};
+use crate::deployment::{Deployment, POLICY_TEXT};
+
+#[derive(clap::Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]
+pub enum Command {
+    /// Find the mistakes in a Cedar file, and try a request against it
+    ///
+    /// An error is a test that can never hold, or that always fails to evaluate. A warning is one
+    /// that fails on some requests. A request is decided by the enclave's own evaluator; mandates,
+    /// prohibitions and the object's state machine play no part.
+    #[command(
+        after_help = "Examples:\n  gec policy check new.cedar\n  gec policy check --agent bot --action pay --metadata '{\"amount\": 5000}' --expect hem-routed"
+    )]
+    Check {
+        /// By default, the deployment's policy.cedar
+        file: Option<PathBuf>,
+        /// Fail on warnings too
+        #[arg(long)]
+        strict: bool,
+        #[command(flatten)]
+        trial: trial::Trial,
+    },
+    /// Sign a Cedar file, by default the deployment's policy.cedar, and put it in force
+    #[command(after_help = "Example:\n  gec policy set new.cedar")]
+    Set { file: Option<PathBuf> },
+}
+
+/// Cedar recurses on a policy's nesting, so it gets the stack that it has in the enclave.
+pub fn run(open: impl Fn() -> Result<Deployment> + Send, command: Command) -> Result<Report> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(gec_runtime::STACK_BYTES);
+        let outcome = thread.spawn_scoped(scope, || check_or_set(open, command))?.join();
+        outcome.map_err(|_| anyhow!("Cedar could not handle the policy"))?
+    })
+}
+
+fn check_or_set(open: impl Fn() -> Result<Deployment>, command: Command) -> Result<Report> {
+    let (Command::Check { file, .. } | Command::Set { file }) = &command;
+    let path =
+        file.clone().map_or_else(|| open().map(|deployment| deployment.path(POLICY_TEXT)), Ok)?;
+    let (policies, name) = (read_text(&path)?, path.display());
+    let (cedar, findings) = source::examine(&policies).with_context(|| name.to_string())?;
+    let mut text = String::new();
+    for Finding { line, severity, policy, problem } in &findings {
+        let finding = format!("{name}: line {line}: {severity} in `{policy}`: {problem}");
+        text += &format!("{}\n", shown(&finding.into()));
+    }
+
+    let Command::Check { strict, trial, .. } = command else {
+        let deployment = open()?;
+        let _pause = deployment.pause()?;
+        let (version, hash) = deployment.sign_policy(&policies)?;
+        file::write(deployment.path(POLICY_TEXT), policies)?;
+        return Ok(Report::new(
+            format_args!("{text}Signed policy {hash}."),
+            json!({"version": version, "cedar_policy_hash": hash.to_string(), "findings": findings}),
+        ));
+    };
+    let is_sound = findings.iter().all(|finding| finding.severity == Severity::Warning && !strict);
+    let done = is_sound.then(|| format!("{name} is a valid policy set."));
+    text.extend(done.iter().map(|done| format!("{done}\n")));
+    let tried = trial.decide(&cedar)?;
+    text.extend(tried.iter().map(|tried| tried.text.as_str()));
+    let holds = is_sound && tried.as_ref().is_none_or(|tried| tried.holds);
+    let json = json!({"done": done, "findings": findings, "trial": tried.map(|tried| tried.json)});
+    Ok(Report { holds, ..Report::new(text, json) })
+}
