@@ -69,6 +69,21 @@ fn people_sign_in_and_administrators_need_a_code_even_after_a_restart() {
 }
 
 #[test]
+fn a_new_operator_key_is_the_way_back_in_after_a_lost_secret() {
+    let site = Site::new("process");
+    let _up = site.up();
+    let work = Work::begin(&site);
+    enrol(&site, "operator");
+    assert_eq!(site.refused(&["access", "settings"]), "SIGN_IN_REQUIRED");
+    site.run(&["key", "rotate", "operator"]);
+    assert_eq!(site.run(&["access", "settings"])["administrators_without_totp"], 1);
+    let with_old_key = work.client.call(&work.operator, json!({"list_controls": {}}));
+    assert_eq!(crate::work::code(with_old_key), "UNAUTHENTICATED");
+    Work::resume(&site).whole_session();
+    assert_eq!(site.verified().records("SAR_GENERATED").len(), 1);
+}
+
+#[test]
 fn an_export_goes_only_where_its_records_may() {
     let site = Site::new("process");
     let _up = site.up();

@@ -20,7 +20,7 @@ fn demo(platform: &str, out: &Path) -> Value {
 fn demo_under_qemu_verifies_as_emulated_l3() {
     let (_turn, directory) = (one_guest_at_a_time(), tempfile::tempdir().unwrap());
     let (out, trust) = (directory.path(), directory.path().join("trust.json"));
-    let verdict = demo("qemu", out);
+    let verdict = crate::packages::demo_from_the_deb(out);
     assert_eq!(verdict["root_of_trust"], "emulated");
     assert!(verdict["warnings"].to_string().contains("ATTESTATION_GAP"));
     assert!(

@@ -67,12 +67,6 @@ pub fn demo_from_the_deb(out: &Path) -> Value {
 }
 
 #[test]
-fn the_demo_runs_from_the_deb_as_a_new_user() {
-    let (_turn, out) = (one_guest_at_a_time(), tempfile::tempdir().unwrap());
-    assert_eq!(demo_from_the_deb(out.path())["root_of_trust"], "emulated");
-}
-
-#[test]
 fn the_deb_has_what_a_new_user_and_systemd_need() {
     let unpacked = Unpacked::new();
     let depends = stdout(Command::new("dpkg-deb").arg("-f").arg(&unpacked.deb).arg("Depends"));

@@ -63,6 +63,7 @@ pub fn image(
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Holder {
     Gec,
+    Operator,
     Verifier,
     Transparency,
 }
@@ -102,6 +103,7 @@ pub fn key(deployment: &Deployment, command: Key) -> Result<Report> {
             remove(deployment.files().sealed_key())?;
             Ok(Report::done("The next boot makes a successor key."))
         }
+        Key::Rotate { holder: Holder::Operator } => rotate_operator_key(deployment),
         Key::Rotate { holder } => {
             rotate_service_key(deployment, matches!(holder, Holder::Verifier))
         }
@@ -128,6 +130,28 @@ pub fn key(deployment: &Deployment, command: Key) -> Result<Report> {
             Ok(Report::done(format_args!("Declared key {key_id} compromised since {since}.")))
         }
     }
+}
+
+/// A failure part way is mended by running it again.
+fn rotate_operator_key(deployment: &Deployment) -> Result<Report> {
+    let (_, policies) = deployment.signed_policy().context("the signed policy cannot be read")?;
+    let path = deployment.key_path(gec_records::request::ROOT_OPERATOR);
+    let new = path.with_extension("new");
+    remove(new.clone())?;
+    let key = keyfile::create(&new)?.public();
+    deployment.trust("operator_keys", &key)?;
+    std::fs::rename(new, &path)?;
+    file::sync_directory(deployment.path("keys"))?;
+    deployment.edit(ANCHORS, |anchors| anchors["operator"] = key.to_string().into())?;
+    deployment.sign_policy(&policies)?;
+    if deployment.config.platform != Platform::Process {
+        deployment.replace_image(&deployment.path(IMAGE).join(RUNTIME))?;
+    }
+    Ok(Report::done(format_args!(
+        "`operator` now signs with key {}, and has no TOTP secret. Its mandates open no more \
+         sessions.\nGive regulators the new trust.json.",
+        key.id()
+    )))
 }
 
 /// The key is trusted before it is used, so a crash part way leaves a deployment that this command

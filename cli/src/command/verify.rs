@@ -9,6 +9,7 @@ use gec_audit::{Options, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Report;
+use crate::document::{self, Document};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -27,6 +28,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<Report> {
     let trust = gec_service::file::read_text(&arguments.trust, 8 << 20)?;
+    Document::parse(&arguments.trust, trust.clone())?.check(document::TRUST)?;
     // It draws only on a terminal.
     let bar = ProgressBar::no_length()
         .with_style(ProgressStyle::with_template("verifying {wide_bar} {percent}% {eta}")?);

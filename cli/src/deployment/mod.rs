@@ -45,8 +45,9 @@ impl Deployment {
             "{} is not a deployment; make one with `gec init`, or give --dir",
             dir.display()
         );
-        let config: Config = toml::from_str(&file::read_text(&path, 1 << 16)?)
-            .with_context(|| path.display().to_string())?;
+        let text = file::read_text(&path, 1 << 16)?;
+        let config: Config = toml::from_str(&text).with_context(|| path.display().to_string())?;
+        let line_of = |key| text.lines().take_while(|line| !line.trim().starts_with(key)).count();
         ensure!(
             config.version == config::VERSION,
             "{} is of version {}, which needs a newer gec",
@@ -55,8 +56,9 @@ impl Deployment {
         );
         ensure!(
             (1..=25).contains(&config.host.hold_seconds),
-            "{}: `hold_seconds` must be 1 to 25",
-            path.display()
+            "{}: line {}: `hold_seconds` must be 1 to 25",
+            path.display(),
+            line_of("hold_seconds") + 1
         );
         Ok(Self { dir: std::path::absolute(dir)?, config })
     }

@@ -10,15 +10,15 @@ use gec_service::file;
 use serde_json::Value;
 
 use super::{ANCHORS, Deployment, POLICY, TRUST};
+use crate::document::{self, Document};
 
 const LIMIT: u64 = 8 << 20;
 
 impl Deployment {
     fn read_json(&self, name: &str) -> Result<Vec<u8>> {
-        let (path, mut canonical) = (self.path(name), Vec::new());
-        Json::parse(file::read_text(&path, LIMIT)?.as_bytes(), &mut canonical)
-            .with_context(|| path.display().to_string())?;
-        Ok(canonical)
+        let file = Document::read(&self.path(name))?;
+        file.check(if name == TRUST { document::TRUST } else { document::ANCHORS })?;
+        Ok(file.canonical)
     }
 
     pub fn with_trust<T>(&self, read: impl FnOnce(&Trust<'_>) -> T) -> Result<T> {
@@ -68,17 +68,18 @@ impl Deployment {
             .context("the deployment has never run; start it with `gec up`")
     }
 
+    /// The version and text of the policy set that was signed last.
+    pub fn signed_policy(&self) -> Option<(u64, String)> {
+        let (token, mut claims) = (file::read(self.path(POLICY), LIMIT).ok()?, Vec::new());
+        let claims = Jws::parse(&token).ok()?.unverified_claims(&mut Vec::new(), &mut claims).ok()?;
+        let set: PolicySet<'_> = claims.decode().ok()?;
+        Some((set.version, set.policies.to_string()))
+    }
+
     /// Signs a policy set as the successor of the last, and returns its version and hash.
     pub fn sign_policy(&self, policies: &str) -> Result<(u64, Digest)> {
         gec_runtime::cedar::Cedar::parse(policies).map_err(|why| anyhow!(why))?;
-        let (mut scratch, mut claims) = (Vec::new(), Vec::new());
-        let last = file::read(self.path(POLICY), LIMIT).unwrap_or_default();
-        let last =
-            Jws::parse(&last).and_then(|token| token.unverified_claims(&mut scratch, &mut claims));
-        let last = last
-            .ok()
-            .and_then(|claims| claims.decode::<PolicySet<'_>>().ok())
-            .map_or(0, |set| set.version);
+        let last = self.signed_policy().map_or(0, |(version, _)| version);
         // The time, so that versions still rise after a restore from an older backup.
         let set = PolicySet {
             version: gec_service::now().seconds().max(last + 1),

@@ -8,11 +8,11 @@ use clap::builder::StyledStr;
 /// Each heading, with the names under it.
 const GROUPS: [(&str, &str); 8] = [
     ("Start here", "demo doctor init up status completions"),
-    ("Connect agents", "agent mcp mandate request openapi"),
+    ("Connect agents", "agent mcp mandate request openapi schema"),
     ("Set the rules", "principal object policy rationale prohibition settings"),
     ("Step in", "escalation revoke suspend recovery recover cluster"),
     ("Audit", "list query sar acknowledge disclosure audit export verify console"),
-    ("Privacy and access", "privacy personal-data erase hold vault sign-in access compliance"),
+    ("Privacy and access", "privacy personal-data erase hold vault sign-in sign-out access compliance"),
     ("Run a deployment", "serve backup restore migrate image key replace-machine declare-loss"),
     ("Test and measure", "fault inspect bench"),
 ];
