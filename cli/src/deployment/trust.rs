@@ -71,7 +71,8 @@ impl Deployment {
     /// The version and text of the policy set that was signed last.
     pub fn signed_policy(&self) -> Option<(u64, String)> {
         let (token, mut claims) = (file::read(self.path(POLICY), LIMIT).ok()?, Vec::new());
-        let claims = Jws::parse(&token).ok()?.unverified_claims(&mut Vec::new(), &mut claims).ok()?;
+        let claims =
+            Jws::parse(&token).ok()?.unverified_claims(&mut Vec::new(), &mut claims).ok()?;
         let set: PolicySet<'_> = claims.decode().ok()?;
         Some((set.version, set.policies.to_string()))
     }

@@ -12,7 +12,10 @@ const GROUPS: [(&str, &str); 8] = [
     ("Set the rules", "principal object policy rationale prohibition settings"),
     ("Step in", "escalation revoke suspend recovery recover cluster"),
     ("Audit", "list query sar acknowledge disclosure audit export verify console"),
-    ("Privacy and access", "privacy personal-data erase hold vault sign-in sign-out access compliance"),
+    (
+        "Privacy and access",
+        "privacy personal-data erase hold vault sign-in sign-out access compliance",
+    ),
     ("Run a deployment", "serve backup restore migrate image key replace-machine declare-loss"),
     ("Test and measure", "fault inspect bench"),
 ];
