@@ -5,7 +5,7 @@ use core::fmt;
 use sha2::{Digest as _, Sha256};
 
 use crate::buffer::{Full, Write};
-use crate::json::DecodeError;
+use crate::json::{DecodeError, Encode};
 
 /// Written as `sha256:` and lower-case hex.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
@@ -42,10 +42,17 @@ impl Digest {
     /// The digits alone, with no `sha256:`.
     pub fn hex(self) -> impl fmt::Display {
         fmt::from_fn(move |f| {
-            let mut digits = [0; 64];
-            hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
-            f.write_str(core::str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+            f.write_str(core::str::from_utf8(&self.digits()).map_err(|_| fmt::Error)?)
         })
+    }
+
+    pub(crate) fn digits(&self) -> [u8; 64] {
+        let digit = |value: u8| value.wrapping_add(if value < 10 { b'0' } else { b'a' - 10 });
+        let mut digits = [0; 64];
+        for (pair, byte) in digits.as_chunks_mut().0.iter_mut().zip(&self.0) {
+            *pair = [digit(byte >> 4), digit(byte & 15)];
+        }
+        digits
     }
 }
 
@@ -61,6 +68,15 @@ impl core::str::FromStr for Digest {
     fn from_str(text: &str) -> Result<Self, DecodeError> {
         let digest = text.strip_prefix("sha256:").and_then(Self::from_hex);
         digest.ok_or(DecodeError::new("must be `sha256:` and 64 lower-case hex digits"))
+    }
+}
+
+impl Encode for Digest {
+    fn encode(&self, out: &mut dyn Write) -> Result<(), Full> {
+        let mut text = [b'"'; 73];
+        text[1..8].copy_from_slice(b"sha256:");
+        text[8..72].copy_from_slice(&self.digits());
+        out.put(&text)
     }
 }
 

@@ -3,7 +3,8 @@
 use core::fmt;
 
 use crate::Time;
-use crate::json::DecodeError;
+use crate::buffer::{Full, Write};
+use crate::json::{DecodeError, Encode};
 
 #[derive(
     Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
@@ -126,6 +127,24 @@ impl<'de> serde::Deserialize<'de> for Name {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = heapless::String::<{ Name::MAX }>::deserialize(deserializer)?;
         text.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+impl Encode for Uuid {
+    fn encode(&self, out: &mut dyn Write) -> Result<(), Full> {
+        let mut text = [b'"'; 38];
+        uuid::Uuid::from_bytes(self.0).hyphenated().encode_lower(&mut text[1..37]);
+        out.put(&text)
+    }
+}
+
+impl Encode for Name {
+    fn encode(&self, out: &mut dyn Write) -> Result<(), Full> {
+        let mut text = [b'"'; Self::MAX + 2];
+        text[1..=Self::MAX].copy_from_slice(&self.bytes);
+        let quoted = text.get_mut(..usize::from(self.length).wrapping_add(2)).ok_or(Full)?;
+        *quoted.last_mut().ok_or(Full)? = b'"';
+        out.put(quoted)
     }
 }
 

@@ -111,6 +111,20 @@ impl core::str::FromStr for Ed25519 {
     }
 }
 
+impl Encode for KeyId {
+    fn encode(&self, out: &mut dyn Write) -> Result<(), Full> {
+        let mut text = [b'"'; 66];
+        text[1..65].copy_from_slice(&self.0.digits());
+        out.put(&text)
+    }
+}
+
+impl Encode for Ed25519 {
+    fn encode(&self, out: &mut dyn Write) -> Result<(), Full> {
+        Bytes(self.0).encode(out)
+    }
+}
+
 as_string!(KeyId, Ed25519);
 
 /// A key of a caller or a transparency service, written as a JWK. Curve points are `x` then `y`.

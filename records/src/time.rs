@@ -5,7 +5,8 @@ use core::fmt;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use crate::json::DecodeError;
+use crate::buffer::{Full, Write};
+use crate::json::{DecodeError, Encode};
 
 /// Written as RFC 3339 in UTC.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
@@ -64,6 +65,29 @@ impl core::str::FromStr for Time {
             Some(Self::from_seconds(seconds).plus_millis(time.millisecond().into()))
         });
         parsed.ok_or(DecodeError::new("must be an RFC 3339 time, such as 2026-01-31T12:00:00Z"))
+    }
+}
+
+impl Encode for Time {
+    fn encode(&self, out: &mut dyn Write) -> Result<(), Full> {
+        let seconds = i64::try_from(self.seconds()).map_err(|_| Full)?;
+        let utc = OffsetDateTime::from_unix_timestamp(seconds).map_err(|_| Full)?;
+        let ((year, month, day), (hour, minute, second)) = (utc.to_calendar_date(), utc.to_hms());
+        let mut text = *br#""YYYY-MM-DDThh:mm:ss.fffZ""#;
+        fill(&mut text[1..5], year.unsigned_abs().into());
+        fill(&mut text[6..8], u8::from(month).into());
+        fill(&mut text[9..11], day.into());
+        fill(&mut text[12..14], hour.into());
+        fill(&mut text[15..17], minute.into());
+        fill(&mut text[18..20], second.into());
+        fill(&mut text[21..24], self.0 % 1000);
+        out.put(&text)
+    }
+}
+
+fn fill(digits: &mut [u8], mut number: u64) {
+    for digit in digits.iter_mut().rev() {
+        (*digit, number) = (b'0' | (number % 10) as u8, number / 10);
     }
 }
 

@@ -57,7 +57,9 @@ macro_rules! record {
 
         impl $(<$life>)? $crate::json::Encode for $name $(<$life>)? {
             fn encode(&self, out: &mut dyn $crate::buffer::Write) -> core::result::Result<(), $crate::buffer::Full> {
-                $crate::json::object(out, &mut [$(($crate::record!(@key $field $($key)?), &self.$field)),*])
+                const LEADS: &[&str] = &[$(concat!(",\"", $crate::record!(@key $field $($key)?), "\":")),*];
+                const LAYOUT: $crate::json::Layout<{ LEADS.len() }> = $crate::json::Layout::of(LEADS);
+                LAYOUT.write(&[$(&self.$field),*], out)
             }
         }
 
@@ -202,18 +204,13 @@ macro_rules! choice {
     };
 }
 
-/// The JSON form of a type that is written as its `Display` text, which needs no escapes.
+/// Reads a type from its `Display` text, which needs no escapes. Each writes that text itself,
+/// because `core::fmt` is slow.
 macro_rules! as_string {
     ($($type:ty),*) => {$(
         impl $crate::json::Decode<'_> for $type {
             fn decode(json: $crate::json::Json<'_>) -> core::result::Result<Self, $crate::json::DecodeError> {
                 json.decode::<&str>()?.parse()
-            }
-        }
-
-        impl $crate::json::Encode for $type {
-            fn encode(&self, out: &mut dyn $crate::buffer::Write) -> core::result::Result<(), $crate::buffer::Full> {
-                $crate::buffer::format(out, format_args!("\"{self}\""))
             }
         }
 

@@ -7,12 +7,15 @@
 mod declare;
 mod canonical;
 mod codec;
+mod layout;
 mod schema;
 mod text;
 mod value;
 
 pub use canonical::{JsonError, MAX_DEPTH, MAX_MEMBERS};
 pub use codec::{Decode, DecodeError, Encode, List, Omit, Ratio, object};
+#[doc(hidden)]
+pub use layout::Layout;
 pub use schema::{Describe, Member, Schema};
 pub use text::Text;
 pub use value::{Json, Kind};

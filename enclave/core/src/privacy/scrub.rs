@@ -170,6 +170,11 @@ impl<P: Platform> Walk<'_, P> {
             (Kind::Object, _) => {
                 self.put(b"{")?;
                 for (place, (member, value)) in json.members().enumerate() {
+                    let is_named = member.as_str().is_some_and(|m| self.free_text.contains(&m));
+                    let is_nested = matches!(value.kind(), Kind::Object | Kind::Array);
+                    if !(self.out.is_some() || is_free || is_named || is_nested) {
+                        continue;
+                    }
                     let path = Path { parent: Some(path), member, index: None };
                     self.put(if place == 0 { b"" } else { b"," })?;
                     match is_free {
@@ -177,7 +182,6 @@ impl<P: Platform> Walk<'_, P> {
                         false => member.encode(self)?,
                     }
                     self.put(b":")?;
-                    let is_named = member.as_str().is_some_and(|m| self.free_text.contains(&m));
                     self.value(value, &path, is_free || is_named)?;
                 }
                 Ok(self.put(b"}")?)
