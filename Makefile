@@ -4,6 +4,8 @@ OUT ?= demo-out
 DIST ?= target/dist
 PYTHON := $(CURDIR)/target/python/bin/python
 TYPED := $(wildcard clients/python/src bench examples)
+# The tests that are run a second time, on PostgreSQL. Set it empty for all that use a store.
+ON_POSTGRES ?= api:: crashes:: operations:: durability:: privacy:: witness:: orders:: recovery:: attestation:: service::
 
 .PHONY: demo build test lint bench dist test-dist
 
@@ -31,6 +33,8 @@ test:
 	@scripts/install test
 	cargo build --locked --manifest-path enclave/no-alloc/Cargo.toml --target-dir target/no-alloc
 	GEC_PYTHON="$(PYTHON)" scripts/test $(BESIDE)
+	GEC_PYTHON="$(PYTHON)" GEC_TEST_STORE=postgres RUST_TEST_THREADS=4 scripts/with-postgres \
+		cargo test --locked --workspace --no-fail-fast --test system --test verifier --test transparency -- $(ON_POSTGRES)
 
 lint:
 	@scripts/install test

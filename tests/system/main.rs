@@ -18,6 +18,7 @@ mod packages;
 mod postgres;
 mod privacy;
 mod python;
+mod readme;
 mod setup;
 mod site;
 mod upgrade;

@@ -80,7 +80,7 @@ fn a_compromised_key_is_replaced_disclosed_and_never_used_again() {
 
 #[test]
 fn a_backup_brings_back_a_deployment_that_was_lost_whole() {
-    let site = Site::new("process");
+    let site = Site::on_sqlite();
     let up = site.up();
     let work = Work::begin(&site);
     let mut session = work.open();

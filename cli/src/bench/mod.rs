@@ -53,6 +53,9 @@ pub struct Arguments {
     /// Also offer ten times the measured capacity
     #[arg(long)]
     overload: bool,
+    /// An empty PostgreSQL database for the stores, in place of SQLite. It is left filled
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
     /// Keep the deployment and its export here. Otherwise they go under $TMPDIR and are removed
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
@@ -71,7 +74,7 @@ pub fn run(_: &Path, Command::Bench(arguments): Command) -> Result<Report> {
     let root = arguments.keep.as_deref().unwrap_or(throwaway.path());
 
     say("Timing bare signatures and syncs");
-    let deployment = site::make(root, platform)?;
+    let deployment = site::make(root, platform, arguments.database.clone())?;
     let bare = bare::measure(&deployment)?;
     say("Starting the deployment");
     let mut site = Site::start(deployment)?;

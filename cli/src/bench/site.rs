@@ -52,9 +52,10 @@ pub fn platform_name(platform: Platform) -> &'static str {
     if platform == Platform::Qemu { "qemu" } else { "process" }
 }
 
-pub fn make(root: &Path, platform: Platform) -> Result<Deployment> {
+pub fn make(root: &Path, platform: Platform, database: Option<String>) -> Result<Deployment> {
     ensure!(deployment::is_free(root), "{} is not empty; give another --keep", root.display());
-    let deployment = deployment::init(&root.join("deployment"), &Init::throwaway(platform))?;
+    let init = Init { database, ..Init::throwaway(platform) };
+    let deployment = deployment::init(&root.join("deployment"), &init)?;
     file::write(deployment.path(POLICY_TEXT), POLICY)?;
     deployment.sign_policy(POLICY).map(|_| deployment)
 }

@@ -1,0 +1,30 @@
+//! The README's commands, on the `process` platform and with this build.
+
+use std::process::Command;
+
+use crate::mcp::office::{Office, blocks, printed, repository};
+use crate::site::{outside, text};
+
+#[test]
+fn the_readme_runs_as_written() {
+    let Some(python) = outside("GEC_PYTHON") else { return };
+    let page = include_str!("../../README.md");
+    let [make, check, start, add, prove] = blocks(page, "sh")[..] else { panic!("a new block") };
+    for line in make.lines() {
+        let target = line.split(' ').nth(1).unwrap();
+        let planned = Command::new("make").args(["-n", target, "-C"]).arg(repository("")).output();
+        assert!(planned.unwrap().status.success(), "{line}");
+    }
+    // That is what an office has done.
+    assert_eq!(start, "gec init\ngec up\n");
+    let office = Office::empty();
+
+    office.shell(&python, "gec demo --platform process --out demo-out");
+    assert!(office.shell(&python, check).starts_with("VALID"));
+    office.shell(&python, add);
+    let program = blocks(page, "python").concat();
+    assert_eq!(printed(office.start(&python, text(&python), &["-c", &program])), "Refunded 20\n");
+    let said = office.shell(&python, prove);
+    assert!(said.contains("[REDACTED:EMAIL]") && said.contains("\nVALID"), "{said}");
+    assert_eq!(office.site.verified().records("redaction_event").len(), 1);
+}
