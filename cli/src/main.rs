@@ -6,10 +6,9 @@ mod demo;
 mod deployment;
 mod doctor;
 mod document;
-mod governance;
 mod help;
 mod launch;
-mod policy;
+mod report;
 mod services;
 
 use std::path::PathBuf;

@@ -14,8 +14,8 @@ use gec_service::tls::TlsFiles;
 use gec_service::{file, http, keyfile};
 use gec_transparency::{JwksIssuers, Policy};
 
-use crate::command::Report;
 use crate::deployment::*;
+use crate::report::Report;
 
 const POLL: Duration = Duration::from_millis(50);
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::Write;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use gec_records::anchors::{RootOfTrust, Trust};
@@ -141,7 +141,7 @@ impl Client {
 
     /// The attestation that was checked last, or a new one if that has expired.
     pub fn attestation(&self) -> Result<Attestation, Error> {
-        let known = *self.attestation.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = *gec_service::lock(&self.attestation);
         known
             .filter(|known| known.expires_at > gec_service::now())
             .map_or_else(|| self.retry(|| self.fetch_attestation()), Ok)
@@ -184,7 +184,7 @@ impl Client {
             expires_at: certificate.expires_at,
             key: certificate.public_key.prepare().map_err(untrusted)?,
         };
-        *self.attestation.lock().unwrap_or_else(PoisonError::into_inner) = Some(attestation);
+        *gec_service::lock(&self.attestation) = Some(attestation);
         Ok(attestation)
     }
 

@@ -4,10 +4,10 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use gec_records::outcome::Code;
+use gec_service::lock;
 use serde_json::Value;
 
 use crate::link::Failure;
-use crate::lock;
 use crate::pending::Event;
 use crate::protocol::from_client::Call;
 use crate::protocol::from_server::Outcome;
@@ -104,7 +104,7 @@ impl Governed<'_> {
     /// For an intent whose fate is unknown. Closing the session withdraws any escalation.
     fn abandon(&self, mut session: Session) {
         session.owe(NOT_FORWARDED);
-        self.gateway.pool.retire(session);
+        self.gateway.pool.abandon(session);
     }
 
     fn await_human(&self, mut session: Session, hem_id: &str) -> Result<Session, NotRun> {

@@ -15,7 +15,6 @@ mod session;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 pub use credentials::{Credentials, CredentialsError};
@@ -41,9 +40,4 @@ pub enum Error {
     Credentials(#[from] CredentialsError),
     #[error("cannot start the server {program:?}: {cause}")]
     Start { program: OsString, cause: std::io::Error },
-}
-
-/// No update under these locks can be left half done, so a panic elsewhere does not spoil them.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

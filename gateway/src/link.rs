@@ -19,7 +19,9 @@ pub enum Failure {
     Gec(#[from] Error),
     #[error(transparent)]
     Credentials(#[from] CredentialsError),
-    #[error("a human has restricted the agent to one session, which is busy with another call")]
+    #[error(
+        "a human has restricted the agent to one session, which is busy with another call or was given up; if this lasts, restart the gateway"
+    )]
     Busy,
 }
 

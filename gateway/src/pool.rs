@@ -3,9 +3,11 @@
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Instant;
 
+use gec_service::lock;
+
+use crate::Options;
 use crate::link::Failure;
 use crate::session::Session;
-use crate::{Options, lock};
 
 pub struct Pool {
     options: Options,
@@ -22,6 +24,8 @@ struct State {
     settling: usize,
     /// The session that a human has constrained or halted. Using another would evade them.
     pinned: Option<String>,
+    /// That session was given up, so no call can run.
+    is_pin_lost: bool,
 }
 
 /// While it lasts, a new call waits for the session that is about to be free.
@@ -54,7 +58,9 @@ impl Pool {
             state.idle.iter().rposition(|session| is_allowed(session.id()))
         };
         let worth_waiting = |state: &mut State| {
-            usable(state).is_none() && (state.settling > 0 || state.pinned.is_some())
+            usable(state).is_none()
+                && !state.is_pin_lost
+                && (state.settling > 0 || state.pinned.is_some())
         };
         let patience = by.saturating_duration_since(Instant::now());
         let waited = self.changed.wait_timeout_while(lock(&self.state), patience, worth_waiting);
@@ -81,6 +87,15 @@ impl Pool {
     pub fn retire(&self, session: Session) {
         self.update(|state| {
             state.pinned.take_if(|pinned| pinned == session.id());
+            state.retired.push(session);
+        });
+    }
+
+    /// As [`Self::retire`], for a session that the GEC has not ended. A pin stays, or cancelling a
+    /// call would shake off a human's constraints.
+    pub fn abandon(&self, session: Session) {
+        self.update(|state| {
+            state.is_pin_lost |= state.pinned.as_deref() == Some(session.id());
             state.retired.push(session);
         });
     }

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use gec_service::lock;
 use serde_json::Value;
 
 use crate::call::Governed;
@@ -17,7 +18,7 @@ use crate::protocol::from_client::{self, Call, Line};
 use crate::protocol::reply::{self, INTERNAL_ERROR, INVALID_REQUEST};
 use crate::protocol::{Id, from_server};
 use crate::server::Server;
-use crate::{Error, Options, lock};
+use crate::{Error, Options};
 
 /// Of a line from the client. The server's have no limit.
 const MAX_LINE_BYTES: u64 = 32 << 20;

@@ -12,10 +12,29 @@ const CLASSES = [
   "Tier 3 observed", "Budget exhausted",
 ];
 
+/** A revoked session's unfinished work is listed by its ALE-003, which may still be a proposal. */
+function partialState(entry, ale) {
+  return h(
+    "section",
+    { className: "card" },
+    h("h2", {}, "Partial state", " ", badge("warn", "Revoked session")),
+    facts([
+      ["Agent", ale.agent_id],
+      ["Object's state", ale.so_state_at_suspension],
+      ["Last action", ale.last_committed_action],
+      ["Decide by", time(ale.disposition_required_by)],
+      ["Session", sessionLink(ale.session_id, code(ale.session_id))],
+      ["Escalation", code(ale.hem_escalation_id)],
+    ]),
+    hint(entry.checked),
+  );
+}
+
 /** `pending` is the enclave's word on it, which only the HEM Principal that it is with gets. */
 function card(entry, pending) {
   const request = entry.payload?.record;
   if (!request) return empty(`The payload of entry ${entry.sequence} has expired.`);
+  if (entry.payload.event_type !== "HEM_TRIGGERED") return partialState(entry, request.ale ?? request);
   const { trigger_class: kind, session_id: session, requested_action: action, metadata } = request;
   return h(
     "section",

@@ -3,12 +3,13 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Instant;
 
+use gec_service::lock;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 
 type Gauge = prometheus_client::metrics::gauge::Gauge<f64, AtomicU64>;
 type Labels<const N: usize> = [(&'static str, &'static str); N];

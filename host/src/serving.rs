@@ -2,12 +2,13 @@
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use gec_records::Name;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
+use gec_service::lock;
 use tokio::sync::watch;
 
 use crate::backlog::Backlog;
@@ -82,11 +83,6 @@ impl Waker {
         let woken = self.1.wait_timeout_while(lock(&self.0), at_most, |woken| !*woken);
         *woken.unwrap_or_else(PoisonError::into_inner).0 = false;
     }
-}
-
-/// Nothing that is locked here is ever left half changed.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn refused(code: Code, detail: &str) -> Error {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use gec_records::key::KeyId;
 use gec_records::wire::Command;
 use gec_service::file::Lock;
+use gec_service::lock;
 
 use crate::backlog::{self, News};
 use crate::journal::Journal;
@@ -15,7 +16,7 @@ use crate::link::Link;
 use crate::metrics::Metrics;
 use crate::pipeline::{self, Pipeline};
 use crate::privacy::{self, Privacy};
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 use crate::store::{Fence, Store};
 use crate::worker::{self, Snapshots, Witness};
 use crate::{Config, Error, boot};

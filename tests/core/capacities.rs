@@ -163,3 +163,19 @@ fn agents_that_come_and_go_cannot_overflow_the_recoveries() {
         );
     });
 }
+
+#[test]
+fn a_session_of_large_intents_fills_and_can_still_close() {
+    run(|bench| {
+        let (session, large) =
+            (bench.open("agent"), json!({"metadata": {"x": "x".repeat(60_000)}}));
+        let mut submit = || {
+            let idp = merged(bench.idp(&session, "delete"), large.clone());
+            bench.call("agent", json!({"submit_intent": idp}))
+        };
+        let most = gec_core::limits::ROW_BYTES_IN_A_SESSION / 60_000;
+        let refusal = (0..=most + 1).find_map(|_| submit().err());
+        assert_eq!(refusal.map(|refusal| refusal.code), Some(Code::SessionFull));
+        bench.close(&session);
+    });
+}

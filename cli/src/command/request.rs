@@ -53,6 +53,11 @@ pub struct Arguments {
     personal_fields: Vec<String>,
 }
 
+/// Whether more rows may follow. The host ends a page at `limit` rows, or at about 16 MiB.
+pub fn is_full_page(rows: &[Value], limit: usize) -> bool {
+    rows.len() >= limit || rows.iter().map(|row| row.to_string().len()).sum::<usize>() >= 8 << 20
+}
+
 /// Reads text as people save it, from a file or standard input.
 pub fn read_text(path: &Path) -> Result<String> {
     if path != Path::new("-") {

@@ -19,7 +19,7 @@ use gec_service::{file, keyfile, tls};
 use serde_json::json;
 
 use super::*;
-use crate::command::Report;
+use crate::report::Report;
 
 #[derive(clap::Args)]
 pub struct Init {

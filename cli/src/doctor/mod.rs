@@ -8,8 +8,8 @@ use std::path::Path;
 use gec_qemu::Need;
 use serde_json::json;
 
-use crate::command::Report;
 use crate::deployment::{CONFIG, Deployment, Platform, is_free, runtime_path};
+use crate::report::Report;
 
 #[derive(Clone, Copy, PartialEq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]

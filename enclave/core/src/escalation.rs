@@ -126,6 +126,7 @@ impl<P: Platform> Gec<'_, P> {
         caller: &Caller<'_>,
         scratch: &'o mut P::Buffer,
     ) -> Result<Outcome<'o>> {
+        self.check_residency(caller.id)?;
         let of_sessions =
             self.state.sessions.values().filter(|s| s.closing.is_none()).filter_map(|session| {
                 let Escalation { hem_id, class, deadline, entry_sequence, position, .. } =

@@ -282,6 +282,7 @@ pub(crate) fn check_room(tally: Tally) -> Result {
     require!(
         tally.intents < ACTIONS_IN_A_SESSION
             && tally.goal_bytes < GOAL_BYTES_IN_A_SESSION
+            && tally.row_bytes < ROW_BYTES_IN_A_SESSION
             && tally.rows < ROWS_IN_A_SESSION
             && tally.violations < VIOLATIONS_IN_A_SESSION
             && tally.escalations < ESCALATIONS_IN_A_SESSION,

@@ -5,6 +5,8 @@ pub const SESSIONS_ON_AN_OBJECT: u16 = 256;
 pub const ACTIONS_IN_A_SESSION: u64 = 10_000;
 /// With the other limits on a session, it keeps a SAR under the 16 MiB that can be registered.
 pub const GOAL_BYTES_IN_A_SESSION: u64 = 5 << 20;
+/// Of the entries that a SAR is built from, which the host must send back all at once.
+pub const ROW_BYTES_IN_A_SESSION: u64 = 32 << 20;
 /// Bounds a reported session, in which events need not come one to an action.
 pub const ROWS_IN_A_SESSION: u64 = 45_000;
 pub const ESCALATIONS_IN_A_SESSION: u64 = 1000;
@@ -55,6 +57,7 @@ pub const DAY: u64 = 86_400;
 
 pub const SUBJECTS_IN_AN_OPERATION: usize = 16;
 pub const MARKED_VALUES: usize = 64;
+pub const FINDINGS_IN_AN_OPERATION: usize = 1000;
 /// Of the envelopes of one request. The operations that would follow are refused.
 pub const SEALED_BYTES: usize = 4 << 20;
 pub const PATTERNS: usize = 32;

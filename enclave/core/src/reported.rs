@@ -42,7 +42,7 @@ impl<P: Platform> Gec<'_, P> {
         // The last intent of a full session can still be seen through.
         check_room(match event {
             Event::IdpSubmitted(_) => session.tally,
-            _ => Tally { intents: 0, goal_bytes: 0, ..session.tally },
+            _ => Tally { intents: 0, goal_bytes: 0, row_bytes: 0, ..session.tally },
         })?;
 
         // Reports count findings by agent, so a source cannot lay one at another's door.

@@ -140,6 +140,7 @@ impl<P: Platform> Gec<'_, P> {
         let caller = Caller { sign_in, ..*caller };
         for (place, operation) in (0..).zip(request.operations.iter()) {
             let mut scratch = P::Buffer::default();
+            self.marks.by_agent = caller.role == Role::Agent;
             let ready =
                 self.prepare(operation, marks.iter().filter(|m| m.operation == place), results);
             let outcome = ready.and_then(|()| self.operate(&caller, operation, &mut scratch));
@@ -173,7 +174,8 @@ impl<P: Platform> Gec<'_, P> {
         );
         marks.try_for_each(|mark| {
             self.marks.add(mark, operation.members().next().map_or(Json::NULL, |(_, its)| its))
-        })
+        })?;
+        self.check_findings(operation)
     }
 
     /// A request that is stale could be anyone's copy, so only a fresh one counts towards the rate.

@@ -80,8 +80,8 @@ pub fn serve(
             }
             command => {
                 let Handled { keys, mut reply } = enclave.handle(&command, uptime());
-                if !keys.is_empty() {
-                    link.answer(Answer::Keys(keys))?;
+                for part in keys.chunks(ENTRIES_IN_A_FRAME) {
+                    link.answer(Answer::Keys(part))?;
                 }
                 // The host gets a key to keep only once the verifier knows it.
                 if let (Command::Certify { .. }, Answer::Done(_)) = (command, reply.answer) {

@@ -21,11 +21,12 @@ use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use gec_records::outcome::Code;
+use gec_service::lock;
 use gec_service::problem::{Problem, with_fallbacks};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 use crate::store::Store;
 use crate::{Error, Host};
 

@@ -11,6 +11,7 @@ use gec_records::jws::Jws;
 use gec_records::outcome::{Code, Outcome, OutcomeType};
 use gec_records::request::MAX_REQUEST_BYTES;
 use gec_records::wire::Command;
+use gec_service::lock;
 use gec_service::problem::{Problem, read_body_within};
 use gec_service::server::Peer;
 
@@ -19,7 +20,7 @@ use super::rows::{self, Rows};
 use super::{Answered, BODY_DEADLINE, Boot, json};
 use crate::link::Answer;
 use crate::pipeline::Done;
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 
 /// Half of the server's connections, so that a verifier that is down does not stop other callers.
 const MAX_HELD: usize = 256;

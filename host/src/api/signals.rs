@@ -12,13 +12,13 @@ use gec_records::jws::{Jws, TokenType};
 use gec_records::outcome::Code;
 use gec_records::request::Bearer;
 use gec_records::wire::Command;
+use gec_service::lock;
 use gec_service::problem::{Problem, read_body};
 use serde::Deserialize;
 use serde_json::{Map, json};
 
 use super::request::submit;
 use super::{Answered, BODY_DEADLINE, Boot};
-use crate::serving::lock;
 
 const MAX_EVENTS: usize = 100;
 

@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 
 use gec_records::outcome::Code;
 use gec_records::wire::Command;
+use gec_service::lock;
 use queue::{MAX_WAIT, Queue};
 pub(crate) use stages::spawn;
 use tokio::sync::oneshot;
 
 use crate::Error;
 use crate::link::{Answer, Message};
-use crate::serving::lock;
 
 /// Commands that the enclave gets with none between them.
 struct Job {

@@ -9,13 +9,14 @@ use std::time::{Duration, Instant};
 
 use gec_records::outcome::Code;
 use gec_records::wire::Command;
+use gec_service::lock;
 use tokio::sync::oneshot;
 
 use super::{Done, Intake, Job, Waiter};
 use crate::Error;
 use crate::journal::{Batch, Journal};
 use crate::link::{self, Answer, Link, Message};
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 
 /// Groups that may wait for the disk. They share its next sync.
 const UNCOMMITTED: usize = 4;

@@ -8,10 +8,11 @@ use gec_records::entry::Line;
 use gec_records::envelope::{DataKeyId, Purpose};
 use gec_records::event::{Event, EventType};
 use gec_records::{Digest, Name};
+use gec_service::lock;
 
 use super::log::{await_index, await_witness, event, of_type};
 use crate::Error;
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 use crate::store::Store;
 
 /// The size of the log as 8 big-endian bytes, then the `chain_hash` of its last entry.

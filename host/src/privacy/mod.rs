@@ -15,13 +15,14 @@ use std::sync::{Mutex, MutexGuard};
 use gec_records::Time;
 use gec_records::envelope::Purpose;
 use gec_records::wire::{Command, KEYS_AT_ONCE};
+use gec_service::lock;
 use gec_vault::{Stored, Vault};
 pub(crate) use keeper::Keeper;
 pub(crate) use reveal::{completion, reveal};
 
 use self::follow::Cursor;
 use crate::journal::Still;
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 use crate::{Config, Error};
 
 /// How many keys go to the enclave together: few enough that callers are not kept waiting.

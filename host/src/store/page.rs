@@ -43,6 +43,8 @@ impl Store {
             let mut page = Page::new(self, query, budget);
             match (has_rows, is_by_session(query)) {
                 (true, _) => page.fill_from_events()?,
+                // No session has these, so every run would be read in vain.
+                (false, true) if query.event_type.0 == Some(EventType::RequestProcessed) => {}
                 (false, true) => page.fill_from_runs()?,
                 (false, false) => page.fill_from_stretches()?,
             }

@@ -9,11 +9,12 @@ use std::time::{Duration, Instant};
 use gec_records::Uuid;
 use gec_records::scitt::Sign1;
 use gec_records::wire::Command;
+use gec_service::lock;
 
 use super::register::register;
 use super::{repeat, retry_at};
 use crate::Error;
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 
 /// Real services take seconds, so several registrations are under way at once.
 const AT_ONCE: usize = 12;

@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use gec_records::Name;
 use gec_records::wire::Command;
 use gec_service::http::{Client, Method};
+use gec_service::lock;
 
 use super::{await_index, retry_at};
 use crate::Error;
-use crate::serving::{Serving, lock};
+use crate::serving::Serving;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 

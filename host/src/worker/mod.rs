@@ -14,12 +14,13 @@ use std::thread::Scope;
 use std::time::{Duration, Instant};
 
 use gec_records::wire::Command;
+use gec_service::lock;
 pub(crate) use index::report;
 pub(crate) use snapshot::Snapshots;
 pub(crate) use witness::Witness;
 
 use crate::backlog::Watch;
-use crate::serving::{Serving, Waker, lock};
+use crate::serving::{Serving, Waker};
 use crate::store::Store;
 use crate::{Error, boot};
 

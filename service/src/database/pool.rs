@@ -2,10 +2,11 @@
 
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
+use std::sync::{Mutex, MutexGuard, TryLockError};
 
 use super::connection::Driver;
 use super::{Connection, DatabaseError, Schema, Server, dialect, sqlite};
+use crate::lock;
 
 /// The most that one process opens to PostgreSQL.
 const CONNECTIONS: usize = 8;
@@ -76,7 +77,7 @@ impl Database {
         work: impl FnOnce(&Connection) -> Result<T, E>,
     ) -> Result<T, E> {
         match &self.backend {
-            Backend::File { reader, .. } => locked(reader).transaction("BEGIN", work),
+            Backend::File { reader, .. } => lock(reader).transaction("BEGIN", work),
             Backend::Server { server, slots, turn } => {
                 let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
                 self.on(&mut take(slots, turn), server, begin, work)
@@ -92,7 +93,7 @@ impl Database {
     ) -> Result<T, E> {
         const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
         match &self.backend {
-            Backend::File { writer, .. } => locked(writer).transaction("BEGIN IMMEDIATE", work),
+            Backend::File { writer, .. } => lock(writer).transaction("BEGIN IMMEDIATE", work),
             Backend::Server { server, slots, turn } => {
                 let begin = match writes {
                     Writes::Anything => self.schema.begin_alone(),
@@ -123,10 +124,6 @@ impl Database {
     }
 }
 
-fn locked<T>(slot: &Slot<T>) -> MutexGuard<'_, T> {
-    slot.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// The first that is free, so that a quiet service keeps few connections.
 fn take<'a, T>(slots: &'a [Slot<T>], turn: &AtomicUsize) -> MutexGuard<'a, T> {
     let free = slots.iter().find_map(|slot| match slot.try_lock() {
@@ -134,5 +131,5 @@ fn take<'a, T>(slots: &'a [Slot<T>], turn: &AtomicUsize) -> MutexGuard<'a, T> {
         Err(TryLockError::Poisoned(free)) => Some(free.into_inner()),
         Err(TryLockError::WouldBlock) => None,
     });
-    free.unwrap_or_else(|| locked(&slots[turn.fetch_add(1, Relaxed) % slots.len()]))
+    free.unwrap_or_else(|| lock(&slots[turn.fetch_add(1, Relaxed) % slots.len()]))
 }

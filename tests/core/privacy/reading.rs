@@ -70,6 +70,14 @@ fn records_are_tagged_and_go_only_where_a_transfer_allows() {
             assert!(own.all(|logged| logged.entry["payload"]["jurisdiction"] == tag));
         }
 
+        let abroad = json!({
+            "principal_id": "abroad", "principal_type": "HEM", "key": jwk(&key("abroad")),
+            "jurisdiction": "US",
+        });
+        bench.ok("operator", json!({"register_principal": abroad}));
+        assert_eq!(bench.refused("abroad", json!({"list_escalations": {}})), Code::Residency);
+        bench.ok("alice", json!({"list_escalations": {}}));
+
         let takings = [json!({"read": {"collection": "sars"}}), json!({"request_package": {}})];
         let mut transfers = Vec::new();
         for auditor in ["sec", "regulator"] {

@@ -1,4 +1,4 @@
-use gec_core::limits::MARKED_VALUES;
+use gec_core::limits::{FINDINGS_IN_AN_OPERATION, MARKED_VALUES};
 use gec_records::entry::{Entry, Payload};
 use gec_records::envelope::{DataKey, Unopenable};
 use gec_records::{Digest, Uuid};
@@ -113,11 +113,13 @@ fn a_marked_field_is_sealed_wherever_its_text_is_copied() {
         bench.call_with("agent", json!({"submit_intent": idp}), marks).unwrap();
 
         let marker = "[REDACTED:PERSONAL]";
-        let metadata = json!({"who": {"name": marker, "age": marker, "vip": marker}, "sum": 42});
+        let metadata = json!({"who": marker, "sum": 42});
         let goal = format!("Refund {marker}, {marker}");
         has(&bench.last("HEM_TRIGGERED"), json!({"metadata": metadata, "goal_summary": goal}));
         assert!(!is_logged(bench, "Casey") && !is_logged(bench, "customer-17"));
-        assert!(values(bench, &latest(bench, "HEM_TRIGGERED")).contains(&json!(42)));
+        assert!(
+            values(bench, &latest(bench, "HEM_TRIGGERED")).iter().any(|value| value["age"] == 42)
+        );
     });
 }
 
@@ -200,11 +202,19 @@ fn the_operators_patterns_apply_at_once_and_after_a_restart() {
 #[test]
 fn a_request_cannot_swell_into_envelopes_without_bound() {
     run(|bench| {
-        let body = json!({"k".repeat(120): vec!["a@b.co"; 6000]});
-        let report = json!({"report_record": {"data_type": "TRACE", "body": body}});
-        let results = &bench.request("source", &vec![report; 5]).unwrap()["results"];
+        let report = |addresses: usize| {
+            let body = json!({"k".repeat(120): vec!["a@b.co"; addresses]});
+            json!({"report_record": {"data_type": "TRACE", "body": body}})
+        };
+        assert_eq!(
+            bench.refused("source", report(FINDINGS_IN_AN_OPERATION + 1)),
+            Code::RequestTooLarge
+        );
+        assert!(bench.vault.is_empty());
+        let most = vec![report(FINDINGS_IN_AN_OPERATION); 25];
+        let results = &bench.request("source", &most).unwrap()["results"];
         assert!(results[0]["done"].is_object());
-        assert_eq!(results[4]["refused"]["code"], "REQUEST_TOO_LARGE");
+        assert_eq!(results[24]["refused"]["code"], "REQUEST_TOO_LARGE");
     });
 }
 
@@ -233,5 +243,53 @@ fn every_entry_is_classified_and_a_sensitive_body_is_encrypted() {
             let level = text(&logged.entry["payload"]["classification"]);
             assert!(["public", "internal"].contains(&level));
         }
+    });
+}
+
+#[test]
+fn a_marked_objects_names_and_a_marked_numbers_digits_are_sealed_too() {
+    run(|bench| {
+        let session = bench.open("agent");
+        let metadata = json!({
+            "patients": {"Casey Jones": {"cc": EMAIL}},
+            "born": 19_840_312,
+            "note": "born 19840312",
+            "customer": 7_654_321,
+        });
+        let marks = json!([mark("7654321", &["/metadata/patients", "/metadata/born"])]);
+        let logged = submit(bench, &session, metadata, marks);
+        let record = logged.record()["metadata"].to_string();
+        assert!(
+            !record.contains(|c: char| c.is_ascii_digit()) && !record.contains("Casey"),
+            "{record}"
+        );
+        bench.ok("operator", erasure(EMAIL));
+        assert!(values(bench, &logged).is_empty());
+    });
+}
+
+#[test]
+fn an_erased_name_does_not_live_on_in_the_pointer_of_another_envelope() {
+    run(|bench| {
+        let session = bench.open("agent");
+        let doctor = format!("/metadata/{EMAIL}/doctor");
+        let marks = json!([mark("bob", &[&doctor]), mark("other", &[])]);
+        let logged = submit(bench, &session, json!({EMAIL: {"doctor": "Bob Roe"}}), marks);
+        bench.ok("operator", erasure(EMAIL));
+        let [left] = &bench.originals(&logged)[..] else { panic!("Bob's alone is left") };
+        assert_eq!(logged.record().pointer(text(&left["field"])).unwrap(), "[REDACTED:PERSONAL]");
+        assert!(!left.to_string().contains("casey"));
+    });
+}
+
+#[test]
+fn an_agent_cannot_blot_out_the_gecs_own_words() {
+    run(|bench| {
+        let (session, words) = (bench.open("agent"), "a policy requires a human's decision");
+        let idp = merged(bench.idp(&session, "refund"), json!({"metadata": {"detail": words}}));
+        let marks = json!({"personal_data": [mark(words, &[])]});
+        bench.call_with("agent", json!({"submit_intent": idp}), marks).unwrap();
+        let expected = json!({"detail": words, "metadata": {"detail": "[REDACTED:PERSONAL]"}});
+        has(&bench.last("HEM_TRIGGERED"), expected);
     });
 }

@@ -171,6 +171,13 @@ fn a_humans_constraints_are_not_evaded_through_another_session() {
     gateway.answer(1, json!({}));
     gateway.assert_not_run(3, "under `constraint:");
     gateway.complete(4, "other");
+
+    gateway.send(large_refund(5));
+    office.await_escalation();
+    gateway.pass(cancellation(5));
+    eventually("the withdrawal", || office.escalations().is_empty().then_some(()));
+    gateway.send(call(6, "mail", json!({})));
+    gateway.assert_not_run(6, "restart the gateway");
     assert_eq!(gateway.finish(), 0);
 }
 

@@ -1,7 +1,7 @@
 //! The log, in SQLite or on PostgreSQL.
 
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use gec_records::Digest;
 use gec_records::checkpoint::TreeHead;
@@ -9,6 +9,7 @@ use gec_records::key::Ed25519;
 use gec_records::merkle::{leaf_hash, root_from_path};
 use gec_service::database::{Connection, Database, DatabaseError, Row, Schema, Server, Writes};
 use gec_service::file::{self, Lock};
+use gec_service::lock;
 
 use super::{OpenError, tree};
 
@@ -113,10 +114,10 @@ impl Store {
     /// commit was tried: [`Self::prove`] says whether the entry is there.
     pub fn append(&self, entry: NewEntry) -> Result<(), StoreError> {
         let id = entry.id;
-        locked(&self.waiting).push(entry);
-        let _writer = locked(&self.writer);
+        lock(&self.waiting).push(entry);
+        let _writer = lock(&self.writer);
         let batch = {
-            let mut waiting = locked(&self.waiting);
+            let mut waiting = lock(&self.waiting);
             if !waiting.iter().any(|entry| entry.id == id) {
                 return Ok(());
             }
@@ -203,9 +204,4 @@ fn adopt(database: &Connection, key: Ed25519) -> Result<Vec<Ed25519>, StoreError
     database.change(sql, [key.0])?;
     let rows = database.all("SELECT public_key FROM keys ORDER BY rank DESC", ())?;
     rows.iter().map(|row| Ok(Ed25519(row.get(0)?))).collect()
-}
-
-/// A panic rolls back its transaction, so a poisoned lock still guards a sound value.
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -4,12 +4,9 @@ use anyhow::{Context, Result};
 use gec_records::{Name, Time, Uuid};
 use serde_json::{Value, json};
 
-use crate::command::request::Signing;
+use crate::command::request::{Signing, is_full_page};
 use crate::command::{Report, shown};
 use crate::deployment::Deployment;
-
-/// The host ends an answer at 1,000 entries or 16 MiB, so a smaller one is the last.
-const FULL_PAGE: (usize, usize) = (1000, 8 << 20);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -84,7 +81,7 @@ fn read(deployment: &Deployment, signing: &Signing, mut asked: Value) -> Result<
         answer.result(0)?;
         let page = answer.rows[0].as_array().context("the host sent no rows")?;
         entries.extend_from_slice(page);
-        let is_full = page.len() >= FULL_PAGE.0 || answer.rows.to_string().len() >= FULL_PAGE.1;
+        let is_full = is_full_page(page, 1000);
         match page.last().and_then(|last| last["sequence"].as_u64()) {
             Some(last)
                 if is_full

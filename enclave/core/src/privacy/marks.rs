@@ -31,6 +31,7 @@ pub(crate) struct Marks<B> {
     pub(super) subjects: heapless::Vec<SubjectTag, SUBJECTS_IN_AN_OPERATION>,
     values: Array<B>,
     count: usize,
+    pub by_agent: bool,
 }
 
 impl<B: Buffer + Default> Marks<B> {
@@ -59,21 +60,19 @@ impl<B: Buffer + Default> Marks<B> {
         value.try_for_each(|value| self.add_leaves(place, Text::new(""), value)).map(|()| place)
     }
 
+    /// An object is kept whole too. Its leaves are for finding them where they are repeated.
     fn add_leaves(&mut self, subject: u64, member: Text<'_>, value: Json<'_>) -> Result {
-        match value.kind() {
-            Kind::Null => Ok(()),
-            Kind::Object => value.members().try_for_each(|(m, v)| self.add_leaves(subject, m, v)),
-            Kind::Array => value.elements().try_for_each(|v| self.add_leaves(subject, member, v)),
-            _ => {
-                self.count = self.count.saturating_add(1);
-                require!(
-                    self.count <= MARKED_VALUES,
-                    RequestTooLarge,
-                    "an operation has at most {MARKED_VALUES} marked values and subjects"
-                );
-                self.values.push(&Marked { subject, member, value })
-            }
+        self.count = self.count.saturating_add(1);
+        require!(
+            self.count <= MARKED_VALUES,
+            RequestTooLarge,
+            "an operation has at most {MARKED_VALUES} marked values and subjects"
+        );
+        if !matches!(value.kind(), Kind::Null | Kind::Array) {
+            self.values.push(&Marked { subject, member, value })?;
         }
+        value.members().try_for_each(|(name, inner)| self.add_leaves(subject, name, inner))?;
+        value.elements().try_for_each(|inner| self.add_leaves(subject, member, inner))
     }
 
     pub(super) fn values(&self) -> Result<heapless::Vec<Marked<'_>, MARKED_VALUES>> {

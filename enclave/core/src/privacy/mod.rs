@@ -8,6 +8,7 @@ mod reading;
 mod scrub;
 mod seal;
 mod settings;
+mod walk;
 
 pub(crate) use expiry::ExpiryRun;
 pub(crate) use marks::Marks;

@@ -34,6 +34,8 @@ impl State {
             session.digest = fold(session.digest, entry.payload_hash);
             session.active_at = now;
             bump(&mut session.tally.rows);
+            let bytes = entry.payload.as_bytes().len() as u64;
+            session.tally.row_bytes = session.tally.row_bytes.saturating_add(bytes);
         }
         match *event {
             Event::IdpSubmitted(ref idp) => self.declare(number, idp)?,

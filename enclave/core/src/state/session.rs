@@ -88,6 +88,7 @@ pub(crate) struct Tally {
     pub step_sequence: u64,
     pub intents: u64,
     pub rows: u64,
+    pub row_bytes: u64,
     pub goal_bytes: u64,
     pub transitions: u64,
     pub escalations: u64,

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::listing::{Kind, Listing};
 use super::{Step, table, table_of, text};
 use crate::command::audit::Scope;
-use crate::command::request::Signing;
+use crate::command::request::{Signing, is_full_page};
 use crate::command::{Report, shown, word};
 use crate::deployment::Deployment;
 
@@ -238,7 +238,8 @@ fn list(reader: &Reader, asked: &List) -> Result<Report> {
         let item = json!({
             "entry": sequence(row),
             "time": entry(row)["timestamp"],
-            "event": entry(row)["payload"]["event_type"],
+            "event": entry(row).get("payload").unwrap_or(entry(row))["event_type"],
+            "expired_by": entry(row)["expired_by"],
             "status": status,
             "record": record(row),
         });
@@ -252,7 +253,7 @@ fn list(reader: &Reader, asked: &List) -> Result<Report> {
         }
     }
     let next = rows.last().map(|last| sequence(last).saturating_add(1));
-    let more = next.filter(|_| rows.len() == usize::from(asked.limit));
+    let more = next.filter(|_| is_full_page(rows, asked.limit.into()));
     let more = more.map(|next| format!("There may be more: add --start {next}.\n"));
     let text = format!("{}{doubts}{}", table(&headings, cells), more.unwrap_or_default());
     let json = json!({"rows": listed, "next": next, "doubts": doubts.lines().collect::<Vec<_>>()});

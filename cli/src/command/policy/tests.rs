@@ -49,7 +49,7 @@ fn each_kind_of_mistake_is_found_once_and_its_mended_twin_is_not() {
         assert!(matches!(&found[..], [only] if is_it(only)), "{wrong}: {found:?}");
         assert_eq!(findings(&when(right)), [""; 0], "{right}");
     }
-    assert_eq!(findings(include_str!("../deployment/starter.cedar")), [""; 0]);
+    assert_eq!(findings(include_str!("../../deployment/starter.cedar")), [""; 0]);
 }
 
 #[test]

@@ -1,0 +1,90 @@
+//! What a command prints, and how it ends.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use serde_json::{Value, json};
+
+/// What a command has to say, to a person and to a program.
+pub struct Report {
+    pub holds: bool,
+    pub text: String,
+    pub json: Value,
+}
+
+impl Report {
+    pub fn new(text: impl Display, json: Value) -> Self {
+        Self { holds: true, text: text.to_string(), json }
+    }
+
+    /// For a command whose result is only that it was done.
+    pub fn done(text: impl Display) -> Self {
+        let text = text.to_string();
+        Self::new(&text, json!({"done": text}))
+    }
+
+    pub fn of(holds: bool, report: &(impl Display + serde::Serialize)) -> anyhow::Result<Self> {
+        Ok(Self { holds, ..Self::new(report, serde_json::to_value(report)?) })
+    }
+
+    pub fn print(&self, json: bool) -> ExitCode {
+        let text = if json { self.json.to_string() } else { self.text.trim_end().to_owned() };
+        let _reader_may_have_gone = writeln!(std::io::stdout(), "{text}");
+        ExitCode::from(u8::from(!self.holds))
+    }
+
+    /// A refusal by the GEC or the verifier is status 1. Anything else kept us from asking.
+    pub fn failure(error: &anyhow::Error, json: bool) -> ExitCode {
+        let code = refusal_code(error);
+        // Many errors repeat their cause in their own text.
+        let mut text = String::new();
+        for cause in error.chain().map(|cause| cause.to_string()) {
+            if !text.contains(&cause) {
+                text = if text.is_empty() { cause } else { format!("{text}: {cause}") };
+            }
+        }
+        eprintln!("gec: {text}");
+        if code.as_deref() == Some(gec_records::outcome::Code::SignInRequired.as_str()) {
+            eprintln!("Run `gec sign-in`, with the same --as.");
+        }
+        if json {
+            let _reader_may_have_gone =
+                writeln!(std::io::stdout(), "{}", json!({"error": text, "code": code}));
+        }
+        ExitCode::from(if code.is_some() { 1 } else { 2 })
+    }
+}
+
+pub fn refusal_code(error: &anyhow::Error) -> Option<String> {
+    use gec_kia_verifier::ClientError::Refused;
+    error.chain().find_map(|cause| {
+        match (cause.downcast_ref(), cause.downcast_ref(), cause.downcast_ref()) {
+            (Some(gec_client::Error::Refused { code, .. }), ..)
+            | (_, Some(gec_host::Error::Verifier(Refused { code, .. })), _)
+            | (.., Some(Refused { code, .. })) => Some(code.clone()),
+            (_, Some(gec_host::Error::Enclave { code, .. }), _) => Some(code.to_string()),
+            _ => None,
+        }
+    })
+}
+
+/// Reads a word of a vocabulary in any case, with hyphens for underscores.
+pub fn word<T: std::str::FromStr<Err: Display>>(text: &str) -> Result<T, String> {
+    let shouted = text.to_uppercase().replace('-', "_");
+    text.parse().or_else(|_| shouted.parse()).map_err(|error: T::Err| error.to_string())
+}
+
+/// A JSON value as text that is safe on a terminal.
+pub fn shown(value: &Value) -> String {
+    let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    text.chars()
+        .map(|c| {
+            if matches!(c, '"' | '\'' | '\\') {
+                c.to_string()
+            } else {
+                c.escape_debug().to_string()
+            }
+        })
+        .collect()
+}

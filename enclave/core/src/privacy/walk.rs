@@ -1,0 +1,299 @@
+//! One pass over a record's JSON, which finds its personal data and can write it out without.
+
+use core::fmt::{self, Write as _};
+use core::ops::Range;
+
+use gec_records::Name;
+use gec_records::buffer::{Buffer, Full, Write};
+use gec_records::envelope::Original;
+use gec_records::json::{Encode, Json, Kind, Text};
+use gec_records::outcome::Code;
+
+use super::marks::{Marked, subject_tag};
+use super::scrub::{Group, Item, MARKED, Marker, Originals, UNATTRIBUTED};
+use crate::Platform;
+use crate::platform::{CARD, Finder, Found};
+use crate::refusal::{OrRefuse, Result, detail};
+use crate::scratch::kept;
+
+/// A marked value this long is also looked for inside other text.
+const SHORTEST_PHRASE: usize = 4;
+/// The most bytes that JSON takes to write one.
+const ESCAPE_BYTES: usize = 6;
+
+/// Where a value stands. It is written as a JSON Pointer.
+struct Path<'a> {
+    parent: Option<&'a Path<'a>>,
+    /// The innermost member. An array's elements have its name, and an index too.
+    member: Text<'a>,
+    /// That name as it is logged. The original may be somebody else's data.
+    logged: Text<'a>,
+    index: Option<usize>,
+}
+
+impl Path<'_> {
+    const ROOT: Self =
+        Self { parent: None, member: Text::new(""), logged: Text::new(""), index: None };
+}
+
+impl fmt::Display for Path<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(parent) = self.parent else { return Ok(()) };
+        write!(f, "{parent}/")?;
+        match self.index {
+            Some(index) => write!(f, "{index}"),
+            None => self.logged.chars().try_for_each(|character| match character {
+                '~' => f.write_str("~0"),
+                '/' => f.write_str("~1"),
+                other => f.write_char(other),
+            }),
+        }
+    }
+}
+
+pub(super) struct Walk<'a, P: Platform> {
+    platform: &'a P,
+    free_text: &'a [&'a str],
+    marked: &'a [Marked<'a>],
+    /// A member in which marks do not apply.
+    pub unmarked: Option<&'a str>,
+    pub detected_in: Group,
+    pub originals: Originals<P::Buffer>,
+    findings: usize,
+    most_findings: usize,
+    pub out: Option<P::Buffer>,
+    /// Keeps replaced names apart. It starts at random, so no caller can have used the same name.
+    pub renamed: u64,
+}
+
+impl<P: Platform> Write for Walk<'_, P> {
+    fn put(&mut self, bytes: &[u8]) -> core::result::Result<(), Full> {
+        self.out.as_mut().map_or(Ok(()), |out| out.put(bytes))
+    }
+}
+
+impl<'a, P: Platform> Walk<'a, P> {
+    pub fn new(
+        platform: &'a P,
+        free_text: &'a [&'a str],
+        marked: &'a [Marked<'a>],
+        most_findings: usize,
+    ) -> Self {
+        Self {
+            platform,
+            free_text,
+            marked,
+            unmarked: None,
+            detected_in: UNATTRIBUTED,
+            originals: Originals::default(),
+            findings: 0,
+            most_findings,
+            out: None,
+            renamed: 0,
+        }
+    }
+
+    pub fn root(&mut self, json: Json<'_>) -> Result {
+        self.value(json, &Path::ROOT, false)
+    }
+
+    fn count_finding(&mut self) -> Result {
+        self.findings = self.findings.saturating_add(1);
+        let most = self.most_findings;
+        require!(
+            self.findings <= most,
+            RequestTooLarge,
+            "an operation holds at most {most} pieces of personal data"
+        );
+        Ok(())
+    }
+
+    fn value(&mut self, json: Json<'_>, path: &Path<'_>, is_free: bool) -> Result {
+        if is_free
+            && json.kind() == Kind::Object
+            && let Some(group) = self.marked_as(json, path)
+        {
+            return self.whole(group, json, path);
+        }
+        match (json.kind(), json.text()) {
+            (Kind::Object, _) => {
+                self.put(b"{")?;
+                for (place, (member, value)) in json.members().enumerate() {
+                    let is_named = member.as_str().is_some_and(|m| self.free_text.contains(&m));
+                    let is_nested = matches!(value.kind(), Kind::Object | Kind::Array);
+                    if !(self.out.is_some() || is_free || is_named || is_nested) {
+                        continue;
+                    }
+                    let renamed = if is_free { self.text(member, path, true)? } else { None };
+                    let logged = renamed.as_ref().map(as_text).transpose()?.unwrap_or(member);
+                    self.put(if place == 0 { b"" } else { b"," })?;
+                    logged.encode(self)?;
+                    self.put(b":")?;
+                    let marked = self.marked;
+                    if !is_free && self.unmarked.is_some_and(|name| member == name) {
+                        self.marked = &[];
+                    }
+                    let path = Path { parent: Some(path), member, logged, index: None };
+                    self.value(value, &path, is_free || is_named)?;
+                    self.marked = marked;
+                }
+                Ok(self.put(b"}")?)
+            }
+            (Kind::Array, _) => {
+                self.put(b"[")?;
+                for (index, element) in json.elements().enumerate() {
+                    self.put(if index == 0 { b"" } else { b"," })?;
+                    let path = Path { parent: Some(path), index: Some(index), ..*path };
+                    self.value(element, &path, is_free)?;
+                }
+                Ok(self.put(b"]")?)
+            }
+            (_, Some(text)) if is_free => {
+                let rewritten = self.text(text, path, false)?;
+                Ok(rewritten.as_ref().map(as_text).transpose()?.unwrap_or(text).encode(self)?)
+            }
+            (Kind::Number | Kind::Boolean, _) if is_free => self.scalar(json, path),
+            _ => Ok(self.put(json.as_bytes())?),
+        }
+    }
+
+    /// The subject for whom this very value was marked, in a member of this name.
+    fn marked_as(&self, json: Json<'_>, path: &Path<'_>) -> Option<Group> {
+        let marked = self.marked.iter().find(|m| m.value == json && m.member == path.member);
+        marked.map(|marked| marked.subject as Group)
+    }
+
+    /// One marker for a marked object, whose names may be as personal as its values.
+    fn whole(&mut self, group: Group, json: Json<'_>, path: &Path<'_>) -> Result {
+        self.tag_leaves(group, json)?;
+        self.count_finding()?;
+        self.set_aside(group, MARKED, path, json)?;
+        Ok(gec_records::buffer::format(self, format_args!("\"{}\"", Marker(MARKED)))?)
+    }
+
+    /// So that what can be detected in it can be erased by, too.
+    fn tag_leaves(&mut self, group: Group, json: Json<'_>) -> Result {
+        let names = json.members().map(|(name, _)| name);
+        let number = (json.kind() == Kind::Number).then_some(Text::new(json.as_str()));
+        for text in names.chain(json.text()).chain(number) {
+            let mut unescaped = P::Buffer::default();
+            let plain = plain(text, &mut unescaped)?;
+            for Found { range, .. } in self.platform.find_personal_data(plain, core::iter::empty())
+            {
+                self.count_finding()?;
+                let value = Text::new(plain.get(range).or_refuse(Code::Internal, "a finding")?);
+                self.originals.push(group, Item::Tag, &subject_tag(value))?;
+            }
+        }
+        let mut inner = json.members().map(|(_, value)| value).chain(json.elements());
+        inner.try_for_each(|value| self.tag_leaves(group, value))
+    }
+
+    /// A number is an amount or a time, unless it is marked or is a whole card number.
+    fn scalar(&mut self, json: Json<'_>, path: &Path<'_>) -> Result {
+        let digits = json.as_str();
+        let card = Found { range: 0..digits.len(), finder: Finder::Pattern(CARD) };
+        let is_card = digits.len() >= 14
+            && self.platform.find_personal_data(digits, core::iter::empty()).any(|f| f == card);
+        let is_spelt = |marked: &&Marked<'_>| {
+            json.kind() == Kind::Number
+                && digits.len() >= SHORTEST_PHRASE
+                && marked.value.text().is_some_and(|t| t == digits)
+        };
+        let spelt = || self.marked.iter().find(is_spelt).map(|marked| marked.subject as Group);
+        let (group, kind) = match self.marked_as(json, path).or_else(spelt) {
+            Some(group) => (group, MARKED),
+            None if is_card => (self.detected_in, CARD),
+            None => return Ok(self.put(json.as_bytes())?),
+        };
+        self.count_finding()?;
+        if is_card {
+            self.originals.push(group, Item::Tag, &subject_tag(Text::new(digits)))?;
+        }
+        self.set_aside(group, kind, path, json)?;
+        Ok(gec_records::buffer::format(self, format_args!("\"{}\"", Marker(kind)))?)
+    }
+
+    /// The text with markers, if it needs any.
+    fn text(
+        &mut self,
+        text: Text<'_>,
+        path: &Path<'_>,
+        is_name: bool,
+    ) -> Result<Option<P::Buffer>> {
+        let mut unescaped = P::Buffer::default();
+        let plain = plain(text, &mut unescaped)?;
+        let longest = plain.len().saturating_mul(ESCAPE_BYTES).saturating_add(2);
+        let fitting = self.marked.iter().filter(|marked| marked.value.as_bytes().len() <= longest);
+        let phrases = fitting.filter_map(|marked| {
+            let digits = marked.value.as_str();
+            let is_long_number =
+                marked.value.kind() == Kind::Number && digits.len() >= SHORTEST_PHRASE;
+            let phrase = marked.value.text().or(is_long_number.then_some(Text::new(digits)));
+            let phrase = phrase.filter(|phrase| !phrase.is_blank())?;
+            let counts = phrase.is_longer_than(SHORTEST_PHRASE - 1) || (phrase == text && !is_name);
+            counts.then_some((marked.subject as Group, phrase))
+        });
+        let mut found = self.platform.find_personal_data(plain, phrases).peekable();
+        if found.peek().is_none() {
+            return Ok(None);
+        }
+
+        let piece = |range: Range<usize>| plain.get(range).or_refuse(Code::Internal, "a finding");
+        let (mut rewritten, mut end) = (P::Buffer::default(), 0);
+        while let Some(first) = found.next() {
+            // Findings that overlap make one marker, and each can be erased by.
+            let (mut span, kind, mut group) = (first.range.clone(), first.finder.kind(), None);
+            let (mut next, mut tags) = (Some(first), Originals::<P::Buffer>::default());
+            while let Some(Found { range, finder }) = next {
+                self.count_finding()?;
+                span.end = span.end.max(range.end);
+                match finder {
+                    Finder::Marked(subject) => group = group.or(Some(subject)),
+                    Finder::Pattern(_) => {
+                        tags.push(0, Item::Tag, &subject_tag(Text::new(piece(range)?)))?;
+                    }
+                }
+                next = found.next_if(|other| other.range.start < span.end);
+            }
+            let group = group.unwrap_or(self.detected_in);
+            tags.of(0, Item::Tag)
+                .try_for_each(|tag| self.originals.push(group, Item::Tag, &tag))?;
+            let mut value = P::Buffer::default();
+            piece(span.clone())?.encode(&mut value)?;
+            self.set_aside(group, kind, path, kept(&value)?)?;
+            let before = piece(end..span.start)?;
+            gec_records::buffer::format(&mut rewritten, format_args!("{before}{}", Marker(kind)))?;
+            end = span.end;
+        }
+        rewritten.put(piece(end..plain.len())?.as_bytes())?;
+        if is_name {
+            self.renamed = self.renamed.wrapping_add(1);
+            rewritten.put(detail(format_args!("#{:x}", self.renamed)).as_bytes())?;
+        }
+        Ok(Some(rewritten))
+    }
+
+    fn set_aside(&mut self, group: Group, kind: Name, path: &Path<'_>, value: Json<'_>) -> Result {
+        let mut field = heapless::String::<128>::new();
+        let _cut_to_fit = write!(field, "{path}");
+        self.originals.push(
+            group,
+            Item::Original,
+            &Original { field: Text::new(&field), kind, value },
+        )
+    }
+}
+
+/// The text without its escapes, in `scratch` if it has any.
+fn plain<'t>(text: Text<'t>, scratch: &'t mut impl Buffer) -> Result<&'t str> {
+    if let Some(plain) = text.as_str() {
+        return Ok(plain);
+    }
+    gec_records::buffer::format(scratch, format_args!("{text}"))?;
+    core::str::from_utf8(Buffer::bytes(scratch)).or_refuse(Code::Internal, "text")
+}
+
+fn as_text(rewritten: &impl Buffer) -> Result<Text<'_>> {
+    core::str::from_utf8(rewritten.bytes()).map(Text::new).or_refuse(Code::Internal, "text")
+}
