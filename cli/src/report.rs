@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
+use gec_records::outcome::Code;
 use serde_json::{Value, json};
 
 /// What a command has to say, to a person and to a program.
@@ -45,8 +46,12 @@ impl Report {
             }
         }
         eprintln!("gec: {text}");
-        if code.as_deref() == Some(gec_records::outcome::Code::SignInRequired.as_str()) {
-            eprintln!("Run `gec sign-in`, with the same --as.");
+        match code.as_deref().and_then(Code::parse) {
+            Some(Code::SignInRequired) => eprintln!("Run `gec sign-in`, with the same --as."),
+            Some(Code::Forbidden) if text.contains("a principal of type") => {
+                eprintln!("Give --as with the name of a principal who may.");
+            }
+            _ => {}
         }
         if json {
             let _reader_may_have_gone =

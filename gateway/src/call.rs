@@ -146,7 +146,7 @@ impl Governed<'_> {
     /// Returns the session's status once it waits no more, or null if it has been closed.
     fn poll(&self, session: &mut Session, hem_id: &str) -> Result<Value, NotRun> {
         let message = format!("Waiting for a human to decide escalation {hem_id}");
-        tracing::warn!("{}: {message}; see `gec escalation list`", self.call.action);
+        tracing::warn!("{}: {message}; see `gec escalation list --as APPROVER`", self.call.action);
         let (started, mut heard, mut count) = (Instant::now(), Instant::now(), 0);
         loop {
             if let Some(token) = &self.call.progress_token {

@@ -50,7 +50,7 @@ impl Credentials {
         match value["version"].as_u64() {
             Some(Self::VERSION) => serde_json::from_str(&text).map_err(|why| invalid(path, why)),
             Some(version @ 2..) => Err(CredentialsError::Newer { path: path.to_owned(), version }),
-            _ => Err(invalid(path, "it has no `version`")),
+            _ => Err(invalid(path, "its `version` must be the number 1")),
         }
     }
 

@@ -229,3 +229,16 @@ fn inspect_gives_each_kind_of_evidence_its_exit_status() {
     );
     assert_eq!(run("eventlog scitt/SOURCES.txt").status.code(), Some(2));
 }
+
+#[test]
+fn a_policy_with_an_error_is_signed_only_without_strict() {
+    let site = Site::new("process");
+    let signed = || std::fs::read(site.path("policy.jwt")).unwrap();
+    let (before, misspelt) =
+        (signed(), "forbid (principal, action, resource) when { context.metdata.x };");
+    std::fs::write(site.path("policy.cedar"), misspelt).unwrap();
+    assert_eq!(json_of(&site.attempt(&["policy", "set", "--strict"]), 1)["findings"][0]["line"], 1);
+    assert_eq!(signed(), before);
+    site.run(&["policy", "set"]);
+    assert_ne!(signed(), before);
+}

@@ -204,3 +204,16 @@ fn a_name_that_is_added_again_gets_a_new_key() {
     site.run(&["principal", "remove", "bot"]);
     assert_ne!(site.add("bot", "agent").public_key(), leaked);
 }
+
+#[test]
+fn a_renewed_certificate_serves_and_the_old_authority_is_not_believed() {
+    let site = Site::new("process");
+    let up = site.up();
+    assert!(stderr(&site.attempt(&["key", "renew-tls"])).contains("stop the deployment"));
+    let with_old_authority = site.http("host");
+    up.stop();
+    site.run(&["key", "renew-tls"]);
+    let _up = site.up();
+    site.run(&["status"]);
+    assert!(with_old_authority.get("/healthz").is_err());
+}

@@ -120,8 +120,8 @@ fn sign_in(deployment: &Deployment, signing: &Signing, code: Option<String>) -> 
     let path = deployment.sign_in_path(signing.principal);
     path.parent().map_or(Ok(()), file::create_directory)?;
     file::write_secret(path, token)?;
-    let (role, until) = (shown(&signed_in["access_role"]), shown(&signed_in["expires_at"]));
-    Ok(Report::new(format_args!("Signed in as {role} until {until}."), signed_in))
+    let (name, until) = (signing.principal, shown(&signed_in["expires_at"]));
+    Ok(Report::new(format_args!("Signed in as `{name}` until {until}."), signed_in))
 }
 
 /// The secret is shown once and stored nowhere here, or it would be no second factor.

@@ -76,6 +76,13 @@ pub enum Key {
         #[arg(value_enum, default_value = "gec")]
         holder: Holder,
     },
+    /// Make a new TLS certificate, under a new CA
+    #[command(after_help = "Example:\n  gec key renew-tls --tls-name gec.example")]
+    RenewTls {
+        /// A name or address besides those of this machine, as for `gec init`
+        #[arg(long = "tls-name", value_name = "NAME")]
+        tls_names: Vec<String>,
+    },
     /// Declare one of the GEC's keys compromised, and replace it if it is in use
     #[command(
         after_help = "Example:\n  gec key compromised --since 2026-03-01T09:00:00Z --reason 'The host was broken into.'"
@@ -106,6 +113,17 @@ pub fn key(deployment: &Deployment, command: Key) -> Result<Report> {
         Key::Rotate { holder: Holder::Operator } => rotate_operator_key(deployment),
         Key::Rotate { holder } => {
             rotate_service_key(deployment, matches!(holder, Holder::Verifier))
+        }
+        Key::RenewTls { tls_names } => {
+            // A running host would boot again, and not believe its own verifier.
+            let host =
+                gec_service::http::Client::new(&deployment.config.host.url, Some(&deployment.ca()));
+            let is_up = host.is_ok_and(|host| host.get("/healthz").is_ok());
+            ensure!(!is_up, "stop the deployment first");
+            deployment.make_certificates(&tls_names)?;
+            Ok(Report::done(
+                "Renewed. Give callers the new tls/ca.pem, and run `gec agent add` again for each agent.",
+            ))
         }
         Key::Compromised { key_id, since, reason } => {
             let status =

@@ -149,10 +149,7 @@ fn make_anchors(deployment: Deployment, arguments: &Init) -> Result<Deployment> 
 
 /// What each instance has of its own.
 fn equip(deployment: &Deployment, arguments: &Init) -> Result<()> {
-    let names = ["127.0.0.1", "localhost"]
-        .into_iter()
-        .chain(arguments.tls_names.iter().map(String::as_str));
-    tls::generate(deployment.path(TLS), &names.collect::<Vec<_>>())?;
+    deployment.make_certificates(&arguments.tls_names)?;
     file::write(deployment.path(POLICY_TEXT), include_str!("starter.cedar"))?;
     deployment.sign_policy(include_str!("starter.cedar"))?;
     match arguments.platform {
@@ -198,6 +195,12 @@ impl Deployment {
             "Made a deployment in {dir}.\nStart it with `gec up --dir {dir}`. It will serve at {url}."
         );
         Report::new(text, json!({"dir": self.dir, "url": url}))
+    }
+
+    /// A new CA, and a certificate for this machine and `names`.
+    pub fn make_certificates(&self, names: &[String]) -> Result<()> {
+        let names = ["127.0.0.1", "localhost"].into_iter().chain(names.iter().map(String::as_str));
+        Ok(tls::generate(self.path(TLS), &names.collect::<Vec<_>>()).map(drop)?)
     }
 
     pub fn manufacture_tpm(&self) -> Result<()> {

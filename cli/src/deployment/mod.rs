@@ -42,8 +42,8 @@ impl Deployment {
         let path = dir.join(CONFIG);
         ensure!(
             path.exists(),
-            "{} is not a deployment; make one with `gec init`, or give --dir",
-            dir.display()
+            "{} is not a deployment; give --dir, or make one with `gec init`",
+            std::path::absolute(dir)?.display()
         );
         let text = file::read_text(&path, 1 << 16)?;
         let config: Config = toml::from_str(&text).with_context(|| path.display().to_string())?;

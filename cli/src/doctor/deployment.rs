@@ -101,7 +101,7 @@ fn certificate(deployment: &Deployment) -> Outcome {
     }
     let (end, path) = soonest.context("tls/ holds no certificate")?;
     let (end, now, path) = (Time::from_seconds(end), gec_service::now(), path.display());
-    let remedy = "put a new server.pem, server.key and ca.pem in tls/, and restart";
+    let remedy = "stop the deployment, and run `gec key renew-tls`";
     ensure!(end > now, "{path} expired at {end}: {remedy}");
     match end.seconds_since(now) / 86_400 {
         days @ ..EXPIRY_NOTICE_DAYS => note(format_args!("{path} has {days} days left: {remedy}")),

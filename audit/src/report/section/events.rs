@@ -11,7 +11,8 @@ pub fn gaps(page: &mut Page<'_>) -> io::Result<()> {
     let story = page.story;
     page.put(
         "<p>A verifier vouches for the GEC for a limited time, and must keep renewing that. A gap \
-         is a time when it did not.</p>\n",
+         is a time when it did not. It counts from the last good check, since nobody knows when \
+         after that the trouble began, so it can take in sessions that had ended by the failure.</p>\n",
         &[],
     )?;
     match story.period.filter(|_| !story.gaps.rows.is_empty()) {

@@ -81,7 +81,11 @@ fn of_session(event: &Event<'_>) -> Option<String> {
             format!("Alert, {} ({}): “{}”.", words(e.alert_severity), e.alert_trigger, e.detail)
         }
         Event::AttestationGapWarning(e) => {
-            format!("It was open in the gap of {} to {}.", moment(e.gap_start), moment(e.gap_end))
+            format!(
+                "Found later: it ran in the gap of {} to {}.",
+                moment(e.gap_start),
+                moment(e.gap_end)
+            )
         }
         _ => return None,
     })

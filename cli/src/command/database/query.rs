@@ -21,7 +21,7 @@ pub struct Arguments {
     /// Only the entries of this agent's sessions
     #[arg(long, value_name = "NAME")]
     agent: Option<Name>,
-    #[arg(long, value_name = "TYPE", value_parser = word::<EventType>)]
+    #[arg(long, alias = "event", value_name = "TYPE", value_parser = word::<EventType>)]
     event_type: Option<EventType>,
     #[arg(long, value_name = "ID")]
     instance: Option<KeyId>,

@@ -61,7 +61,7 @@ pub struct List {
     #[arg(long, value_name = "PRINCIPAL")]
     agent: Option<Name>,
     /// For entries, ales and rationales: only this type of event
-    #[arg(long, value_name = "TYPE", value_parser = word::<EventType>)]
+    #[arg(long, alias = "event-type", value_name = "TYPE", value_parser = word::<EventType>)]
     event: Option<EventType>,
     #[command(flatten)]
     scope: Scope,

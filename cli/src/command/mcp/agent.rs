@@ -100,14 +100,18 @@ pub fn add(deployment: &Deployment, asked: &Add) -> Result<Report> {
 
     let (renewed, path) = (earlier.is_some(), out.display());
     let expires_at = gec_service::now().plus_seconds(seconds);
-    let approver = approver_of(&so_type_id);
+    let approver = approver_of(so_type_id.as_str());
     let escalations = approver.map_or(
         "It has no approver, so a call that needs a human is refused; give one with --approver."
             .into(),
         |human| format!("Its escalations wait in `gec escalation list --as {human}`."),
     );
+    let before = earlier.as_ref().and_then(|earlier| approver_of(&earlier.object_type));
+    let replaced = before.filter(|before| Some(*before) != approver);
+    let replaced =
+        replaced.map_or(String::new(), |before| format!(" They no longer go to `{before}`."));
     let text = format!(
-        "{} `{name}`, with a mandate until {expires_at}.\n{escalations}\n\
+        "{} `{name}`, with a mandate until {expires_at}.\n{escalations}{replaced}\n\
          Its credentials, with its private key, are in {path}.\n\
          MCP:     gec mcp --credentials {path} -- SERVER_COMMAND\n\
          Python:  gec.Agent({out:?})",
@@ -138,8 +142,8 @@ fn earlier(out: &Path, name: Name, instance: &str) -> Result<Option<Credentials>
     Ok(Some(earlier))
 }
 
-fn approver_of(so_type_id: &Name) -> Option<&str> {
-    so_type_id.as_str().strip_prefix(TYPE)?.rsplit_once('/')?.0.strip_prefix('/')
+fn approver_of(so_type_id: &str) -> Option<&str> {
+    so_type_id.strip_prefix(TYPE)?.rsplit_once('/')?.0.strip_prefix('/')
 }
 
 fn is(error: &Error, code: Code) -> bool {

@@ -39,8 +39,13 @@ pub enum Command {
         trial: trial::Trial,
     },
     /// Sign a Cedar file, by default the deployment's policy.cedar, and put it in force
-    #[command(after_help = "Example:\n  gec policy set new.cedar")]
-    Set { file: Option<PathBuf> },
+    #[command(after_help = "Example:\n  gec policy set --strict new.cedar")]
+    Set {
+        file: Option<PathBuf>,
+        /// Sign nothing if `gec policy check` finds an error or a warning
+        #[arg(long)]
+        strict: bool,
+    },
 }
 
 /// Cedar recurses on a policy's nesting, so it gets the stack that it has in the enclave.
@@ -53,7 +58,7 @@ pub fn run(open: impl Fn() -> Result<Deployment> + Send, command: Command) -> Re
 }
 
 fn check_or_set(open: impl Fn() -> Result<Deployment>, command: Command) -> Result<Report> {
-    let (Command::Check { file, .. } | Command::Set { file }) = &command;
+    let (Command::Check { file, .. } | Command::Set { file, .. }) = &command;
     let path =
         file.clone().map_or_else(|| open().map(|deployment| deployment.path(POLICY_TEXT)), Ok)?;
     let (policies, name) = (read_text(&path)?, path.display());
@@ -65,6 +70,17 @@ fn check_or_set(open: impl Fn() -> Result<Deployment>, command: Command) -> Resu
     }
 
     let Command::Check { strict, trial, .. } = command else {
+        if matches!(command, Command::Set { strict: true, .. }) && !findings.is_empty() {
+            let report = Report::new(
+                format_args!("{text}Nothing was signed."),
+                json!({"findings": findings}),
+            );
+            return Ok(Report { holds: false, ..report });
+        }
+        if findings.iter().any(|finding| finding.severity != Severity::Warning) {
+            text += "WARNING: it is in force with these errors, and a `forbid` that fails denies. \
+                     --strict refuses such a policy.\n";
+        }
         let deployment = open()?;
         let _pause = deployment.pause()?;
         let (version, hash) = deployment.sign_policy(&policies)?;

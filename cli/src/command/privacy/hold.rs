@@ -50,8 +50,18 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
         Command::Place { subject, reason, signing, .. } => {
             let hold =
                 json!({"subject": subject.map(super::subject).transpose()?, "reason": reason});
+            let on = match &hold["subject"] {
+                serde_json::Value::Null => "everything".into(),
+                subject => format!(
+                    "`{}`.\nCheck the spelling: the log keeps no name, so `gec hold list` cannot show it",
+                    shown(subject)
+                ),
+            };
             let id = &signing.call(deployment, json!({"place_legal_hold": hold}))?["id"];
-            Ok(Report::new(format_args!("Placed hold {}.", shown(id)), json!({"hold_id": id})))
+            Ok(Report::new(
+                format_args!("Placed hold {} on {on}.", shown(id)),
+                json!({"hold_id": id}),
+            ))
         }
         Command::Release { hold_id, reason, signing } => {
             let hold = json!({"hold_id": hold_id.to_string(), "reason": reason});

@@ -49,7 +49,7 @@ class Credentials:
             raise invalid(str(error)) from None
         version = members.pop("version", None) if isinstance(members, dict) else None
         if not isinstance(version, int) or version < _VERSION:
-            raise invalid("it has no `version`")
+            raise invalid("its `version` must be the number 1")
         if version > _VERSION:
             raise CredentialsError(f"{path} is of version {version}, which needs a newer client")
         kinds: dict[str, Any] = {each.name: str for each in fields(cls)}
