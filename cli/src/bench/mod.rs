@@ -39,10 +39,10 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value = "5", value_parser = seconds)]
     seconds: Duration,
     /// Concurrent callers. The unbatched run has four times as many
-    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u16).range(1..=64))]
+    #[arg(long, value_name = "N", default_value_t = 8, value_parser = value_parser!(u16).range(1..=64))]
     callers: u16,
     /// How many sessions each caller advances with one request
-    #[arg(long, value_name = "N", default_value_t = 50, value_parser = value_parser!(u16).range(1..=200))]
+    #[arg(long, value_name = "N", default_value_t = 25, value_parser = value_parser!(u16).range(1..=200))]
     batch: u16,
     /// First grow the log to N entries, and compare it with itself at a tenth of that size
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1000..=100_000_000))]
