@@ -259,7 +259,7 @@ def test_credentials_load_as_people_save_them_and_mistakes_are_named(credentials
         (honest.replace("PRIVATE KEY", "PUBLIC KEY"), "`key`"),
         (honest.replace(credentials.url, "http://gec.invalid"), "must use https"),
         ("{\n[", "line 2"),
-        ("[]", "no `version`"),
+        ("[]", "`version` must be the number 1"),
     ]:
         path.write_text(content)
         with pytest.raises(gec.CredentialsError, match=cause):

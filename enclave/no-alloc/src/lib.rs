@@ -7,8 +7,8 @@
 
 use gec_core::{Boot, Enclave, Found, Platform, Question, Refusal, State, Verdict};
 use gec_records::buffer::Write;
-use gec_records::event::session::CedarOutcome;
 use gec_records::event::privacy::DetectionPattern;
+use gec_records::event::session::CedarOutcome;
 use gec_records::json::{List, Text};
 use gec_records::name;
 use gec_records::outcome::Code;

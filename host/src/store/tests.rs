@@ -163,6 +163,8 @@ proptest! {
         let mut log = Log::new();
         let mut facts: Vec<_> = (1..=3).map(|number| ("SESSION_OPENED", number, None)).collect();
         for (kind, session, tag, then) in steps {
+            // The core gives a request's entry no session.
+            let session = if KINDS[kind] == "REQUEST_PROCESSED" { 0 } else { session };
             let padding = if then == 0 { 70_000 } else { 100 };
             log.push_decoy(KINDS[kind], (session > 0).then_some(session), tag, padding);
             let expires = then % 5 == 1 && kind < 3;
