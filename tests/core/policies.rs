@@ -65,6 +65,22 @@ fn a_policy_that_fails_to_evaluate_denies() {
 }
 
 #[test]
+fn a_fraction_falls_on_the_right_side_of_a_limit() {
+    let policies = "permit (principal, action, resource) when {
+        context.rounded_down.cart.total >= 1 && context.rounded_up.cart.total <= 100 };";
+    run_with(policies, |bench| {
+        let inside = json!([1, 1.01, 99.99, 100, "100.00"]);
+        let outside = json!([0.99, -5.5, 100.01, "100.001", "5 EUR", 1e30]);
+        for (totals, expected) in [(inside, "PERMIT"), (outside, "DENY")] {
+            for total in totals.as_array().unwrap() {
+                let decided = decide(bench, "read", json!({"metadata": {"cart": {"total": total}}}));
+                assert_eq!(decided["decision"], expected, "{total}");
+            }
+        }
+    });
+}
+
+#[test]
 fn policies_see_the_agent_the_object_and_the_intent() {
     let policies = r#"
         permit (principal == Agent::"agent", action == Action::"read", resource is Object) when {

@@ -4,6 +4,7 @@ use std::process::Command;
 
 use serde_json::json;
 
+use crate::mcp::office::blocks;
 use crate::site::*;
 use crate::work::*;
 
@@ -63,8 +64,7 @@ fn a_person_lists_and_decides_an_escalation() {
 #[test]
 fn the_walk_through_in_the_manual_runs_as_written() {
     let manual = include_str!("../../docs/api.md");
-    let steps: String =
-        manual.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let steps = blocks(manual, "sh").concat();
     let site = Site::new("process");
     let _up = site.up();
     let path = format!(
@@ -155,7 +155,9 @@ fn a_policy_is_checked_and_tried_before_it_is_signed() {
     for (action, amount, decision) in [
         ("pay", json!(5), "PERMIT"),
         ("pay", json!(5000), "HEM_ROUTED"),
-        ("pay", json!(5.5), "DENY"),
+        ("pay", json!(9.99), "PERMIT"),
+        ("pay", json!("1000.01"), "HEM_ROUTED"),
+        ("pay", json!("a lot"), "DENY"),
         ("delete", json!(5), "DENY"),
     ] {
         let (metadata, [mut intent, _]) = (json!({"amount": amount}), work.open().action(action));

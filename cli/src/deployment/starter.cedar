@@ -5,11 +5,12 @@
 @description("The mandate and the object's state machine already limit what an agent may ask for.")
 permit (principal, action, resource);
 
-// Cedar compares only whole numbers. An amount such as 9.99 or "20" cannot be checked, so it is denied.
+// Cedar compares only whole numbers, so this reads the arguments with their fractions rounded up.
+// An amount that is no number at all is denied.
 @id("large-amounts-need-a-human")
 @hem_required
 permit (principal, action, resource)
-when { context.metadata has amount && context.metadata.amount > 1000 };
+when { context.rounded_up has amount && context.rounded_up.amount > 1000 };
 
 @id("no-deletion")
 forbid (principal, action, resource)

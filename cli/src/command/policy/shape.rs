@@ -58,6 +58,8 @@ impl Type {
                 ("action", Self::String, Always),
                 ("time", Self::Number, Always),
                 ("metadata", Self::Record, Always),
+                ("rounded_up", Self::Record, Always),
+                ("rounded_down", Self::Record, Always),
                 // Every intent has these two. Only a budget transfer is asked about without one.
                 ("hem_urgency", Self::String, Always),
                 ("step_sequence", Self::Number, Always),

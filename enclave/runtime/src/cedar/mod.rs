@@ -1,17 +1,19 @@
 //! Decides intents with Cedar.
 
+mod request;
+
 use std::collections::{HashMap, HashSet};
-use std::sync::LazyLock;
 
 use cedar_policy::{
-    AuthorizationError, Authorizer, Context, Decision, Effect, Entities, Entity, EntityId,
-    EntityTypeName, EntityUid, Policy, PolicyId, PolicySet, Request, RestrictedExpression as Value,
+    AuthorizationError, Authorizer, Decision, Effect, Entities, Policy, PolicyId, PolicySet,
+    Request,
 };
 use gec_core::{Question, Verdict};
 use gec_records::event::session::CedarOutcome;
-use gec_records::json::{Json, Kind};
 use gec_records::{Name, name};
 use miette::Diagnostic;
+
+use self::request::request;
 
 const NAMING: [&str; 3] = ["id", "record_id", "prd_id"];
 const HEM_REQUIRED: &str = "hem_required";
@@ -153,80 +155,6 @@ impl Cedar {
     }
 }
 
-fn request(question: &Question<'_>, reads: Option<&[String]>) -> Option<(Request, Entities)> {
-    static TYPES: LazyLock<[Option<EntityTypeName>; 3]> =
-        LazyLock::new(|| ["Agent", "Action", "Object"].map(|name| name.parse().ok()));
-    let uid = |kind: &Option<EntityTypeName>, id: &str| {
-        Some(EntityUid::from_type_name_and_id(kind.clone()?, EntityId::new(id)))
-    };
-    let [agent, action, object] = &*TYPES;
-    let text = |key: &str, value: &str| (key.to_owned(), Value::new_string(value.to_owned()));
-
-    let resource = uid(object, &question.so_id.to_string())?;
-    let attributes =
-        [text("type", question.so_type_id.as_str()), text("state", question.state.as_str())];
-    let entity = Entity::new(resource.clone(), attributes.into(), HashSet::new()).ok()?;
-    let (principal, action) =
-        (uid(agent, question.agent_id.as_str())?, uid(action, question.action.as_str())?);
-    let request =
-        Request::new(principal, action, resource, context(question, reads)?, None).ok()?;
-    Some((request, Entities::from_entities([entity], None).ok()?))
-}
-
-fn context(question: &Question<'_>, reads: Option<&[String]>) -> Option<Context> {
-    let text = |value: &str| Value::new_string(value.to_owned());
-    let long = |value: u64| Value::new_long(value.try_into().unwrap_or(i64::MAX));
-    let is_read = |key: &str| reads.is_none_or(|reads| reads.iter().any(|read| read == key));
-    let idp = question.idp;
-    let members: [(&str, &dyn Fn() -> Option<Value>); 8] = [
-        ("action", &|| Some(text(question.action.as_str()))),
-        ("time", &|| Some(long(question.now.seconds()))),
-        ("mission_ref", &|| Some(text(question.mission_ref?.as_str()))),
-        ("hem_urgency", &|| Some(text(idp?.hem_urgency.as_str()))),
-        ("step_sequence", &|| Some(long(idp?.step_sequence))),
-        ("goal", &|| Some(Value::new_string(idp?.declared_goal.0?.description.to_string()))),
-        ("reasoning_type", &|| Some(text(idp?.reasoning_basis.0?.kind.as_str()))),
-        // The nudge keeps 0.29, which no float holds exactly, from rounding down to 28.
-        ("confidence_percent", &|| {
-            Some(long((idp?.confidence_level.0?.get() * 100.0 + 1e-9) as u64))
-        }),
-    ];
-    let wanted = members.into_iter().filter(|(key, _)| is_read(key));
-    let mut pairs: Vec<_> =
-        wanted.filter_map(|(key, value)| Some((key.into(), value()?))).collect();
-    if is_read("metadata") {
-        let metadata = idp.and_then(|idp| idp.metadata.0).unwrap_or(Json::NULL);
-        pairs.push(("metadata".to_owned(), record(metadata)?));
-    }
-    Context::from_pairs(pairs).ok()
-}
-
-/// Built by hand, because Cedar's own JSON reader would let an agent write entities and functions.
-fn record(object: Json<'_>) -> Option<Value> {
-    let members = object.members().filter(|(_, value)| value.kind() != Kind::Null);
-    let members = members.map(|(name, member)| Some((name.to_string(), value(member)?)));
-    Value::new_record(members.collect::<Option<Vec<_>>>()?).ok()
-}
-
-/// Cedar has no null, so nulls are left out, and no floats, so other numbers become strings.
-fn value(json: Json<'_>) -> Option<Value> {
-    Some(match json.kind() {
-        Kind::Object | Kind::Null => record(json)?,
-        Kind::Array => Value::new_set(
-            json.elements()
-                .filter(|e| e.kind() != Kind::Null)
-                .map(value)
-                .collect::<Option<Vec<_>>>()?,
-        ),
-        Kind::String => Value::new_string(json.text()?.to_string()),
-        Kind::Boolean => Value::new_bool(json.decode().ok()?),
-        Kind::Number => json
-            .as_str()
-            .parse()
-            .map_or_else(|_| Value::new_string(json.as_str().to_owned()), Value::new_long),
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use gec_records::{Time, Uuid};
@@ -263,7 +191,8 @@ mod tests {
             r#"context.mission_ref == "m""#,
             r#"context. mission_ref == "m""#,
             r#"context["mission_ref"] == "m""#,
-            r#"context == {action: "pay", time: 7, mission_ref: "m", metadata: {}}"#,
+            r#"context == {action: "pay", time: 7, mission_ref: "m", metadata: {},
+                rounded_up: {}, rounded_down: {}}"#,
         ] {
             // A `forbid` that fails denies too, so its negation shows that it did not fail.
             for (clause, expected) in

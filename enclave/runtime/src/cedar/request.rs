@@ -1,0 +1,165 @@
+//! An intent as Cedar sees it.
+
+use std::collections::HashSet;
+use std::sync::LazyLock;
+
+use cedar_policy::{
+    Context, Entities, Entity, EntityId, EntityTypeName, EntityUid, Request,
+    RestrictedExpression as Value,
+};
+use gec_core::Question;
+use gec_records::json::{Json, Kind};
+
+/// Cedar compares only whole numbers. For a whole `n`, `x > n` just if `x` rounded up is, and
+/// `x < n` just if `x` rounded down is, so these two lose nothing in a comparison.
+const VIEWS_OF_METADATA: [(&str, Option<Rounding>); 3] = [
+    ("metadata", None),
+    ("rounded_up", Some(Rounding::Up)),
+    ("rounded_down", Some(Rounding::Down)),
+];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Rounding {
+    Up,
+    Down,
+}
+
+pub fn request(question: &Question<'_>, reads: Option<&[String]>) -> Option<(Request, Entities)> {
+    static TYPES: LazyLock<[Option<EntityTypeName>; 3]> =
+        LazyLock::new(|| ["Agent", "Action", "Object"].map(|name| name.parse().ok()));
+    let uid = |kind: &Option<EntityTypeName>, id: &str| {
+        Some(EntityUid::from_type_name_and_id(kind.clone()?, EntityId::new(id)))
+    };
+    let [agent, action, object] = &*TYPES;
+    let text = |key: &str, value: &str| (key.to_owned(), Value::new_string(value.to_owned()));
+
+    let resource = uid(object, &question.so_id.to_string())?;
+    let attributes =
+        [text("type", question.so_type_id.as_str()), text("state", question.state.as_str())];
+    let entity = Entity::new(resource.clone(), attributes.into(), HashSet::new()).ok()?;
+    let (principal, action) =
+        (uid(agent, question.agent_id.as_str())?, uid(action, question.action.as_str())?);
+    let request =
+        Request::new(principal, action, resource, context(question, reads)?, None).ok()?;
+    Some((request, Entities::from_entities([entity], None).ok()?))
+}
+
+fn context(question: &Question<'_>, reads: Option<&[String]>) -> Option<Context> {
+    let text = |value: &str| Value::new_string(value.to_owned());
+    let long = |value: u64| Value::new_long(value.try_into().unwrap_or(i64::MAX));
+    let is_read = |key: &str| reads.is_none_or(|reads| reads.iter().any(|read| read == key));
+    let idp = question.idp;
+    let members: [(&str, &dyn Fn() -> Option<Value>); 8] = [
+        ("action", &|| Some(text(question.action.as_str()))),
+        ("time", &|| Some(long(question.now.seconds()))),
+        ("mission_ref", &|| Some(text(question.mission_ref?.as_str()))),
+        ("hem_urgency", &|| Some(text(idp?.hem_urgency.as_str()))),
+        ("step_sequence", &|| Some(long(idp?.step_sequence))),
+        ("goal", &|| Some(Value::new_string(idp?.declared_goal.0?.description.to_string()))),
+        ("reasoning_type", &|| Some(text(idp?.reasoning_basis.0?.kind.as_str()))),
+        // The nudge keeps 0.29, which no float holds exactly, from rounding down to 28.
+        ("confidence_percent", &|| {
+            Some(long((idp?.confidence_level.0?.get() * 100.0 + 1e-9) as u64))
+        }),
+    ];
+    let wanted = members.into_iter().filter(|(key, _)| is_read(key));
+    let mut pairs: Vec<_> =
+        wanted.filter_map(|(key, value)| Some((key.into(), value()?))).collect();
+    for (key, rounding) in VIEWS_OF_METADATA.into_iter().filter(|(key, _)| is_read(key)) {
+        let metadata = idp.and_then(|idp| idp.metadata.0).unwrap_or(Json::NULL);
+        pairs.push((key.to_owned(), record(metadata, rounding)?));
+    }
+    Context::from_pairs(pairs).ok()
+}
+
+/// Built by hand, because Cedar's own JSON reader would let an agent write entities and functions.
+fn record(object: Json<'_>, rounding: Option<Rounding>) -> Option<Value> {
+    let members = object.members().filter(|(_, value)| value.kind() != Kind::Null);
+    let members = members.map(|(name, member)| Some((name.to_string(), value(member, rounding)?)));
+    Value::new_record(members.collect::<Option<Vec<_>>>()?).ok()
+}
+
+/// Cedar has no null, so nulls are left out, and no floats, so other numbers become strings.
+fn value(json: Json<'_>, rounding: Option<Rounding>) -> Option<Value> {
+    if let Some(whole) = rounding.and_then(|rounding| rounding.of(json)) {
+        return Some(Value::new_long(whole));
+    }
+    Some(match json.kind() {
+        Kind::Object | Kind::Null => record(json, rounding)?,
+        Kind::Array => {
+            let elements = json.elements().filter(|element| element.kind() != Kind::Null);
+            Value::new_set(elements.map(|e| value(e, rounding)).collect::<Option<Vec<_>>>()?)
+        }
+        Kind::String => Value::new_string(json.text()?.to_string()),
+        Kind::Boolean => Value::new_bool(json.decode().ok()?),
+        Kind::Number => json
+            .as_str()
+            .parse()
+            .map_or_else(|_| Value::new_string(json.as_str().to_owned()), Value::new_long),
+    })
+}
+
+impl Rounding {
+    /// Of a number, or of a string that every reader takes for the same decimal: no exponent, sign
+    /// but a minus, space or leading zero. It works on the digits, so no float's error enters.
+    fn of(self, json: Json<'_>) -> Option<i64> {
+        let text = match json.kind() {
+            Kind::Number => json.as_str(),
+            _ => json.text()?.as_str()?,
+        };
+        let digits = text.strip_prefix('-').unwrap_or(text);
+        let (whole, fraction) = match digits.split_once('.') {
+            // RFC 8785 gives a negative exponent only to what is below a millionth.
+            _ if json.kind() == Kind::Number && digits.contains("e-") => ("0", "1"),
+            Some(parts) => parts,
+            None => (digits, "0"),
+        };
+        let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit());
+        if !is_digits(whole) || !is_digits(fraction) || (whole != "0" && whole.starts_with('0')) {
+            return None;
+        }
+        let is_negative = text.starts_with('-');
+        let is_outward = (self == Self::Down) == is_negative && fraction.contains(|c| c != '0');
+        let size = whole.parse::<i64>().ok()?.checked_add(is_outward.into())?;
+        Some(if is_negative { -size } else { size })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn rounded(json: &str) -> Option<(i64, i64)> {
+        let mut canonical = Vec::new();
+        let json = Json::parse(json.as_bytes(), &mut canonical).unwrap();
+        Rounding::Down.of(json).zip(Rounding::Up.of(json))
+    }
+
+    #[test]
+    fn only_what_is_plainly_a_decimal_is_rounded() {
+        assert_eq!(rounded(r#""1000.00000000000000000001""#), Some((1000, 1001)));
+        assert_eq!(rounded(r#""20.00""#), Some((20, 20)));
+        assert_eq!(rounded("-1.5e-9"), Some((-1, 0)));
+        for text in ["", "-", ".5", "5.", "1e3", "1e-9", "+5", " 5", "05", "1,000", "1.2.3", "٥"] {
+            assert_eq!(rounded(&format!("\"{text}\"")), None, "{text}");
+        }
+        for json in ["1e21", "1.5e300", r#""9223372036854775807.5""#, "true", "[1]"] {
+            assert_eq!(rounded(json), None, "{json}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_number_and_its_spelling_round_as_a_float_does(size in -1.0..1.0, scale in -12..15) {
+            let number = size * 10f64.powi(scale);
+            let expected = Some((number.floor() as i64, number.ceil() as i64));
+            prop_assert_eq!(rounded(&format!("{number:e}")), expected);
+            prop_assert_eq!(rounded(&format!("\"{number}\"")), expected);
+        }
+    }
+}
