@@ -1,7 +1,8 @@
 //! Retention (ACGP-5 6): which records expire and when, and what stays in their place.
 
-use crate::event::EventType;
+use crate::entry::Payload;
 use crate::event::privacy::RecordsExpired;
+use crate::event::{Event, EventType};
 use crate::json::{List, Omit};
 use crate::{Digest, Time, Uuid};
 
@@ -59,6 +60,23 @@ impl EventType {
 
     pub fn can_expire(self) -> bool {
         self == Self::AcgpRecord || self.data_type().is_some()
+    }
+}
+
+impl Payload<'_> {
+    /// For how many days it must be kept, where a session's records are kept for `session_days`.
+    /// None is for good.
+    pub fn window_days(&self, profile: Profile, session_days: u64) -> Option<u64> {
+        match self.event() {
+            Ok(Event::AcgpRecord(record)) => record.data_type.window_days(profile),
+            // An object's state is rebuilt from these.
+            Ok(Event::StateTransitioned(moved))
+                if moved.from_state != moved.to_state && self.reported_by.0.is_none() =>
+            {
+                None
+            }
+            _ => Some(self.event_type.data_type()?.window_days(profile)?.max(session_days)),
+        }
     }
 }
 

@@ -42,6 +42,7 @@ mod state;
 pub use enclave::{Enclave, Handled};
 pub use identity::Boot;
 pub use platform::{CARD, Finder, Found, Platform, Question, Verdict};
+pub use privacy::holds_personal_data;
 pub use refusal::Refusal;
 pub use state::State;
 

@@ -5,13 +5,14 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use gec_core::{Platform, holds_personal_data};
 use gec_records::Time;
 use gec_records::entry::{Classification, Entry, Line, Payload};
 use gec_records::event::registry::Role;
 use gec_records::event::{Event, EventType};
 use gec_records::json::Json;
-use gec_records::retention::Profile;
-use gec_runtime::detector::Detector;
+use gec_records::retention::{DataType, Profile};
+use gec_runtime::Runtime;
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -65,6 +66,9 @@ impl Trail {
 impl Survey {
     pub fn of(log: &Path, settings: &Value, now: Time) -> Result<Self> {
         let session_days = settings["sar_retention_days"].as_u64().unwrap_or(0);
+        let (mut detector, mut patterns) = (Runtime::default(), Vec::new());
+        let in_force = settings["privacy"]["patterns"].to_string();
+        detector.load_patterns(Json::parse(in_force.as_bytes(), &mut patterns)?.decode()?)?;
         // The late payloads of each session that is open, which count only once it ends.
         let (mut survey, mut open) = (Self::default(), BTreeMap::new());
         for line in BufReader::new(std::fs::File::open(log)?).split(b'\n') {
@@ -72,8 +76,8 @@ impl Survey {
             let Line::Whole(entry) = Line::read(&line).context("an entry")? else { continue };
             let payload: Payload<'_> = entry.payload.decode()?;
             let event = payload.event()?;
-            survey.take(&entry, &payload, &event)?;
-            let late = u64::from(is_late(&payload, &event, session_days, now));
+            survey.take(&detector, &entry, &payload, &event)?;
+            let late = u64::from(is_late(&payload, session_days, now));
             match (payload.session.0, event) {
                 (Some(number), Event::SessionOpened(_)) => _ = open.insert(number, 0),
                 (Some(number), Event::SarGenerated(_)) => {
@@ -86,19 +90,19 @@ impl Survey {
         Ok(survey)
     }
 
-    fn take(&mut self, entry: &Entry<'_>, payload: &Payload<'_>, event: &Event<'_>) -> Result<()> {
+    fn take(&mut self, detector: &Runtime, entry: &Entry<'_>, payload: &Payload<'_>, event: &Event<'_>) -> Result<()> {
         use EventType::*;
         *self.by_classification.entry(payload.classification.as_str()).or_default() += 1;
         for envelope in payload.envelopes.0.iter().flat_map(|envelopes| envelopes.iter()) {
             *self.by_classification.entry(envelope.classification.as_str()).or_default() += 1;
         }
-        self.sensitive_in_clear += u64::from(payload.classification >= Classification::Sensitive);
+        self.sensitive_in_clear += u64::from(is_sensitive_in_clear(payload, event));
         self.untagged += u64::from(payload.session.0.is_some() && payload.jurisdiction.0.is_none());
         let fields = match payload.event_type {
             PrincipalRegistered => &["principal_id"],
             kind => kind.free_text(),
         };
-        if !fields.is_empty() && holds_personal_data(payload.record, fields, false) {
+        if !fields.is_empty() && holds_personal_data(detector, fields, payload.record) {
             self.personal_data_in_clear += 1;
             self.first_in_clear.get_or_insert(entry.sequence);
         }
@@ -126,24 +130,21 @@ impl Survey {
     }
 }
 
-fn is_late(payload: &Payload<'_>, event: &Event<'_>, session_days: u64, now: Time) -> bool {
-    let (data_type, least) = match event {
-        Event::AcgpRecord(record) => (Some(record.data_type), 0),
-        Event::StateTransitioned(moved) if moved.from_state != moved.to_state => (None, 0),
-        _ => (payload.event_type.data_type(), session_days),
-    };
-    let window = data_type.and_then(|data_type| data_type.window_days(Profile::Standard));
-    window.is_some_and(|days| {
-        now.seconds_since(payload.recorded_at) / 86_400 >= days.max(least) + GRACE_DAYS
-    })
+fn is_late(payload: &Payload<'_>, session_days: u64, now: Time) -> bool {
+    let window = payload.window_days(Profile::Standard, session_days);
+    window.is_some_and(|days| now.seconds_since(payload.recorded_at) / 86_400 >= days + GRACE_DAYS)
 }
 
-fn holds_personal_data(json: Json<'_>, fields: &[&str], is_free: bool) -> bool {
-    let is_found = |text: String| !Detector::default().find(&text, std::iter::empty()).is_empty();
-    (is_free && json.text().is_some_and(|text| is_found(text.to_string())))
-        || json.elements().any(|element| holds_personal_data(element, fields, is_free))
-        || json.raw_members().any(|(name, value)| {
-            (is_free && is_found(name.into()))
-                || holds_personal_data(value, fields, is_free || fields.contains(&name))
-        })
+/// A blueprint is sensitive whatever its source says (ACGP-5 3), so its body must be in an envelope.
+fn is_sensitive_in_clear(payload: &Payload<'_>, event: &Event<'_>) -> bool {
+    let is_sealed = || {
+        let mut envelopes = payload.envelopes.0.iter().flat_map(|envelopes| envelopes.iter());
+        envelopes.any(|envelope| envelope.classification >= Classification::Sensitive)
+    };
+    match event {
+        Event::AcgpRecord(record) if record.data_type == DataType::Blueprint => {
+            record.body.text().is_none() || !is_sealed()
+        }
+        _ => payload.classification >= Classification::Sensitive,
+    }
 }

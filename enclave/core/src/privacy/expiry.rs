@@ -111,22 +111,10 @@ impl<P: Platform> Gec<'_, P> {
 
     /// The end of the longest window that applies, or a moment from now while something holds it.
     fn kept_until(&self, payload: &Payload<'_>) -> Time {
-        let gar_days = self.state.head().settings.sar_retention_days;
-        let (data_type, least) = match payload.event() {
-            Ok(Event::AcgpRecord(record)) => (Some(record.data_type), 0),
-            // An object's state is rebuilt from these.
-            Ok(Event::StateTransitioned(moved))
-                if moved.from_state != moved.to_state && payload.reported_by.0.is_none() =>
-            {
-                (None, 0)
-            }
-            _ => (payload.event_type.data_type(), gar_days),
-        };
+        let session_days = self.state.head().settings.sar_retention_days;
         let profile = self.state.profile_since(payload.agent.0, payload.recorded_at);
-        let Some(days) = data_type.and_then(|data_type| data_type.window_days(profile)) else {
-            return Time::MAX;
-        };
-        let end = payload.recorded_at.plus_seconds(days.max(least).saturating_mul(DAY));
+        let Some(days) = payload.window_days(profile, session_days) else { return Time::MAX };
+        let end = payload.recorded_at.plus_seconds(days.saturating_mul(DAY));
         let is_live = payload.session.0.is_some_and(|number| {
             self.state.sessions.contains_key(&number)
                 || self.state.partial_states.contains_key(&number)

@@ -13,3 +13,4 @@ mod walk;
 pub(crate) use expiry::ExpiryRun;
 pub(crate) use marks::Marks;
 pub(crate) use scrub::Originals;
+pub use scrub::holds_personal_data;

@@ -118,6 +118,16 @@ impl<P: Platform> Gec<'_, P> {
     }
 }
 
+/// Whether the members called `free_text` hold anything that would be taken out of a new record.
+pub fn holds_personal_data<P: Platform>(
+    platform: &P,
+    free_text: &[&str],
+    record: Json<'_>,
+) -> bool {
+    // A walk that is allowed no findings stops at the first.
+    Walk::new(platform, free_text, &[], 0).root(record).is_err()
+}
+
 impl Finder {
     pub(super) fn kind(self) -> Name {
         if let Self::Pattern(name) = self { name } else { MARKED }
