@@ -39,8 +39,8 @@ pub(crate) struct Serving {
     /// How far into the journal the store has got, and how often in a row it has failed to go on.
     indexed_end: AtomicU64,
     pub index_failures: AtomicU64,
-    /// For threads that wait for `indexed`.
-    index_moved: (Mutex<()>, Condvar),
+    /// For threads that wait for `indexed` or `witnessed`.
+    progress: (Mutex<()>, Condvar),
     /// Callers whose answers are held. While there are any, the workers do not pause to batch.
     pub waiting: AtomicUsize,
     /// The witnessed size at which the verifier last asked for fresh evidence.
@@ -53,6 +53,13 @@ pub(crate) struct Serving {
     readers: Mutex<Vec<Store>>,
     ended: AtomicBool,
     cause: Mutex<Option<Error>>,
+}
+
+/// What takes in the log after it is durable.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Follower {
+    Index,
+    Verifier,
 }
 
 #[derive(Default)]
@@ -112,7 +119,7 @@ impl Serving {
             indexed: watch::Sender::new(journal.size()),
             indexed_end: journal.end().into(),
             index_failures: 0.into(),
-            index_moved: Default::default(),
+            progress: Default::default(),
             witnessed: watch::Sender::new(0),
             waiting: 0.into(),
             reattest_at: 0.into(),
@@ -142,21 +149,33 @@ impl Serving {
     pub fn note_indexed(&self, size: u64, offset: u64) {
         self.indexed_end.store(offset, SeqCst);
         self.indexed.send_replace(size);
-        self.signal_index();
+        self.signal_progress();
     }
 
-    fn signal_index(&self) {
-        let _no_waiter_is_between_its_check_and_its_sleep = lock(&self.index_moved.0);
-        self.index_moved.1.notify_all();
+    /// The enclave has taken the verifier's word that `size` entries are witnessed.
+    pub fn note_witnessed(&self, size: u64) {
+        self.witnessed.send_replace(size);
+        self.signal_progress();
     }
 
-    /// Waits until the store holds `size` entries, or the boot ends.
-    pub fn await_indexed(&self, size: u64) {
-        let is_behind = |(): &mut ()| *self.indexed.borrow() < size && !self.has_ended();
+    fn signal_progress(&self) {
+        let _no_waiter_is_between_its_check_and_its_sleep = lock(&self.progress.0);
+        self.progress.1.notify_all();
+    }
+
+    /// Waits until `follower` has `size` entries. Returns false if the boot ends or the patience
+    /// runs out first.
+    pub fn await_size(&self, follower: Follower, size: u64, patience: Duration) -> bool {
+        let (reached, waker) = match follower {
+            Follower::Index => (&self.indexed, &self.wake.index),
+            Follower::Verifier => (&self.witnessed, &self.wake.witness),
+        };
+        let is_behind = |(): &mut ()| *reached.borrow() < size && !self.has_ended();
         if is_behind(&mut ()) {
-            self.wake.index.wake();
-            drop(self.index_moved.1.wait_while(lock(&self.index_moved.0), is_behind));
+            waker.wake();
+            drop(self.progress.1.wait_timeout_while(lock(&self.progress.0), patience, is_behind));
         }
+        *reached.borrow() >= size
     }
 
     pub fn backlog(&self) -> Backlog {
@@ -242,7 +261,7 @@ impl Serving {
             .for_each(Waker::wake);
         self.witnessed.send_modify(|_| {});
         self.indexed.send_modify(|_| {});
-        self.signal_index();
+        self.signal_progress();
     }
 
     /// Why the boot ended. Call it once the threads have stopped.

@@ -1,16 +1,15 @@
 //! Reading the log through the index, and waiting for it.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use gec_records::entry::{Line, Payload};
 use gec_records::event::{Event, EventType};
 use gec_records::json::Omit;
 use gec_records::request::{Collection, Query};
-use tokio::sync::watch;
 
 use crate::Error;
-use crate::serving::Serving;
+use crate::serving::{Follower, Serving};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -45,33 +44,18 @@ pub(super) fn number(bytes: &[u8]) -> Result<u64, Error> {
 /// Waits until the index holds all that is durable now, and returns how many entries that is.
 pub(super) fn await_index(serving: &Serving) -> Result<u64, Error> {
     let durable = serving.durable.load(SeqCst);
-    reach(serving, &serving.indexed, durable, "the index").map(|()| durable)
+    reach(serving, Follower::Index, durable, "the index").map(|()| durable)
 }
 
 /// Nothing is deleted on evidence that a rollback could still take away.
 pub(super) fn await_witness(serving: &Serving, sequence: u64) -> Result<(), Error> {
-    reach(serving, &serving.witnessed, sequence + 1, "the verifier")
+    reach(serving, Follower::Verifier, sequence + 1, "the verifier")
 }
 
-fn reach(
-    serving: &Serving,
-    size: &watch::Sender<u64>,
-    wanted: u64,
-    who: &str,
-) -> Result<(), Error> {
-    let started = Instant::now();
-    if *size.borrow() < wanted {
-        serving.wake.index.wake();
-        serving.wake.witness.wake();
+fn reach(serving: &Serving, follower: Follower, size: u64, who: &str) -> Result<(), Error> {
+    match serving.await_size(follower, size, PATIENCE) {
+        true => Ok(()),
+        false if serving.has_ended() => Err(Error::Stopping),
+        false => Err(Error::Stored(format!("{who} is behind the log"))),
     }
-    while *size.borrow() < wanted {
-        if serving.has_ended() {
-            return Err(Error::Stopping);
-        }
-        if started.elapsed() > PATIENCE {
-            return Err(Error::Stored(format!("{who} is behind the log")));
-        }
-        std::thread::sleep(Duration::from_millis(1));
-    }
-    Ok(())
 }

@@ -20,7 +20,7 @@ pub(crate) use snapshot::Snapshots;
 pub(crate) use witness::Witness;
 
 use crate::backlog::Watch;
-use crate::serving::{Serving, Waker};
+use crate::serving::{Follower, Serving, Waker};
 use crate::store::Store;
 use crate::{Error, boot};
 
@@ -126,7 +126,7 @@ fn renew(serving: &Serving, settled_at: &mut u64) -> Result<(), Error> {
 
 /// Waits until the index holds all that is durable now, so that finished work is not found again.
 fn await_index(serving: &Serving) {
-    serving.await_indexed(serving.durable.load(SeqCst));
+    serving.await_size(Follower::Index, serving.durable.load(SeqCst), Duration::MAX);
 }
 
 /// When to try again something that has failed this often.

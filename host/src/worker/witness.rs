@@ -50,7 +50,7 @@ impl Witness {
             .ask(Command::Witnessed { checkpoint: witnessed.checkpoint.as_bytes() })
             .is_ok()
         {
-            serving.witnessed.send_replace(size);
+            serving.note_witnessed(size);
         }
         hand_over(serving, &witnessed.ales)?;
         if witnessed.reattest {
