@@ -2,7 +2,7 @@
 //! and replicas in their database. Losing them can refuse fresh evidence, but never admit stale.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex};
 
 use gec_attestation::{credential, enclave};
 use gec_records::attestation::Evidence;
@@ -81,7 +81,7 @@ impl Verifier {
 
 impl Challenges {
     fn add(&self, pending: Pending) {
-        let mut queue = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut queue = gec_service::lock(&self.0);
         if queue.len() == MAX_CHALLENGES {
             queue.pop_front();
         }
@@ -89,7 +89,7 @@ impl Challenges {
     }
 
     fn take(&self, nonce: &[u8; 32]) -> Option<Pending> {
-        let mut queue = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut queue = gec_service::lock(&self.0);
         let position = queue.iter().rposition(|pending| pending.nonce == *nonce)?;
         queue.remove(position)
     }

@@ -1,7 +1,7 @@
 //! The trust file. It is read for each request, so a change takes effect at once.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use gec_records::anchors::{TRUST_VERSION, Trust};
 use gec_records::json::Json;
@@ -50,7 +50,7 @@ impl TrustFile {
 
     fn canonical(&self) -> Result<Arc<[u8]>, TrustError> {
         let text = file::read_text(&self.path, MAX_BYTES)?;
-        let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut last = gec_service::lock(&self.last);
         if let Some((_, canonical)) = last.as_ref().filter(|(known, _)| *known == text) {
             return Ok(canonical.clone());
         }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use gec_records::json::{Json, Kind};
@@ -78,7 +78,7 @@ impl JwksIssuers {
     }
 
     fn cache(&self) -> MutexGuard<'_, HashMap<KeyId, (Ed25519, Instant)>> {
-        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
+        gec_service::lock(&self.cache)
     }
 }
 

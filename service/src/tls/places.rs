@@ -1,6 +1,6 @@
 //! A bounded number of connections, in which one that stalls gives way to a new one.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use tokio::task::JoinHandle;
@@ -12,7 +12,7 @@ pub(super) struct Stall(Arc<Mutex<Option<Instant>>>);
 
 impl Stall {
     fn since(&self) -> MutexGuard<'_, Option<Instant>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::lock(&self.0)
     }
 
     pub fn begin(&self) {
