@@ -75,8 +75,12 @@ impl Governed<'_> {
             };
             match failure.code().map(Code::parse) {
                 // If a revocation ended it, the GEC will refuse to open another.
-                Some(Some(Code::SessionNotOpen | Code::SessionFull)) => {
+                Some(Some(Code::SessionNotOpen)) => {
                     pool.retire(session);
+                    continue;
+                }
+                Some(Some(Code::SessionFull)) => {
+                    pool.abandon(session);
                     continue;
                 }
                 Some(code) => {

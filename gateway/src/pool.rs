@@ -92,7 +92,7 @@ impl Pool {
     }
 
     /// As [`Self::retire`], for a session that the GEC has not ended. A pin stays, or cancelling a
-    /// call would shake off a human's constraints.
+    /// call or filling the session would shake off a human's constraints.
     pub fn abandon(&self, session: Session) {
         self.update(|state| {
             state.is_pin_lost |= state.pinned.as_deref() == Some(session.id());

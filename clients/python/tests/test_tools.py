@@ -16,6 +16,8 @@ from hostile import part
 
 import gec
 
+NO_MAIL = 'forbid (principal, action == Action::"tool:mail", resource);'
+
 
 def refund_of(agent):
     return agent.tool(name="refund")(lambda amount: f"refunded {amount}")
@@ -110,8 +112,7 @@ def test_termination_lasts_until_renewal_and_silence_refuses_one_call(office, tm
 
 
 def test_constraints_are_not_evaded_through_another_session(credentials, office):
-    rule = 'forbid (principal, action == Action::"tool:mail", resource);'
-    agent = deciding(office, credentials, "APPROVE_WITH_CONSTRAINTS", constraints=rule)
+    agent = deciding(office, credentials, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
     mail = agent.tool(name="mail")(lambda: "sent")
     with agent.session() as session:
         assert mail() == "sent"
@@ -120,6 +121,68 @@ def test_constraints_are_not_evaded_through_another_session(credentials, office)
             mail()
         with pytest.raises(gec.Denied, match="constraint"):
             mail()
+
+
+def test_constraints_outlast_a_call_that_is_given_up(credentials, office):
+    def decide_the_first(hem_id):
+        if office.records("HEM_RESOLVED"):
+            raise TimeoutError
+        office.decide(hem_id, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
+
+    agent = gec.Agent(credentials, timeout=240, on_escalation=decide_the_first)
+    refund, mail = refund_of(agent), agent.tool(name="mail")(lambda: "sent")
+    with agent.session():
+        refund(5000)
+        with pytest.raises(TimeoutError):
+            refund(5000)
+        with pytest.raises(gec.Refused, match="given up"):
+            mail()
+    assert mail() == "sent"
+
+
+def test_constraints_outlast_a_session_that_is_filled(credentials, office, monkeypatch):
+    def full(*_):
+        raise gec.Refused("SESSION_FULL", "", True)
+
+    agent = deciding(office, credentials, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
+    mail = agent.tool(name="mail")(lambda: "sent")
+    with agent.session() as session:
+        refund_of(agent)(5000)
+        monkeypatch.setattr(session._pinned, "submit", full)
+        with pytest.raises(gec.Refused, match="given up"):
+            mail()
+
+
+def test_constraints_that_bind_nothing_are_pointed_out(credentials, office, caplog):
+    agent = deciding(office, credentials, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
+    with agent.session():
+        refund_of(agent)(5000)
+    assert "end with this call" not in caplog.text
+    refund_of(agent)(5000)
+    assert "end with this call" in caplog.text
+
+
+def test_a_denial_within_a_tool_does_not_look_as_though_it_had_not_run(agent, office):
+    delete = agent.tool(name="delete")(lambda: None)
+    with pytest.raises(gec.PartlyRun) as raised:
+        agent.tool(name="pay")(lambda: delete())()
+    assert isinstance(raised.value.__cause__, gec.Denied)
+    assert office.outcomes() == ["it raised Denied"]
+
+
+def test_further_keywords_can_be_ignored_and_cannot_pass_for_marked(agent, office):
+    def fetch(url, **headers):
+        return headers
+
+    assert agent.tool(ignore=["headers"])(fetch)("u", token="secret") == {"token": "secret"}
+    assert office.records("IDP_SUBMITTED")[0]["metadata"] == {"url": "u"}
+    with pytest.raises(TypeError, match="name the arguments"):
+        agent.tool(personal={"url": ["headers"]})(fetch)
+
+
+def test_a_callback_that_would_never_be_awaited_is_refused(credentials):
+    with pytest.raises(TypeError, match="not awaited"):
+        gec.Agent(credentials, on_escalation=asyncio.sleep)
 
 
 def test_cancelling_a_waiting_call_withdraws_its_escalation(credentials, office):

@@ -6,7 +6,7 @@ use std::process::Child;
 use serde_json::{Value, json};
 
 use super::office::{Office, blocks, outcomes, printed, repository};
-use crate::site::{eventually, outside, script, text};
+use crate::site::{GEC, eventually, outside, script, text};
 
 fn start_client(office: &Office, python: &Path, mode: &str, server: &Value, calls: Value) -> Child {
     let (client, server, calls) = (script("mcp_client.py"), server.to_string(), calls.to_string());
@@ -69,6 +69,8 @@ fn the_manuals_page_runs_as_written() {
     office.site.run(&["policy", "set"]);
 
     let configuration = configuration
+        .replace("/usr/bin/gec", GEC)
+        .replace("/srv/venv/bin/python", text(&python))
         .replace("/srv/examples", text(&repository("examples")))
         .replace("/srv/", text(&office.site.scratch("")))
         .replace(r#""--","#, r#""--timeout", "120", "--","#);

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import logging
 import os
 from collections.abc import Callable, Collection
 from contextlib import AsyncExitStack, ExitStack
@@ -10,11 +11,12 @@ from typing import Any, TypeVar, cast, overload
 
 from gec._client import Client
 from gec._credentials import Credentials
-from gec._errors import CredentialsError, GecError, Unrecorded, Unsendable
+from gec._errors import CredentialsError, GecError, PartlyRun, Unrecorded, Unsendable
 from gec._intent import Personal, action_of
 from gec._lane import Lane
 from gec._session import Session
 
+_log = logging.getLogger("gec")
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -26,7 +28,7 @@ class Agent:
 
     `timeout` is how long one request is tried for, and `session_timeout` how long a session may be
     idle, and so how long a tool may run, both in seconds. `on_escalation` gets an escalation's id
-    when a call begins to wait for a human.
+    when a call begins to wait for a human. For an async tool it runs on another thread.
     """
 
     def __init__(
@@ -38,6 +40,8 @@ class Agent:
         require_hardware: bool = False,
         on_escalation: Callable[[str], object] | None = None,
     ) -> None:
+        if inspect.iscoroutinefunction(on_escalation):
+            raise TypeError("`on_escalation` is not awaited; give a plain function")
         source = credentials or os.environ.get("GEC_CREDENTIALS")
         if not source:
             raise CredentialsError("give the file that `gec agent add` wrote, or GEC_CREDENTIALS")
@@ -110,12 +114,18 @@ class Agent:
             session = self._current.get()
             return session if session is not None and session.is_open else None
 
+        def begin(result: _Result, session: Session, is_own: bool) -> None:
+            result.has_begun = True
+            if is_own and session._pinned is not None:
+                _log.warning("the constraints on %s end with this call; use a session", action)
+
         @functools.wraps(function)
         def governed(*args: Any, **kwargs: Any) -> Any:
             arguments = bind(args, kwargs)
             with _Result(action) as result, ExitStack() as stack:
-                session = within() or stack.enter_context(self.session())
+                session = (given := within()) or stack.enter_context(self.session())
                 with session.action(action, arguments, personal=personal):
+                    begin(result, session, given is None)
                     return result.keep(_finished(function(*args, **kwargs)))
 
         @functools.wraps(function)
@@ -123,8 +133,9 @@ class Agent:
             arguments = bind(args, kwargs)
             with _Result(action) as result:
                 async with AsyncExitStack() as stack:
-                    session = within() or await stack.enter_async_context(self.session())
+                    session = (given := within()) or await stack.enter_async_context(self.session())
                     async with session.action(action, arguments, personal=personal):
+                        begin(result, session, given is None)
                         return result.keep(await function(*args, **kwargs))
 
         return cast(_F, governed_async if inspect.iscoroutinefunction(function) else governed)
@@ -138,10 +149,11 @@ def _finished(result: object) -> object:
 
 
 class _Result:
-    """Once the tool has returned, no error may look as though it had not run."""
+    """Once the tool has begun, no error may look as though it had not run."""
 
     def __init__(self, action: str) -> None:
         self._action = action
+        self.has_begun = False
         self._kept: list[object] = []
 
     def keep(self, result: object) -> object:
@@ -152,14 +164,12 @@ class _Result:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if not self._kept or not isinstance(error, GecError):
+        if not self.has_begun or not isinstance(error, GecError):
             return
+        if not self._kept:
+            raise PartlyRun(f"`{self._action}` had begun when it met this: {error}") from error
         if isinstance(error, Unrecorded):
             error.result = self._kept[0]
-            return
-        unrecorded = Unrecorded(f"`{self._action}` was done, but its session is open: {error}")
-        unrecorded.result = self._kept[0]
-        raise unrecorded from error
 
 
 def _binder(
@@ -170,10 +180,12 @@ def _binder(
     rest = next((name for name, p in parameters.items() if p.kind is p.VAR_KEYWORD), None)
     if isinstance(ignore, str) or any(isinstance(others, str) for others in personal.values()):
         raise TypeError("`ignore` and each value of `personal` must be a list of names")
-    named = {*ignore, *personal, *(name for others in personal.values() for name in others)}
+    marked = {*personal, *(name for others in personal.values() for name in others)}
     # A misspelt name would leave personal data unmarked.
-    if rest is None and (unknown := named - parameters.keys()):
+    if rest is None and (unknown := {*ignore, *marked} - parameters.keys()):
         raise TypeError(f"the tool has no argument {min(unknown)!r}")
+    if rest in marked:
+        raise TypeError(f"`personal` cannot take **{rest}; name the arguments that go in it")
     left_out = {*ignore, *({"self", "cls"} & set(list(parameters)[:1]))}
 
     def bind(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, object]:
@@ -181,6 +193,8 @@ def _binder(
         bound.apply_defaults()
         arguments = dict(bound.arguments)
         further = arguments.pop(rest) if rest else {}
+        if rest in ignore:
+            further = {}
         if twice := arguments.keys() & further.keys():
             raise Unsendable(f"the argument {min(twice)!r} is given twice")
         return {name: each for name, each in (arguments | further).items() if name not in left_out}

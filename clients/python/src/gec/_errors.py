@@ -1,4 +1,4 @@
-"""What can go wrong. After any of these but `Unrecorded`, the tool has not run."""
+"""What can go wrong. After any of these but `Unrecorded` and `PartlyRun`, the tool has not run."""
 
 
 class GecError(Exception):
@@ -79,8 +79,12 @@ class Undecided(NotApproved):
         return f"`{self.action}` needs a human's approval, and nobody gave it in time"
 
 
+class PartlyRun(GecError):
+    """The tool had begun when a governed call within it raised `__cause__`. It may have had effects."""
+
+
 class Unrecorded(GecError):
-    """The tool ran, but the GEC has not acknowledged that. Do not run it again.
+    """The tool ran, but the GEC has not acknowledged that or the close. Do not run it again.
 
     `result` is what it returned. The outcome is sent again with the session's next request.
     """

@@ -105,7 +105,7 @@ class Session:
         errors = [error for lane in lanes if (error := self._close_lane(lane, failed))]
         # The caller's own exception matters more.
         if errors and not failed:
-            raise errors[0]
+            raise Unrecorded(f"the session's work is done, but it is open: {errors[0]}") from errors[0]
 
     def _close_lane(self, lane: Lane, failed: bool) -> GecError | None:
         try:
@@ -124,7 +124,7 @@ class Session:
                 self._idle.remove(self._pinned)
                 return self._pinned
             if self._pinned is not None:
-                detail = "a human has restricted the agent to one session, which is busy"
+                detail = "a human has restricted the agent to one session, which is busy or given up"
                 raise Refused("IDP_OUTSTANDING", detail, False)
             if self._idle:
                 return self._idle.pop()
@@ -137,10 +137,15 @@ class Session:
                 return
         self._close_lane(lane, False)
 
-    def _retire(self, lane: Lane, *, close_now: bool = True) -> None:
+    def _forget(self, lane: Lane) -> None:
+        """For one that the GEC has ended, and a human's constraints with it."""
         with self._lock:
             if self._pinned is lane:
                 self._pinned = None
+        self._retire(lane)
+
+    def _retire(self, lane: Lane, *, close_now: bool = True) -> None:
+        """A pin stays, or cancelling a call or filling a session would shake off constraints."""
         if (not close_now and self.is_open) or self._close_lane(lane, False):
             with self._lock:
                 self._retired.append(lane)
@@ -204,7 +209,7 @@ class Action:
                 code = code_of(error)
                 if code in ("SESSION_NOT_OPEN", "SESSION_FULL"):
                     # If a revocation ended it, the GEC will refuse to open another.
-                    session._retire(lane)
+                    (session._retire if code == "SESSION_FULL" else session._forget)(lane)
                     if (tried := tried + 1) <= _SESSIONS_ON_AN_OBJECT:
                         continue
                 elif code is None:
@@ -231,7 +236,7 @@ class Action:
             redirected = Redirected(self._action, hem_id)
             redirected.instead = status["redirect_action"]
             raise redirected
-        session._retire(lane)
+        session._forget(lane)
         try:
             # A closed session cannot be asked why it ended, but a termination revokes the mandate.
             session._give_back(session._open_lane())
