@@ -46,13 +46,10 @@ pub fn verify(
     trust: &[u8],
     options: Options<'_>,
 ) -> Result<Verdict, Unreadable> {
+    options.report.map_or(Ok(()), clear_report)?;
     let (path, mut canonical) = (path.as_ref(), Vec::new());
     let trust = read_trust(trust, &mut canonical)?;
     let unreadable = |source| Unreadable::Path { path: path.to_owned(), source };
-    let unwritable = |file: &Path, source| Unreadable::Report { path: file.to_owned(), source };
-    if let Some(file) = options.report {
-        report::check_place(file).map_err(|source| unwritable(file, source))?;
-    }
     let mut story = options.report.map(|_| Story::default());
     let mut meter = Meter { callback: options.progress, shown: 0 };
 
@@ -70,9 +67,18 @@ pub fn verify(
     }
     let verdict = Verdict::new(outcome);
     if let Some((file, story)) = options.report.zip(story) {
-        report::write(file, path, &verdict, &story).map_err(|source| unwritable(file, source))?;
+        report::write(file, path, &verdict, &story).map_err(unwritable(file))?;
     }
     Ok(verdict)
+}
+
+/// [`verify`] begins with this. Call it sooner if something may fail before that.
+pub fn clear_report(file: &Path) -> Result<(), Unreadable> {
+    report::clear_place(file).map_err(unwritable(file))
+}
+
+fn unwritable(file: &Path) -> impl Fn(io::Error) -> Unreadable {
+    |source| Unreadable::Report { path: file.to_owned(), source }
 }
 
 pub(crate) fn read_trust<'a>(

@@ -9,7 +9,8 @@ use crate::site::{outside, text};
 fn the_readme_runs_as_written() {
     let Some(python) = outside("GEC_PYTHON") else { return };
     let page = include_str!("../../README.md");
-    let [make, check, start, add, prove] = blocks(page, "sh")[..] else { panic!("a new block") };
+    // Installing the client needs a package index, so `scripts/test-dist` tries that.
+    let [make, check, start, add, _install, prove] = blocks(page, "sh")[..] else { panic!("a new block") };
     for line in make.lines() {
         let target = line.split(' ').nth(1).unwrap();
         let planned = Command::new("make").args(["-n", target, "-C"]).arg(repository("")).output();
@@ -23,8 +24,14 @@ fn the_readme_runs_as_written() {
     assert!(office.shell(&python, check).starts_with("VALID"));
     office.shell(&python, add);
     let program = blocks(page, "python").concat();
-    assert_eq!(printed(office.start(&python, text(&python), &["-c", &program])), "Refunded 20\n");
+    assert_eq!(printed(office.start(&python, text(&python), &["-c", &program])), "Refunded 9.99\n");
     let said = office.shell(&python, prove);
     assert!(said.contains("[REDACTED:EMAIL]") && said.contains("\nVALID"), "{said}");
     assert_eq!(office.site.verified().records("redaction_event").len(), 1);
+
+    // A run that reaches no verdict must not leave the last one standing.
+    let report = || std::fs::read_to_string(office.site.scratch("report.html")).unwrap();
+    assert!(report().contains("Valid"));
+    office.shell(&python, "! gec verify export --trust missing.json --report report.html");
+    assert_eq!(report(), "");
 }

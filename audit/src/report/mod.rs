@@ -23,7 +23,8 @@ const STYLE: &str = include_str!("style.css");
 const SCRIPT: &str = include_str!("find.js");
 
 /// Refuses, before any work is done, a place that is no use or where evidence could be lost.
-pub fn check_place(file: &Path) -> io::Result<()> {
+/// An earlier report is emptied, so that it cannot pass for the verdict of a run that gives none.
+pub fn clear_place(file: &Path) -> io::Result<()> {
     if !file.is_file() {
         let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty());
         return folder.map_or(Ok(()), |folder| folder.metadata().map(drop));
@@ -31,7 +32,7 @@ pub fn check_place(file: &Path) -> io::Result<()> {
     let mut start = Vec::new();
     File::open(file)?.take(DOCTYPE.len() as u64).read_to_end(&mut start)?;
     match start.is_empty() || start.eq_ignore_ascii_case(DOCTYPE.as_bytes()) {
-        true => Ok(()),
+        true => File::create(file).map(drop),
         false => Err(io::Error::other("it holds something other than a report")),
     }
 }

@@ -27,6 +27,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<Report> {
+    arguments.report.as_deref().map_or(Ok(()), gec_audit::clear_report)?;
     let trust = gec_service::file::read_text(&arguments.trust, 8 << 20)?;
     Document::parse(&arguments.trust, trust.clone())?.check(document::TRUST)?;
     // It draws only on a terminal.
