@@ -85,7 +85,8 @@ async function checkEntry(entry, attestation) {
   }
   insist((await digest(canonical(payload))) === payload_hash, edited);
   insist(payload.recorded_at === entry.timestamp, edited);
-  const signature = await checkRecord(payload.record, `entry ${sequence}`, attestation);
+  const record = payload.event_type === "ALE_PROPOSED" ? payload.record.ale : payload.record;
+  const signature = await checkRecord(record, `entry ${sequence}`, attestation);
   return { ...entry, checked: `Its hashes match. ${signature}`, isSigned: signature === VERIFIES };
 }
 

@@ -17,7 +17,7 @@ function partialState(entry, ale) {
   return h(
     "section",
     { className: "card" },
-    h("h2", {}, "Partial state", " ", badge("warn", "Revoked session")),
+    h("h2", {}, "Partial state", " ", badge("warn", "Revoked session"), unlessSigned(entry)),
     facts([
       ["Agent", ale.agent_id],
       ["Object's state", ale.so_state_at_suspension],

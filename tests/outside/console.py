@@ -282,7 +282,8 @@ def tampering(console: Console) -> None:
 
     def unsign(body: Any) -> None:
         for entry in body["rows"][0]:
-            entry["payload"]["record"].pop("kernel_signature", None)
+            for field in ["kernel_signature", "gec_signature"]:
+                entry["payload"]["record"].pop(field, None)
             rehash(entry)
 
     for view in ["escalations", "alerts"]:
@@ -290,6 +291,7 @@ def tampering(console: Console) -> None:
         expect(main.locator(".view")).not_to_contain_text("Not verified")
         through("/v1/requests", unsign, view)
         expect(main.locator(".view")).to_contain_text("Not verified")
+        expect(main.locator(".card").filter(has_not_text="Not verified")).to_have_count(0)
 
     def expire(body: Any) -> None:
         for row in (row for rows in body["rows"] for row in rows if "sar" not in row):
