@@ -101,7 +101,7 @@ fn send<T: DeserializeOwned>(request: Request<'_>) -> Result<T, ClientError> {
     let Problem { code, detail, witnessed } =
         serde_json::from_slice(&answer.body).map_err(foreign)?;
     Err(match (answer.status, witnessed) {
-        (408 | 500.., _) => unreachable(format!("{code}: {detail}")),
+        (408 | 429 | 500.., _) => unreachable(format!("{code}: {detail}")),
         (_, Some(witnessed)) => ClientError::EntriesMissing { witnessed },
         (_, None) => ClientError::Refused { code, detail },
     })

@@ -11,12 +11,13 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
+use gec_service::database::DatabaseError;
 use gec_service::now;
-use gec_service::problem::{self, Problem, read_body};
+use gec_service::problem::{self, Problem};
+use gec_service::room::{Room, Workers};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
-use tokio::sync::Semaphore;
 
 use crate::api::{self, MAX_WITNESS_REQUEST};
 use crate::error::malformed;
@@ -26,19 +27,20 @@ const MAX_SMALL_REQUEST: usize = 64 << 10;
 /// Holds the largest event log, encoded twice.
 const MAX_ATTEST_REQUEST: usize = 16 << 20;
 const BODY_DEADLINE: Duration = Duration::from_secs(30);
-/// Requests that may be large, at once. It bounds the memory that callers can claim.
-const LARGE_REQUESTS: usize = 16;
+/// The bytes of requests that may be in progress at once.
+const MAX_IN_PROGRESS: usize = 4 * MAX_WITNESS_REQUEST;
 
 #[derive(Clone)]
 struct Service {
     verifier: Arc<Verifier>,
-    large_requests: Arc<Semaphore>,
+    room: Room,
+    workers: Workers,
 }
 
 type Path = Result<axum::extract::Path<String>, PathRejection>;
 
 pub fn router(verifier: impl Into<Arc<Verifier>>) -> Router {
-    let large_requests = Arc::new(Semaphore::new(LARGE_REQUESTS));
+    let room = Room::new(MAX_IN_PROGRESS, "too many large requests are in progress");
     let routes = Router::new()
         .route("/v1/challenges", post(challenge))
         .route("/v1/attestations", post(attest))
@@ -50,7 +52,7 @@ pub fn router(verifier: impl Into<Arc<Verifier>>) -> Router {
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(health));
     problem::with_fallbacks(routes)
-        .with_state(Service { verifier: verifier.into(), large_requests })
+        .with_state(Service { verifier: verifier.into(), room, workers: Workers::default() })
 }
 
 async fn challenge(State(service): State<Service>, body: Body) -> Response {
@@ -120,16 +122,10 @@ impl Service {
         limit: usize,
         work: impl FnOnce(&Verifier, &[u8]) -> Result<Response, Error> + Send + 'static,
     ) -> Response {
-        // Small requests take no turn, so slow uploads cannot hold them up.
-        let size = axum::body::HttpBody::size_hint(&body).upper().unwrap_or(u64::MAX);
-        let turn = match size.min(limit as u64) > MAX_SMALL_REQUEST as u64 {
-            true => self.large_requests.clone().acquire_owned().await.ok(),
-            false => None,
-        };
-        match read_body(body, limit, BODY_DEADLINE).await {
-            Ok(body) => {
+        match self.room.read_body(body, limit, BODY_DEADLINE).await {
+            Ok((body, room)) => {
                 let work = move |verifier: &Verifier| {
-                    let _turn = turn;
+                    let _until_the_work_ends = room;
                     work(verifier, &body)
                 };
                 self.run(work).await
@@ -143,9 +139,9 @@ impl Service {
         work: impl FnOnce(&Verifier) -> Result<Response, Error> + Send + 'static,
     ) -> Response {
         let verifier = self.verifier.clone();
-        match tokio::task::spawn_blocking(move || work(&verifier)).await {
+        match self.workers.run(move || work(&verifier)).await {
             Ok(outcome) => outcome.unwrap_or_else(refusal),
-            Err(cause) => Problem::internal(cause).into_response(),
+            Err(problem) => problem.into_response(),
         }
     }
 }
@@ -175,6 +171,9 @@ fn key_set(jwks: Vec<u8>) -> Response {
 
 /// In the shape of a [`Problem`], whose codes are the GEC's and do not include the verifier's.
 fn refusal(error: Error) -> Response {
+    if let Error::Store(cause @ DatabaseError::Server { .. }) = error {
+        return Problem::database_down(cause).into_response();
+    }
     let Some(status) =
         StatusCode::from_u16(error.status()).ok().filter(StatusCode::is_client_error)
     else {

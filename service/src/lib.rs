@@ -5,6 +5,7 @@ pub mod file;
 pub mod http;
 pub mod keyfile;
 pub mod problem;
+pub mod room;
 pub mod tls;
 
 pub use tls::server;

@@ -34,6 +34,12 @@ impl Problem {
         Self::new(Code::Internal, "the service failed: its log has the cause")
     }
 
+    /// As [`Self::internal`], for what is worth trying again.
+    pub fn database_down(cause: impl Display) -> Self {
+        tracing::error!(%cause, "a request failed");
+        Self::new(Code::Unavailable, "the service's database failed: its log has the cause")
+    }
+
     pub fn retry_after(mut self, seconds: u64) -> Self {
         self.retry_after = Some(seconds);
         self
@@ -75,7 +81,7 @@ pub async fn read_body(body: Body, limit: usize, deadline: Duration) -> Result<B
 }
 
 /// As [`read_body`]. Each time the body grows, `make_room` is told its length and may refuse it.
-pub async fn read_body_within(
+pub(crate) async fn read_body_within(
     mut body: Body,
     limit: usize,
     deadline: Duration,

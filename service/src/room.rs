@@ -1,29 +1,33 @@
-//! Bounds the memory that callers can make the host hold, however slowly they send or read.
+//! Bounds the memory and the work that callers can make a service hold, however slow they are.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
-use axum::body::Bytes;
+use axum::body::{Body, Bytes};
 use gec_records::outcome::Code;
-use gec_service::problem::Problem;
+use tokio::sync::Semaphore;
+
+use crate::problem::{Problem, read_body_within};
 
 /// A share this small is not counted: the limit on connections bounds those, and so an ordinary
 /// request gets through however many large ones there are.
 const FREE_BYTES: usize = 16 << 10;
 
-/// For requests and their acknowledgements.
-pub(super) static REQUESTS: Room = Room::new(32 << 20, "too many large requests are in progress");
-/// For answers that have rows.
-pub(super) static ROWS: Room = Room::new(32 << 20, "too many large answers are being sent");
+/// Work goes on when its caller hangs up, so the limit on connections does not bound it.
+const MOST_WORK: usize = 256;
 
-pub(super) struct Room {
-    used: AtomicUsize,
+/// A budget of bytes. Clones share it.
+#[derive(Clone)]
+pub struct Room {
+    used: Arc<AtomicUsize>,
     limit: usize,
     complaint: &'static str,
 }
 
 impl Room {
-    const fn new(limit: usize, complaint: &'static str) -> Self {
-        Self { used: AtomicUsize::new(0), limit, complaint }
+    pub fn new(limit: usize, complaint: &'static str) -> Self {
+        Self { used: Arc::default(), limit, complaint }
     }
 
     pub fn check(&self) -> Result<(), Problem> {
@@ -36,12 +40,24 @@ impl Room {
         if self.used.load(SeqCst) < 2 * self.limit { Ok(()) } else { self.check() }
     }
 
-    pub fn share(&'static self) -> Share {
-        Share { room: self, counted: 0 }
+    pub fn share(&self) -> Share {
+        Share { room: self.clone(), counted: 0 }
+    }
+
+    /// Counts a body as it arrives, so a length that is only claimed keeps nobody out.
+    pub async fn read_body(
+        &self,
+        body: Body,
+        limit: usize,
+        deadline: Duration,
+    ) -> Result<(Bytes, Share), Problem> {
+        let mut share = self.share();
+        let bytes = read_body_within(body, limit, deadline, |bytes| share.try_set(bytes)).await?;
+        Ok((bytes, share))
     }
 
     /// Counts an answer until the last of it has been sent, or its connection has ended.
-    pub fn hold(&'static self, answer: Vec<u8>) -> Bytes {
+    pub fn hold(&self, answer: Vec<u8>) -> Bytes {
         struct Held {
             answer: Vec<u8>,
             _share: Share,
@@ -59,8 +75,8 @@ impl Room {
     }
 }
 
-pub(super) struct Share {
-    room: &'static Room,
+pub struct Share {
+    room: Room,
     counted: usize,
 }
 
@@ -87,20 +103,57 @@ impl Drop for Share {
     }
 }
 
+/// Runs work that blocks, and refuses more than it can hold, as when a database hangs.
+#[derive(Clone)]
+pub struct Workers(Arc<Semaphore>);
+
+impl Default for Workers {
+    fn default() -> Self {
+        Self(Arc::new(Semaphore::new(MOST_WORK)))
+    }
+}
+
+impl Workers {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Problem> {
+        let full = |_| Problem::new(Code::Unavailable, "too many requests are in progress");
+        let place = self.0.clone().try_acquire_owned().map_err(full)?;
+        let done = tokio::task::spawn_blocking(move || {
+            let _until_the_work_ends = place;
+            work()
+        });
+        done.await.map_err(Problem::internal)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn an_unread_answer_keeps_out_large_requests_and_not_small_ones() {
-        static ROOM: Room = Room::new(1 << 20, "full");
-        let unread = ROOM.hold(vec![0; 2 << 20]).slice(1 << 20..);
-        assert_eq!(ROOM.share().try_set(FREE_BYTES + 1).unwrap_err().code, Code::Overloaded);
-        assert_eq!((ROOM.share().try_set(FREE_BYTES), ROOM.check_overfilled()), (Ok(()), Ok(())));
-        let another = ROOM.hold(vec![0; 1 << 20]);
-        assert!(ROOM.check_overfilled().is_err());
+        let room = Room::new(1 << 20, "full");
+        let unread = room.hold(vec![0; 2 << 20]).slice(1 << 20..);
+        assert_eq!(room.share().try_set(FREE_BYTES + 1).unwrap_err().code, Code::Overloaded);
+        assert_eq!((room.share().try_set(FREE_BYTES), room.check_overfilled()), (Ok(()), Ok(())));
+        let another = room.hold(vec![0; 1 << 20]);
+        assert!(room.check_overfilled().is_err());
         drop((unread, another));
-        ROOM.share().try_set(1 << 20).unwrap();
-        assert_eq!(ROOM.used.load(SeqCst), 0);
+        room.share().try_set(1 << 20).unwrap();
+        assert_eq!(room.used.load(SeqCst), 0);
+    }
+
+    #[tokio::test]
+    async fn work_whose_caller_has_gone_still_holds_its_place() {
+        let (workers, (release, stuck)) =
+            (Workers(Arc::new(Semaphore::new(1))), std::sync::mpsc::channel::<()>());
+        let abandoned = workers.run(move || stuck.recv());
+        assert!(tokio::time::timeout(Duration::from_millis(1), abandoned).await.is_err());
+        assert_eq!(workers.run(|| 7).await.unwrap_err().code, Code::Unavailable);
+        drop(release);
+        drop(workers.0.acquire().await);
+        assert_eq!(workers.run(|| 7).await, Ok(7));
     }
 }

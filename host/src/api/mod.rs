@@ -5,7 +5,6 @@ mod monitoring;
 mod openapi;
 mod package;
 mod request;
-mod room;
 mod rows;
 mod signals;
 

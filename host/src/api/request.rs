@@ -1,7 +1,7 @@
 //! `POST /v1/requests`: a signed request in, its signed acknowledgement out.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use axum::body::Bytes;
@@ -12,15 +12,19 @@ use gec_records::outcome::{Code, Outcome, OutcomeType};
 use gec_records::request::MAX_REQUEST_BYTES;
 use gec_records::wire::Command;
 use gec_service::lock;
-use gec_service::problem::{Problem, read_body_within};
+use gec_service::problem::Problem;
+use gec_service::room::Room;
 use gec_service::server::Peer;
 
-use super::room::REQUESTS;
 use super::rows::{self, Rows};
 use super::{Answered, BODY_DEADLINE, Boot, json};
 use crate::link::Answer;
 use crate::pipeline::Done;
 use crate::serving::Serving;
+
+/// For requests and their acknowledgements.
+static REQUESTS: LazyLock<Room> =
+    LazyLock::new(|| Room::new(32 << 20, "too many large requests are in progress"));
 
 /// Half of the server's connections, so that a verifier that is down does not stop other callers.
 const MAX_HELD: usize = 256;
@@ -80,10 +84,8 @@ pub(super) async fn submit(boot: &Boot, request: Request) -> Answered<(Bytes, Ac
     REQUESTS.check_overfilled()?;
     boot.check_backlog()?;
     boot.pipeline.check_room()?;
-    let mut share = REQUESTS.share();
-    let make_room = |bytes| share.try_set(bytes);
-    let token =
-        read_body_within(request.into_body(), MAX_REQUEST_BYTES, BODY_DEADLINE, make_room).await?;
+    let (token, mut share) =
+        REQUESTS.read_body(request.into_body(), MAX_REQUEST_BYTES, BODY_DEADLINE).await?;
     boot.check_backlog()?;
 
     let mut witnessed = boot.witnessed.subscribe();

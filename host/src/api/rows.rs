@@ -1,15 +1,17 @@
 //! The rows that the host sends beside an acknowledgement.
 
+use std::sync::LazyLock;
+
 use axum::body::Bytes;
 use gec_records::Uuid;
 use gec_records::json::Json;
 use gec_records::outcome::{Outcome, OutcomeType};
 use gec_records::request::Query;
 use gec_service::problem::Problem;
+use gec_service::room::Room;
 use tokio::sync::Semaphore;
 
 use super::request::kind_of;
-use super::room::ROWS;
 use super::{Answered, Boot, database_is_busy};
 use crate::serving::Serving;
 use crate::store::Store;
@@ -17,6 +19,9 @@ use crate::{Error, privacy};
 
 /// Past this, an operation gets null, and the caller asks for it alone.
 const ANSWER_BYTES: usize = 32 << 20;
+
+static ROWS: LazyLock<Room> =
+    LazyLock::new(|| Room::new(32 << 20, "too many large answers are being sent"));
 
 /// A page can be many megabytes, so few are put together at once.
 static PAGES: Semaphore = Semaphore::const_new(2);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, RawQuery, State};
 use axum::http::header::{CONTENT_TYPE, LOCATION, RETRY_AFTER};
@@ -16,10 +16,11 @@ use base64ct::{Base64UrlUnpadded, Encoding};
 use gec_records::Digest;
 use gec_records::key::Ed25519;
 use gec_records::scitt::CoseError;
-use gec_service::problem::read_body;
+use gec_service::database::DatabaseError;
+use gec_service::problem::Problem;
+use gec_service::room::{Room, Workers};
 use minicbor::encode::{Encoder, Error, Write};
 use serde_json::{Value, json};
-use tokio::sync::Semaphore;
 
 use super::{MAX_STATEMENT, RegisterError, Service, StoreError};
 use crate::problem::{self, Details};
@@ -35,11 +36,12 @@ const PAGE: usize = 256;
 #[derive(Clone)]
 struct Shared {
     service: Arc<Service>,
-    room: Arc<Semaphore>,
+    room: Room,
+    workers: Workers,
 }
 
 pub fn router(service: impl Into<Arc<Service>>) -> Router {
-    let room = Arc::new(Semaphore::new(MAX_IN_PROGRESS));
+    let room = Room::new(MAX_IN_PROGRESS, "too many large statements are in progress");
     Router::new()
         .route("/entries", get(children).post(register))
         .route("/entries/{id}", get(receipt))
@@ -50,7 +52,7 @@ pub fn router(service: impl Into<Arc<Service>>) -> Router {
         .method_not_allowed_fallback(async || {
             Refusal::plain(StatusCode::METHOD_NOT_ALLOWED, "see the Allow header")
         })
-        .with_state(Shared { service: service.into(), room })
+        .with_state(Shared { service: service.into(), room, workers: Workers::default() })
 }
 
 impl Shared {
@@ -58,8 +60,7 @@ impl Shared {
         self,
         work: impl FnOnce(&Service) -> Result<T, E> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let done = tokio::task::spawn_blocking(move || work(&self.service)).await;
-        done.map_err(Refusal::internal)?.map_err(Into::into)
+        self.workers.run(move || work(&self.service)).await?.map_err(Into::into)
     }
 }
 
@@ -68,14 +69,7 @@ async fn register(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Refusal> {
-    let most = MAX_STATEMENT as u64;
-    let size = body.size_hint().upper().map_or(most, |declared| declared.min(most));
-    let room = shared.room.clone().try_acquire_many_owned(size as u32).map_err(|_| {
-        Refusal::plain(StatusCode::TOO_MANY_REQUESTS, "too many statements are in progress")
-    })?;
-    let statement = read_body(body, MAX_STATEMENT, BODY_DEADLINE).await;
-    let statement =
-        statement.map_err(|problem| Refusal::plain(problem.status(), problem.detail))?;
+    let (statement, room) = shared.room.read_body(body, MAX_STATEMENT, BODY_DEADLINE).await?;
     let media_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
     let media_type = media_type.and_then(|value| value.split(';').next()).unwrap_or_default();
     if !STATEMENT_TYPES.iter().any(|known| known.eq_ignore_ascii_case(media_type.trim())) {
@@ -187,16 +181,27 @@ impl Refusal {
     }
 }
 
+impl From<Problem> for Refusal {
+    fn from(problem: Problem) -> Self {
+        Self::plain(problem.status(), problem.detail)
+    }
+}
+
 impl From<StoreError> for Refusal {
     fn from(error: StoreError) -> Self {
-        Self::internal(error)
+        match error {
+            StoreError::Database(cause @ DatabaseError::Server { .. }) => {
+                Problem::database_down(cause).into()
+            }
+            error => Self::internal(error),
+        }
     }
 }
 
 impl From<RegisterError> for Refusal {
     fn from(error: RegisterError) -> Self {
         use RegisterError::*;
-        let title = match &error {
+        let title = match error {
             Cose(CoseError::Form) => MALFORMED,
             Cose(CoseError::Algorithm) => "Bad Signature Algorithm",
             PayloadMissing => "Payload Missing",
@@ -207,7 +212,7 @@ impl From<RegisterError> for Refusal {
                 let detail = "the issuer's key cannot be looked up now";
                 return Self::plain(StatusCode::SERVICE_UNAVAILABLE, detail);
             }
-            Store(_) => return Self::internal(error),
+            Store(cause) => return cause.into(),
         };
         Self::bad_request(title, error)
     }

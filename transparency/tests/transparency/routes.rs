@@ -163,11 +163,24 @@ fn the_largest_statement_is_kept_whole_and_a_larger_one_is_refused() {
 }
 
 #[test]
-fn statements_in_progress_have_a_bound() {
+fn only_bytes_that_have_arrived_keep_out_large_statements_and_nothing_keeps_out_small_ones() {
     let running = start();
-    let held = [(); 8].map(|()| announce(&running, MAX_STATEMENT));
-    assert!(held.iter().all(|(_, status)| *status == 100));
-    assert_eq!(announce(&running, 1).1, 429);
+    let post = |length| {
+        let statement = signed(Statement { payload: &vec![b'x'; length], ..draft(0) }, &issuer());
+        running.http.post("/entries", COSE, &statement).unwrap().status
+    };
+    let mut stalled = [(); 9].map(|()| announce(&running, MAX_STATEMENT).0);
+    assert_eq!(post(20_000), 201);
+
+    // Eight nearly fill the room, and the ninth takes what is left.
+    let nearly_all = vec![0; MAX_STATEMENT - 1];
+    stalled[..8].iter_mut().for_each(|stream| stream.write_all(&nearly_all).unwrap());
+    let mut pieces = nearly_all.chunks(16 << 10);
+    while post(20_000) != 429 {
+        std::thread::sleep(Duration::from_millis(20));
+        stalled[8].write_all(pieces.next().unwrap()).unwrap();
+    }
+    assert_eq!(post(100), 201);
 }
 
 #[test]
