@@ -69,6 +69,8 @@ pub fn refusal_code(error: &anyhow::Error) -> Option<String> {
             | (_, Some(gec_host::Error::Verifier(Refused { code, .. })), _)
             | (.., Some(Refused { code, .. })) => Some(code.clone()),
             (_, Some(gec_host::Error::Enclave { code, .. }), _) => Some(code.to_string()),
+            (_, Some(gec_host::Error::Fenced { .. }), _) => Some("FENCED".into()),
+            (_, Some(gec_host::Error::Behind(_)), _) => Some("LOG_ROLLED_BACK".into()),
             _ => None,
         }
     })

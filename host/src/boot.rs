@@ -17,7 +17,7 @@ use gec_service::file;
 use crate::files::head_of;
 use crate::journal::{Batch, Journal, Reader};
 use crate::link::{Answer, Link};
-use crate::store::Store;
+use crate::store::{Overlap, Store, server_of};
 use crate::{Config, Error};
 
 const REPLAY_BYTES: usize = 1 << 20;
@@ -84,6 +84,24 @@ pub(crate) fn attest(
         result: attested.result,
         ales: attested.ales,
     })
+}
+
+/// The verifier may lag behind the database. A journal that only the database shows to be old would
+/// be accepted, and acknowledged entries set aside, so that takes the operator's word.
+pub(crate) fn check_against_database(config: &Config, store: &Store) -> Result<(), Error> {
+    let behind = server_of(config)?.map(|server| store.behind(&server)).transpose()?;
+    let Some(Overlap { instance, stored, shared }) = behind.flatten() else { return Ok(()) };
+    // If the verifier knows better too, the boot goes on to be refused, which leaves a notice.
+    if config.files.declared_loss().is_some_and(|size| shared <= size)
+        || config.verifier.status(instance)?.witnessed.size > shared
+    {
+        return Ok(());
+    }
+    let detail = format!(
+        "the database holds {stored} entries of this instance, and the journal only {shared} of \
+         them; put the current journal in place, or run `gec declare-loss`"
+    );
+    Err(Error::Behind(detail))
 }
 
 pub(crate) fn boot(

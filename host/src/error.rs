@@ -34,6 +34,8 @@ pub enum Error {
          one log has one writer"
     )]
     Fenced { instance: String, host: String },
+    #[error("{0}")]
+    Behind(String),
     #[error("the host is stopping")]
     Stopping,
 }
@@ -43,7 +45,7 @@ impl Error {
     pub fn needs_operator(&self) -> bool {
         match self {
             Self::Verifier(gec_kia_verifier::ClientError::Refused { code, .. }) => {
-                !code.starts_with("NONCE_") && code != Code::Overloaded.as_str()
+                !code.starts_with("NONCE_")
             }
             Self::Enclave { code, .. } => !matches!(code, Code::Internal | Code::Unavailable),
             Self::Journal(error) => !matches!(error, crate::journal::JournalError::Io { .. }),
@@ -51,7 +53,7 @@ impl Error {
             Self::Open(error) => {
                 matches!(error, DatabaseError::Url(_) | DatabaseError::Newer { .. })
             }
-            Self::Fenced { .. } => true,
+            Self::Fenced { .. } | Self::Behind(_) => true,
             _ => false,
         }
     }

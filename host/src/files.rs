@@ -11,6 +11,9 @@ use gec_service::file::{self, Lock};
 use crate::Error;
 use crate::journal::{JournalError, Reader, Still};
 
+const LOSS: &str = "declared-loss";
+const LOSS_HEADER: &str = "gec-loss/v1\n";
+
 #[derive(Debug, Clone)]
 pub struct Files(PathBuf);
 
@@ -49,6 +52,15 @@ impl Files {
     /// The newest checkpoint that the verifier has cosigned.
     pub fn checkpoint(&self) -> PathBuf {
         self.0.join("checkpoint")
+    }
+
+    /// Keeps the operator's word that whatever followed the first `size` entries is lost.
+    pub fn declare_loss(&self, size: u64) -> Result<(), Error> {
+        Ok(file::write(self.0.join(LOSS), format!("{LOSS_HEADER}{size}"))?)
+    }
+
+    pub(crate) fn declared_loss(&self) -> Option<u64> {
+        std::fs::read_to_string(self.0.join(LOSS)).ok()?.strip_prefix(LOSS_HEADER)?.parse().ok()
     }
 
     /// Which entries a run of expiry is replacing with stubs.

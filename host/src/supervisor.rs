@@ -111,6 +111,7 @@ impl Host {
         let mut journal = Journal::open(&config.files.journal(), known, config.disk.clone())?;
         let mut fence = Fence::take(config, &journal)?;
         self.replay(&mut store, &journal)?;
+        boot::check_against_database(config, &store)?;
 
         // The last boot's entries are witnessed first, while their key is still the newest.
         let mut witness = Witness::new(config, &store)?;

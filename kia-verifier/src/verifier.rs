@@ -6,7 +6,7 @@ use gec_records::Time;
 use gec_records::buffer::collect;
 use gec_records::key::{KeyId, Signer, write_jwks};
 use gec_service::database::{Database, DatabaseError, Server, Writes};
-use gec_service::file;
+use gec_service::file::{self, Lock};
 
 use crate::challenge::Challenges;
 use crate::store::{SCHEMA, Store, TABLES};
@@ -14,6 +14,7 @@ use crate::trust::TrustFile;
 use crate::{AttestationStatus, Error, KeyStatus, OpenError, Status};
 
 const FILE: &str = "verifier.db";
+const LOCK: &str = "verifier.lock";
 
 #[derive(Clone)]
 pub struct Config {
@@ -31,6 +32,8 @@ pub struct Verifier {
     pub(crate) result_lifetime_seconds: u64,
     pub(crate) challenges: Challenges,
     pub(crate) database: Database,
+    /// On SQLite, so that the store is not moved while it is in use.
+    _lock: Option<Lock>,
 }
 
 /// A refusal, with the instance to tell of it if the request was proved to be that instance's own.
@@ -64,18 +67,24 @@ impl Verifier {
             return Err(OpenError::Lifetime);
         }
         let trust = TrustFile::open(&trust_path, signer.public())?;
-        let database = match server {
-            Some(server) => Database::on_server(server, &SCHEMA)?,
+        let (_lock, database) = match server {
+            Some(server) => (None, Database::on_server(server, &SCHEMA)?),
             None => {
                 file::create_directory(&state_dir)?;
-                Database::in_file(&state_dir.join(FILE), &SCHEMA)?
+                let lock = Lock::share(state_dir.join(LOCK))?;
+                (Some(lock), Database::in_file(&state_dir.join(FILE), &SCHEMA)?)
             }
         };
         let challenges = Challenges::default();
-        Ok(Self { signer, trust, result_lifetime_seconds, challenges, database })
+        Ok(Self { signer, trust, result_lifetime_seconds, challenges, database, _lock })
     }
 
-    /// Copies a stopped verifier's SQLite store to PostgreSQL. Returns the number of rows.
+    /// Fails if a verifier is using the SQLite store, and keeps any from starting on it.
+    pub fn lock_store(state_dir: &Path) -> Result<Lock, OpenError> {
+        Ok(Lock::acquire(state_dir.join(LOCK))?)
+    }
+
+    /// Copies the SQLite store to PostgreSQL, under [`Self::lock_store`]. Returns the number of rows.
     pub fn copy_store(state_dir: &Path, server: &Server) -> Result<u64, DatabaseError> {
         SCHEMA.import(&state_dir.join(FILE), TABLES, server)
     }

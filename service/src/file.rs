@@ -128,17 +128,25 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
 }
 
-/// An exclusive lock. It ends when this is dropped or the process dies, so it is never stale.
+/// A lock on a file. It ends when this is dropped or the process dies, so it is never stale.
 #[derive(Debug)]
 pub struct Lock(File);
 
 impl Lock {
     /// Locks the file at `path`, making it if need be. It does not wait.
     pub fn acquire(path: impl AsRef<Path>) -> Result<Self, FileError> {
-        let path = path.as_ref();
+        Self::take(path.as_ref(), File::try_lock)
+    }
+
+    /// As [`Self::acquire`], but it keeps out only those who want the file alone.
+    pub fn share(path: impl AsRef<Path>) -> Result<Self, FileError> {
+        Self::take(path.as_ref(), File::try_lock_shared)
+    }
+
+    fn take(path: &Path, lock: fn(&File) -> Result<(), TryLockError>) -> Result<Self, FileError> {
         let file = OpenOptions::new().write(true).create(true).truncate(false).open(path);
         let file = file.map_err(failed("lock", path))?;
-        match file.try_lock() {
+        match lock(&file) {
             Ok(()) => Ok(Self(file)),
             Err(TryLockError::WouldBlock) => Err(FileError::Locked { path: path.to_owned() }),
             Err(TryLockError::Error(cause)) => Err(failed("lock", path)(cause)),

@@ -252,13 +252,28 @@ pub fn declare_loss(
     let head =
         files.head().context("nothing was declared; without a backup, use --cut-at-damage")?;
     let remaining = head.unwrap_or(TreeHead { size: 0, root: Digest::of(&[]) });
-    order(deployment, OrderKind::DeclareLoss, &reason.reason, |order| Order {
+    let ordered = order(deployment, OrderKind::DeclareLoss, &reason.reason, |order| Order {
         remaining: remaining.into(),
         ..order
-    })?;
+    });
+    // The verifier takes no order about entries that it never saw.
+    let is_only_in_database = || -> Result<bool> {
+        let Some(server) = deployment.database()? else { return Ok(false) };
+        let status = with_verifier(deployment, |them| Ok(them.status(deployment.instance()?)?))?;
+        Ok(status.witnessed.size <= remaining.size
+            && files.missing_from_journal(&server, &pause)? > 0)
+    };
+    let outcome = match ordered {
+        Ok(()) => "Every later verification will say so.",
+        Err(_) if is_only_in_database()? => {
+            "None of it was witnessed, so only gec_host.lost_entries will show it."
+        }
+        Err(refusal) => return Err(refusal),
+    };
+    files.declare_loss(remaining.size)?;
     [files.snapshot(), files.checkpoint()].into_iter().try_for_each(remove)?;
     Ok(Report::done(format_args!(
-        "Declared everything after the first {} entries lost. Every later verification will say so.",
+        "Declared everything after the first {} entries lost. {outcome}",
         remaining.size
     )))
 }

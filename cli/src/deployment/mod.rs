@@ -7,7 +7,7 @@ mod trust;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 pub use config::{Config, Platform};
 pub use create::{Init, init, is_free, runtime_path};
 use gec_client::{Caller, Client};
@@ -37,6 +37,19 @@ pub struct Deployment {
     pub config: Config,
 }
 
+/// The parser quotes the line and the value that it stumbled on, and a URL may hold a password.
+fn without_url(error: &toml::de::Error, text: &str) -> String {
+    let (whole, signs) = (error.to_string(), ["://", "password"]);
+    if !signs.iter().any(|sign| whole.contains(sign)) {
+        return whole;
+    }
+    let before = text.bytes().take(error.span().map_or(0, |span| span.start));
+    let line = before.filter(|byte| *byte == b'\n').count() + 1;
+    let is_quoted = signs.iter().any(|sign| error.message().contains(sign));
+    let problem = if is_quoted { "that value does not belong here" } else { error.message() };
+    format!("line {line}: {problem}")
+}
+
 impl Deployment {
     pub fn open(dir: &Path) -> Result<Self> {
         let path = dir.join(CONFIG);
@@ -46,7 +59,8 @@ impl Deployment {
             std::path::absolute(dir)?.display()
         );
         let text = file::read_text(&path, 1 << 16)?;
-        let config: Config = toml::from_str(&text).with_context(|| path.display().to_string())?;
+        let config: Config = toml::from_str(&text)
+            .map_err(|error| anyhow!("{}: {}", path.display(), without_url(&error, &text)))?;
         let line_of = |key| text.lines().take_while(|line| !line.trim().starts_with(key)).count();
         ensure!(
             config.version == config::VERSION,

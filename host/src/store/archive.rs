@@ -6,13 +6,14 @@ use gec_records::checkpoint::Checkpoint;
 use gec_records::entry::{Entry, Payload};
 use gec_records::event::EventType;
 use gec_records::event::session::SessionOpened;
+use gec_records::key::KeyId;
 use gec_service::database::{Bulk, Connection, DatabaseError, Schema, Server, ValueRef};
 
 use super::Store;
 use super::glance::{Glance, timestamp};
 use super::place::placed;
-use crate::Error;
 use crate::journal::{Batch, Reader};
+use crate::{Error, Pause};
 
 pub(super) const SCHEMA: Schema =
     Schema { name: "gec_host", migrations: &[include_str!("archive.sql")] };
@@ -242,14 +243,47 @@ impl Store {
     }
 }
 
+/// How far the database's copy of a log goes, and how much of that a journal has.
+pub(crate) struct Overlap {
+    pub instance: KeyId,
+    pub stored: u64,
+    pub shared: u64,
+}
+
+impl Store {
+    /// None unless the database has entries of this instance that the journal lacks.
+    pub fn behind(&self, server: &Server) -> Result<Option<Overlap>, Error> {
+        if self.last_batch()?.is_none() {
+            return Ok(None);
+        }
+        let (connection, instance) = (SCHEMA.connect(server)?, self.instance()?);
+        let sql = "SELECT size FROM instances WHERE instance = ?";
+        let stored = connection.value(sql, [&instance])?.unwrap_or(0);
+        let shared = shared_size(&connection, self, &instance, stored)?;
+        Ok((shared < stored).then_some(Overlap { instance: instance.parse()?, stored, shared }))
+    }
+}
+
 impl crate::Files {
+    /// How many entries PostgreSQL has that the journal lacks.
+    pub fn missing_from_journal(&self, server: &Server, _: &Pause) -> Result<u64, Error> {
+        let behind = self.index_whole_journal()?.0.behind(server)?;
+        Ok(behind.map_or(0, |overlap| overlap.stored - overlap.shared))
+    }
+
+    /// Returns the index, the end of the journal and the size of the log.
+    fn index_whole_journal(&self) -> Result<(Store, u64, u64), Error> {
+        let (mut store, known) = Store::matching(self)?;
+        let mut reader = Reader::open(&self.journal(), known)?;
+        while reader.next_undamaged()?.is_some() {}
+        let size = store.catch_up(&self.journal(), reader.offset())?;
+        Ok((store, reader.offset(), size))
+    }
+
     /// Brings PostgreSQL up to the end of the journal, while no host runs. Returns the log's size.
     pub fn copy_to_database(&self, server: &Server) -> Result<u64, Error> {
-        let (_lock, journal) = (self.lock("host")?, self.journal());
-        let (mut store, known) = Store::matching(self)?;
-        let mut reader = Reader::open(&journal, known)?;
-        while reader.next_undamaged()?.is_some() {}
-        let (end, size) = (reader.offset(), store.catch_up(&journal, reader.offset())?);
+        let _lock = self.lock("host")?;
+        let (store, end, size) = self.index_whole_journal()?;
 
         let fence =
             super::Fence::around(server.clone(), self.directory(), Some(store.instance()?))?;
@@ -258,11 +292,20 @@ impl crate::Files {
         loop {
             fence.check()?;
             match archive.advance(&store, end)? {
-                Some(copied) if copied >= end => return Ok(size),
+                Some(copied) if copied >= end => break,
                 Some(_) => {}
                 None => std::thread::sleep(std::time::Duration::from_millis(10)),
             }
         }
+        // An earlier copy may hold payloads that have expired since.
+        let mut reader = Reader::open(&self.journal(), None)?;
+        while let Some(batch) = reader.next_before(end)? {
+            let is_stub = |line: &[u8]| Glance::at(line).is_ok_and(|it| it.payload.is_none());
+            let stubs = placed(&batch, 0).filter(|(_, line)| is_stub(line));
+            let stubs: Vec<_> = stubs.map(|(place, line)| (place.sequence, line.into())).collect();
+            archive.replace_with_stubs(&store.instance()?, &stubs)?;
+        }
+        Ok(size)
     }
 }
 
@@ -273,6 +316,6 @@ pub(super) fn holder(directory: &Path) -> String {
     gec_records::Digest::of_parts(&parts).hex().to_string()
 }
 
-pub(super) fn server_of(config: &crate::Config) -> Result<Option<Server>, DatabaseError> {
+pub(crate) fn server_of(config: &crate::Config) -> Result<Option<Server>, DatabaseError> {
     config.database.as_deref().map(Server::parse).transpose()
 }

@@ -2,7 +2,8 @@
 //!
 //! On SQLite the lock on the directory does that. On PostgreSQL a host needs the instance's
 //! advisory lock in order to boot, and names itself the holder once it has. The lock ends with its
-//! connection, but only a new holder ends a boot: an outage does not.
+//! connection, but only a new holder ends a boot: an outage does not. A restart of the server frees
+//! the lock of a host that is alive, so whoever finds it free first watches for the holder's beat.
 
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -21,6 +22,8 @@ use crate::{Config, Error};
 const BEAT: Duration = Duration::from_secs(1);
 /// The server ends a connection that has been silent for this long, and so frees its lock.
 const SILENCE: Duration = Duration::from_secs(10);
+/// A holder that is alive has connected again by then.
+const WATCH: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(crate) struct Fence {
@@ -52,13 +55,14 @@ impl Fence {
             server,
             instance,
             connection: None,
-            stage: Stage::Booting,
+            stage: Stage::Watching(None),
             last_seen: None,
         };
         let started = Instant::now();
         while let Some(instance) = keeper.instance.clone() {
             match keeper.beat()? {
-                Standing::Locked => break,
+                Standing::Locked if keeper.stage == Stage::Booting => break,
+                Standing::Locked => std::thread::sleep(BEAT / 10),
                 Standing::Unlocked if started.elapsed() < 2 * SILENCE => {
                     std::thread::sleep(BEAT / 10)
                 }
@@ -110,6 +114,8 @@ impl Drop for Fence {
 
 #[derive(PartialEq)]
 enum Stage {
+    /// With the time at which it got the lock.
+    Watching(Option<Instant>),
     /// A boot that the verifier goes on to refuse must not put the rightful host out.
     Booting,
     Booted,
@@ -177,11 +183,11 @@ impl Keeper {
             connection.change(sql, [instance, &self.holder, &self.name])?;
             self.stage = Stage::Holding;
         }
-        if is_locked {
+        if self.stage == Stage::Holding || (is_locked && self.stage == Stage::Booting) {
             // The row may be locked by a long copy, whose host then needs no further sign of life.
-            let sql = "UPDATE instances SET seen_at = now() WHERE instance =
-                (SELECT instance FROM instances WHERE instance = ? FOR UPDATE SKIP LOCKED)";
-            connection.change(sql, [instance])?;
+            let sql = "UPDATE instances SET seen_at = now() WHERE instance = (SELECT instance
+                FROM instances WHERE instance = ? AND (holder = ? OR ?::bigint = 1) FOR UPDATE SKIP LOCKED)";
+            connection.change(sql, (instance, &self.holder, u32::from(is_locked)))?;
         }
         let sql = "SELECT holder, host, concat(seen_at, size) FROM instances WHERE instance = ?";
         let row = connection.first(sql, [instance])?;
@@ -190,16 +196,27 @@ impl Keeper {
         let standing = if is_locked { Standing::Locked } else { Standing::Unlocked };
         let Some(row) = row else {
             // The database was restored from before our first boot.
-            if self.stage == Stage::Holding {
-                self.stage = Stage::Booted;
+            match self.stage {
+                Stage::Holding => self.stage = Stage::Booted,
+                Stage::Watching(_) if is_locked => self.stage = Stage::Booting,
+                _ => {}
             }
             return Ok(standing);
         };
         let (holder, host, seen): (String, String, String) =
             (row.get(0)?, row.get(1)?, row.get(2)?);
         let is_alive = self.last_seen.replace(seen.clone()).is_some_and(|before| before != seen);
-        let is_fenced =
-            holder != self.holder && (self.stage == Stage::Holding || (!is_locked && is_alive));
+        let was_watched = matches!(self.stage, Stage::Watching(Some(_)));
+        let is_fenced = holder != self.holder
+            && (self.stage == Stage::Holding || ((!is_locked || was_watched) && is_alive));
+        if let Stage::Watching(since) = &mut self.stage
+            && is_locked
+        {
+            // An earlier host of this very directory has gone, since we have the directory's lock.
+            if host == self.name || since.get_or_insert_with(Instant::now).elapsed() >= WATCH {
+                self.stage = Stage::Booting;
+            }
+        }
         Ok(if is_fenced { Standing::Fenced(host) } else { standing })
     }
 }

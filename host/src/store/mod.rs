@@ -18,6 +18,7 @@ use std::fs::File;
 use std::path::PathBuf;
 
 use archive::Archive;
+pub(crate) use archive::{Overlap, server_of};
 pub(crate) use fence::Fence;
 use gec_service::database::{self, DatabaseError};
 pub(crate) use query::Delivery;

@@ -274,3 +274,22 @@ fn an_expired_payload_is_deleted_on_postgres_too() {
     let conditions = ["entry LIKE '%tag-0%'", "entry LIKE '%tag-1%'", "expired AND sequence = 3"];
     assert_eq!(conditions.map(count), [0, 1, 1]);
 }
+
+#[test]
+fn a_second_copy_to_postgres_deletes_what_has_expired_since_the_first() {
+    let logs = [false, true].map(|has_expired| {
+        let mut log = Log::new();
+        log.push_decoy(KINDS[0], Some(1), 0, 10);
+        if has_expired {
+            log.expire_last();
+        }
+        log.index();
+        log
+    });
+    let database = cluster::Cluster::shared().database(logs[0].files.directory());
+    let whole = logs.each_ref().map(|log| {
+        log.files.copy_to_database(&database.server()).unwrap();
+        database.number("SELECT count(*) FROM gec_host.audit_entries WHERE entry LIKE '%tag-0%'")
+    });
+    assert_eq!(whole, [1, 0]);
+}

@@ -101,7 +101,12 @@ impl Service {
         })
     }
 
-    /// Copies a stopped service's SQLite log to PostgreSQL. Returns the number of rows.
+    /// Fails if a service is using the SQLite log, and keeps any from starting on it.
+    pub fn lock_store(directory: &Path) -> Result<gec_service::file::Lock, OpenError> {
+        Store::lock(directory)
+    }
+
+    /// Copies the SQLite log to PostgreSQL, under [`Self::lock_store`]. Returns the number of rows.
     pub fn copy_store(directory: &Path, server: &Server) -> Result<u64, OpenError> {
         Store::copy(directory, server)
     }

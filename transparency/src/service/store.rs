@@ -97,7 +97,7 @@ impl Store {
             Some(server) => (None, Database::on_server(server, &SCHEMA)?),
             None => {
                 file::create_directory(directory)?;
-                let lock = Lock::acquire(directory.join(LOCK))?;
+                let lock = Self::lock(directory)?;
                 (Some(lock), Database::in_file(&directory.join(FILE), &SCHEMA)?)
             }
         };
@@ -105,8 +105,11 @@ impl Store {
         Ok(Self { waiting: Mutex::default(), writer: Mutex::default(), database, keys, _lock })
     }
 
+    pub fn lock(directory: &Path) -> Result<Lock, OpenError> {
+        Ok(Lock::acquire(directory.join(LOCK))?)
+    }
+
     pub fn copy(directory: &Path, server: &Server) -> Result<u64, OpenError> {
-        let _lock = Lock::acquire(directory.join(LOCK))?;
         Ok(SCHEMA.import(&directory.join(FILE), &["entries", "nodes", "keys"], server)?)
     }
 

@@ -6,9 +6,11 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use gec_kia_verifier::Verifier;
 use gec_records::checkpoint::Checkpoint;
 use gec_service::database::{PASSWORD_VARIABLE, Server};
 use gec_service::file::{self, Lock};
+use gec_transparency::Service;
 use serde_json::json;
 
 use super::HOSTS;
@@ -43,9 +45,11 @@ pub fn run(mut deployment: Deployment, arguments: &Arguments) -> Result<Report> 
     let has_store = |service: &str| {
         !has_moved && deployment.path(service).join(service).with_extension("db").exists()
     };
-    let verifier = deployment.verifier_client()?;
-    let is_verifier_stopped = || !has_store(VERIFIER) || verifier.health().is_err();
-    ensure!(is_verifier_stopped(), "the verifier is running; {RUNNING}");
+    let verifier = has_store(VERIFIER).then(|| Verifier::lock_store(&deployment.path(VERIFIER)));
+    let transparency =
+        has_store(TRANSPARENCY).then(|| Service::lock_store(&deployment.path(TRANSPARENCY)));
+    let services =
+        (verifier.transpose().context(RUNNING)?, transparency.transpose().context(RUNNING)?);
     deployment.claim(&server)?;
 
     let has_log = files.head().context("nothing was moved")?.is_some();
@@ -68,16 +72,15 @@ pub fn run(mut deployment: Deployment, arguments: &Arguments) -> Result<Report> 
 
     let mut rows = 0;
     if has_store(TRANSPARENCY) {
-        rows += gec_transparency::Service::copy_store(&deployment.path(TRANSPARENCY), &server)?;
+        rows += Service::copy_store(&deployment.path(TRANSPARENCY), &server)?;
     }
     if has_store(VERIFIER) {
-        rows += gec_kia_verifier::Verifier::copy_store(&deployment.path(VERIFIER), &server)?;
+        rows += Verifier::copy_store(&deployment.path(VERIFIER), &server)?;
     }
-    ensure!(is_verifier_stopped(), "the verifier was started meanwhile; {RUNNING}");
     if !has_moved {
         deployment.set_database(&arguments.database)?;
     }
-    drop(lock);
+    drop((lock, services));
 
     if let Some(head) = verified.filter(|_| deployment.config.verifier.embedded) {
         let instance = deployment.instance()?;
