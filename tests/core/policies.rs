@@ -73,7 +73,8 @@ fn a_fraction_falls_on_the_right_side_of_a_limit() {
         let outside = json!([0.99, -5.5, 100.01, "100.001", "5 EUR", 1e30]);
         for (totals, expected) in [(inside, "PERMIT"), (outside, "DENY")] {
             for total in totals.as_array().unwrap() {
-                let decided = decide(bench, "read", json!({"metadata": {"cart": {"total": total}}}));
+                let decided =
+                    decide(bench, "read", json!({"metadata": {"cart": {"total": total}}}));
                 assert_eq!(decided["decision"], expected, "{total}");
             }
         }

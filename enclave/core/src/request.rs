@@ -144,8 +144,9 @@ impl<P: Platform> Gec<'_, P> {
             let ready =
                 self.prepare(operation, marks.iter().filter(|m| m.operation == place), results);
             let outcome = ready.and_then(|()| self.operate(&caller, operation, &mut scratch));
+            let kept = self.keep(outcome, results);
             self.marks = Marks::default();
-            self.keep(outcome, results)?;
+            kept?;
         }
         Ok(request.iat)
     }

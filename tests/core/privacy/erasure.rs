@@ -42,6 +42,32 @@ fn erasure_destroys_one_subjects_keys_and_signs_the_proof() {
 }
 
 #[test]
+fn what_two_people_share_goes_with_either_and_is_held_for_either() {
+    run(|bench| {
+        let session = bench.open("agent");
+        let shared = [json!("1 High St"), json!(48_213), json!({"street": "High"})];
+        let naming = (json!({"kin": "dana's brother"}), json!(false));
+        for (hers, his) in shared.map(|value| (value.clone(), value)).into_iter().chain([naming]) {
+            let metadata = json!({"a": {"home": hers}, "b": {"home": his}, "x": "C. Jones"});
+            let marks = json!([
+                mark("casey", &["/metadata/a/home", "/metadata/x"]),
+                mark("dana", &["/metadata/b/home"]),
+            ]);
+            let logged = submit(bench, &session, metadata.clone(), marks.clone());
+            bench.ok("operator", erasure("dana"));
+            assert_eq!(values(bench, &logged), ["C. Jones"], "{hers}");
+
+            let logged = submit(bench, &session, metadata, marks);
+            let release = hold(bench, Some("dana"));
+            bench.ok("operator", erasure("casey"));
+            let left = values(bench, &logged);
+            assert!(left.len() == 2 && left.contains(&hers) && left.contains(&his), "{left:?}");
+            bench.ok("operator", release);
+        }
+    });
+}
+
+#[test]
 fn a_detected_value_is_erased_however_it_was_written() {
     run(|bench| {
         let session = bench.open("agent");
@@ -50,6 +76,10 @@ fn a_detected_value_is_erased_however_it_was_written() {
             ("4111-1111-1111-1111", CARD, "5555 5555 5555 4444"),
             ("DE89 3704 0044 0532 0130 00", "de89370400440532013000", "GB82WEST12345698765432"),
             ("198.51.100.17", "198.51.100.17", "19.85.110.017"),
+            // The detector cannot tell where these end.
+            ("请联系casey@example.org获取", EMAIL, "asey@example.org"),
+            ("4111 1111 1111 1111 110", CARD, "5555 5555 5555 4444"),
+            ("+14155550132 3 times", "+1 415 555 0132", "+1 415 555 0133"),
         ] {
             let logged = submit(
                 bench,

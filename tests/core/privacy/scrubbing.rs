@@ -166,6 +166,10 @@ fn reasons_rationales_and_refusals_hold_no_personal_data() {
         bench.ok("operator", prohibition(2, "x", json!({"authority_ref": long})));
         let refusal = bench.call("agent", json!({"submit_intent": {EMAIL: 1}})).unwrap_err();
         assert_eq!(refusal.detail, "`[REDACTED:EMAIL]` is not a known field");
+        let (wrong, marks) = (json!({"metadata": {"n": "C.Jones"}, "C.Jones": 1}), ["/metadata/n"]);
+        let claims = json!({"personal_data": [mark("subject-9", &marks)]});
+        let result = bench.call_with("agent", json!({"submit_intent": wrong}), claims).unwrap();
+        assert_eq!(result["refused"]["detail"], "`[REDACTED:PERSONAL]` is not a known field");
 
         // An R-3 flow signs its ALEs before they are logged.
         bench.enrol("late", "AGENT");
@@ -255,6 +259,7 @@ fn a_marked_objects_names_and_a_marked_numbers_digits_are_sealed_too() {
             "born": 19_840_312,
             "note": "born 19840312",
             "customer": 7_654_321,
+            "query": {"date": 19_840_312},
         });
         let marks = json!([mark("7654321", &["/metadata/patients", "/metadata/born"])]);
         let logged = submit(bench, &session, metadata, marks);

@@ -15,6 +15,11 @@ use crate::scratch::{Array, check_text};
 /// The members whose content is the caller's own JSON, all of it free text.
 const CONTAINERS: [&str; 4] = ["metadata", "data_residency", "context_refs", "body"];
 
+/// A marked value this long is also looked for inside other text.
+pub(super) const SHORTEST_PHRASE: usize = 4;
+/// The most bytes that JSON takes to write one.
+const ESCAPE_BYTES: usize = 6;
+
 gec_records::record! {
     struct Marked<'a> {
         /// Its place in [`Marks::subjects`].
@@ -23,6 +28,32 @@ gec_records::record! {
         member: Text<'a>,
         value: Json<'a>,
     }
+}
+
+impl Marked<'_> {
+    /// Whether it is the subject's name, which stood in no member.
+    pub(super) fn is_name(&self) -> bool {
+        self.member == ""
+    }
+}
+
+/// The marked values to look for in `plain`, each with its subject. A short one counts only if it
+/// is all of `whole`.
+pub(super) fn phrases<'a>(
+    marked: impl IntoIterator<Item = &'a Marked<'a>>,
+    plain: &str,
+    whole: Option<Text<'a>>,
+) -> impl Iterator<Item = (u8, Text<'a>)> {
+    let longest = plain.len().saturating_mul(ESCAPE_BYTES).saturating_add(2);
+    let fitting = marked.into_iter().filter(move |marked| marked.value.as_bytes().len() <= longest);
+    fitting.filter_map(move |marked| {
+        let digits = marked.value.as_str();
+        let is_long_number = marked.value.kind() == Kind::Number && digits.len() >= SHORTEST_PHRASE;
+        let phrase = marked.value.text().or(is_long_number.then_some(Text::new(digits)));
+        let phrase = phrase.filter(|phrase| !phrase.is_blank())?;
+        let counts = phrase.is_longer_than(SHORTEST_PHRASE - 1) || Some(phrase) == whole;
+        counts.then_some((marked.subject as u8, phrase))
+    })
 }
 
 /// Values and not places, because an operation's text may be copied into several records.

@@ -8,6 +8,7 @@ use gec_records::json::{Encode, Json};
 use gec_records::outcome::Code;
 use gec_records::{Name, name};
 
+use super::marks::phrases;
 use super::walk::Walk;
 use crate::Platform;
 use crate::limits::{FINDINGS_IN_AN_OPERATION, SUBJECTS_IN_AN_OPERATION};
@@ -22,11 +23,25 @@ pub(super) const MARKED: Name = name!("PERSONAL");
 /// Which envelope an original goes in: that of a marked subject, by its place, or one of these.
 pub(super) type Group = u8;
 pub(super) const UNATTRIBUTED: Group = SUBJECTS_IN_AN_OPERATION as Group;
-pub(super) const WHOLE_RECORD: Group = UNATTRIBUTED + 1;
+/// What several marked subjects have in common. Erasing any of them destroys it.
+pub(super) const SHARED: Group = UNATTRIBUTED + 1;
+pub(super) const WHOLE_RECORD: Group = SHARED + 1;
 
-/// What was taken out of one record: lines that each hold a group, a kind of item, and JSON.
+/// Marked subjects, a bit for each place.
+pub(super) type Subjects = u32;
+const _: () = assert!(SUBJECTS_IN_AN_OPERATION <= Subjects::BITS as usize);
+
+pub(super) fn only(place: impl Into<u64>) -> Subjects {
+    1u32.wrapping_shl(place.into() as u32)
+}
+
+/// What was taken out of one record.
 #[derive(Default)]
-pub(crate) struct Originals<B>(B);
+pub(crate) struct Originals<B> {
+    /// Each holds a group, a kind of item, and JSON.
+    lines: B,
+    sharers: Subjects,
+}
 
 #[derive(Clone, Copy)]
 pub(super) enum Item {
@@ -36,17 +51,31 @@ pub(super) enum Item {
 
 impl<B: Buffer> Originals<B> {
     pub fn is_empty(&self) -> bool {
-        self.0.bytes().is_empty()
+        self.lines.bytes().is_empty()
+    }
+
+    /// The group for a value that is of these subjects, if it is of any.
+    pub(super) fn group_for(&mut self, subjects: Subjects) -> Option<Group> {
+        if subjects.count_ones() > 1 {
+            self.sharers |= subjects;
+            return Some(SHARED);
+        }
+        subjects.checked_ilog2().map(|place| place as Group)
+    }
+
+    /// Whether the envelope of `group` is of the marked subject at `place`.
+    pub(super) fn is_of(&self, group: Group, place: Group) -> bool {
+        group == place || (group == SHARED && self.sharers & only(place) != 0)
     }
 
     pub(super) fn push(&mut self, group: Group, item: Item, value: &dyn Encode) -> Result {
-        self.0.put(&[b'@' | group, item as u8])?;
-        value.encode(&mut self.0)?;
-        Ok(self.0.put(b"\n")?)
+        self.lines.put(&[b'@' | group, item as u8])?;
+        value.encode(&mut self.lines)?;
+        Ok(self.lines.put(b"\n")?)
     }
 
     pub(super) fn of(&self, group: Group, item: Item) -> impl Iterator<Item = Json<'_>> {
-        let lines = gec_records::entry::lines(self.0.bytes());
+        let lines = gec_records::entry::lines(self.lines.bytes());
         let wanted = lines.filter_map(move |line| line.strip_prefix(&[b'@' | group, item as u8]));
         wanted.filter_map(|json| Json::assume_canonical(json).ok())
     }
@@ -106,8 +135,9 @@ impl<P: Platform> Gec<'_, P> {
     /// For the text of a refusal, which may repeat what the caller sent. No original is kept.
     pub fn mask(&mut self, text: &str) -> Result<Detail> {
         self.load_patterns()?;
-        let (mut masked, mut end) = (Detail::new(), 0);
-        for Found { range, finder } in self.platform.find_personal_data(text, core::iter::empty()) {
+        let (marked, mut masked, mut end) = (self.marks.values()?, Detail::new(), 0);
+        let phrases = phrases(&marked, text, None);
+        for Found { range, finder } in self.platform.find_personal_data(text, phrases) {
             if let Some(before) = text.get(end..range.start) {
                 let _cut_to_fit = write!(masked, "{before}{}", Marker(finder.kind()));
             }

@@ -47,7 +47,11 @@ impl<P: Platform> Gec<'_, P> {
                 continue;
             }
             let mut subjects = Array::<P::Buffer>::of(originals.of(group, Item::Tag))?;
-            self.marks.subjects.get(usize::from(group)).map_or(Ok(()), |tag| subjects.push(tag))?;
+            let mut marked = (0..).zip(&self.marks.subjects);
+            marked.try_for_each(|(place, tag)| match originals.is_of(group, place) {
+                true => subjects.push(tag),
+                false => Ok(()),
+            })?;
             let purpose = match kind {
                 _ if group == WHOLE_RECORD => Purpose::Record,
                 EventType::PrincipalRegistered => Purpose::Pseudonym,

@@ -9,17 +9,12 @@ use gec_records::envelope::Original;
 use gec_records::json::{Encode, Json, Kind, Text};
 use gec_records::outcome::Code;
 
-use super::marks::{Marked, subject_tag};
-use super::scrub::{Group, Item, MARKED, Marker, Originals, UNATTRIBUTED};
+use super::marks::{Marked, SHORTEST_PHRASE, phrases, subject_tag};
+use super::scrub::{Group, Item, MARKED, Marker, Originals, Subjects, UNATTRIBUTED, only};
 use crate::Platform;
 use crate::platform::{CARD, Finder, Found};
 use crate::refusal::{OrRefuse, Result, detail};
 use crate::scratch::kept;
-
-/// A marked value this long is also looked for inside other text.
-const SHORTEST_PHRASE: usize = 4;
-/// The most bytes that JSON takes to write one.
-const ESCAPE_BYTES: usize = 6;
 
 /// Where a value stands. It is written as a JSON Pointer.
 struct Path<'a> {
@@ -111,9 +106,10 @@ impl<'a, P: Platform> Walk<'a, P> {
     fn value(&mut self, json: Json<'_>, path: &Path<'_>, is_free: bool) -> Result {
         if is_free
             && json.kind() == Kind::Object
-            && let Some(group) = self.marked_as(json, path)
+            && let owners @ 1.. =
+                self.subjects_of(|marked| marked.value == json && marked.member == path.member)
         {
-            return self.whole(group, json, path);
+            return self.whole(owners, json, path);
         }
         match (json.kind(), json.text()) {
             (Kind::Object, _) => {
@@ -157,14 +153,33 @@ impl<'a, P: Platform> Walk<'a, P> {
         }
     }
 
-    /// The subject for whom this very value was marked, in a member of this name.
-    fn marked_as(&self, json: Json<'_>, path: &Path<'_>) -> Option<Group> {
-        let marked = self.marked.iter().find(|m| m.value == json && m.member == path.member);
-        marked.map(|marked| marked.subject as Group)
+    fn subjects_of(&self, picks: impl Fn(&Marked<'_>) -> bool) -> Subjects {
+        let picked = self.marked.iter().filter(|marked| picks(marked));
+        picked.fold(0, |subjects, marked| subjects | only(marked.subject))
+    }
+
+    /// The marked subjects whose names stand anywhere in a value.
+    fn named_in(&self, json: Json<'_>) -> Result<Subjects> {
+        let mut named = 0;
+        each_text(json, &mut |text| {
+            let mut unescaped = P::Buffer::default();
+            let plain = plain(text, &mut unescaped)?;
+            let names = self.marked.iter().filter(|marked| marked.is_name());
+            for found in self.platform.find_personal_data(plain, phrases(names, plain, Some(text)))
+            {
+                if let Finder::Marked(subject) = found.finder {
+                    named |= only(subject);
+                }
+            }
+            Ok(())
+        })?;
+        Ok(named)
     }
 
     /// One marker for a marked object, whose names may be as personal as its values.
-    fn whole(&mut self, group: Group, json: Json<'_>, path: &Path<'_>) -> Result {
+    fn whole(&mut self, owners: Subjects, json: Json<'_>, path: &Path<'_>) -> Result {
+        let group = self.originals.group_for(owners | self.named_in(json)?);
+        let group = group.unwrap_or(self.detected_in);
         self.tag_leaves(group, json)?;
         self.count_finding()?;
         self.set_aside(group, MARKED, path, json)?;
@@ -173,9 +188,7 @@ impl<'a, P: Platform> Walk<'a, P> {
 
     /// So that what can be detected in it can be erased by, too.
     fn tag_leaves(&mut self, group: Group, json: Json<'_>) -> Result {
-        let names = json.members().map(|(name, _)| name);
-        let number = (json.kind() == Kind::Number).then_some(Text::new(json.as_str()));
-        for text in names.chain(json.text()).chain(number) {
+        each_text(json, &mut |text| {
             let mut unescaped = P::Buffer::default();
             let plain = plain(text, &mut unescaped)?;
             for Found { range, .. } in self.platform.find_personal_data(plain, core::iter::empty())
@@ -184,9 +197,8 @@ impl<'a, P: Platform> Walk<'a, P> {
                 let value = Text::new(plain.get(range).or_refuse(Code::Internal, "a finding")?);
                 self.originals.push(group, Item::Tag, &subject_tag(value))?;
             }
-        }
-        let mut inner = json.members().map(|(_, value)| value).chain(json.elements());
-        inner.try_for_each(|value| self.tag_leaves(group, value))
+            Ok(())
+        })
     }
 
     /// A number is an amount or a time, unless it is marked or is a whole card number.
@@ -195,13 +207,13 @@ impl<'a, P: Platform> Walk<'a, P> {
         let card = Found { range: 0..digits.len(), finder: Finder::Pattern(CARD) };
         let is_card = digits.len() >= 14
             && self.platform.find_personal_data(digits, core::iter::empty()).any(|f| f == card);
-        let is_spelt = |marked: &&Marked<'_>| {
-            json.kind() == Kind::Number
-                && digits.len() >= SHORTEST_PHRASE
-                && marked.value.text().is_some_and(|t| t == digits)
-        };
-        let spelt = || self.marked.iter().find(is_spelt).map(|marked| marked.subject as Group);
-        let (group, kind) = match self.marked_as(json, path).or_else(spelt) {
+        // A short number or a boolean is the marked one only in a member of the same name.
+        let is_telling = json.kind() == Kind::Number && digits.len() >= SHORTEST_PHRASE;
+        let subjects = self.subjects_of(|marked| match marked.value.text() {
+            Some(spelling) => is_telling && spelling == digits,
+            None => marked.value == json && (is_telling || marked.member == path.member),
+        });
+        let (group, kind) = match self.originals.group_for(subjects) {
             Some(group) => (group, MARKED),
             None if is_card => (self.detected_in, CARD),
             None => return Ok(self.put(json.as_bytes())?),
@@ -223,17 +235,7 @@ impl<'a, P: Platform> Walk<'a, P> {
     ) -> Result<Option<P::Buffer>> {
         let mut unescaped = P::Buffer::default();
         let plain = plain(text, &mut unescaped)?;
-        let longest = plain.len().saturating_mul(ESCAPE_BYTES).saturating_add(2);
-        let fitting = self.marked.iter().filter(|marked| marked.value.as_bytes().len() <= longest);
-        let phrases = fitting.filter_map(|marked| {
-            let digits = marked.value.as_str();
-            let is_long_number =
-                marked.value.kind() == Kind::Number && digits.len() >= SHORTEST_PHRASE;
-            let phrase = marked.value.text().or(is_long_number.then_some(Text::new(digits)));
-            let phrase = phrase.filter(|phrase| !phrase.is_blank())?;
-            let counts = phrase.is_longer_than(SHORTEST_PHRASE - 1) || (phrase == text && !is_name);
-            counts.then_some((marked.subject as Group, phrase))
-        });
+        let phrases = phrases(self.marked, plain, (!is_name).then_some(text));
         let mut found = self.platform.find_personal_data(plain, phrases).peekable();
         if found.peek().is_none() {
             return Ok(None);
@@ -243,20 +245,20 @@ impl<'a, P: Platform> Walk<'a, P> {
         let (mut rewritten, mut end) = (P::Buffer::default(), 0);
         while let Some(first) = found.next() {
             // Findings that overlap make one marker, and each can be erased by.
-            let (mut span, kind, mut group) = (first.range.clone(), first.finder.kind(), None);
+            let (mut span, kind, mut subjects) = (first.range.clone(), first.finder.kind(), 0);
             let (mut next, mut tags) = (Some(first), Originals::<P::Buffer>::default());
             while let Some(Found { range, finder }) = next {
                 self.count_finding()?;
                 span.end = span.end.max(range.end);
                 match finder {
-                    Finder::Marked(subject) => group = group.or(Some(subject)),
+                    Finder::Marked(subject) => subjects |= only(subject),
                     Finder::Pattern(_) => {
                         tags.push(0, Item::Tag, &subject_tag(Text::new(piece(range)?)))?;
                     }
                 }
                 next = found.next_if(|other| other.range.start < span.end);
             }
-            let group = group.unwrap_or(self.detected_in);
+            let group = self.originals.group_for(subjects).unwrap_or(self.detected_in);
             tags.of(0, Item::Tag)
                 .try_for_each(|tag| self.originals.push(group, Item::Tag, &tag))?;
             let mut value = P::Buffer::default();
@@ -283,6 +285,18 @@ impl<'a, P: Platform> Walk<'a, P> {
             &Original { field: Text::new(&field), kind, value },
         )
     }
+}
+
+/// Every name, string and number within a value.
+fn each_text(json: Json<'_>, take: &mut dyn FnMut(Text<'_>) -> Result) -> Result {
+    let number = (json.kind() == Kind::Number).then_some(Text::new(json.as_str()));
+    json.members()
+        .map(|(name, _)| name)
+        .chain(json.text())
+        .chain(number)
+        .try_for_each(&mut *take)?;
+    let mut inner = json.members().map(|(_, value)| value).chain(json.elements());
+    inner.try_for_each(|value| each_text(value, take))
 }
 
 /// The text without its escapes, in `scratch` if it has any.

@@ -155,7 +155,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
         #[test]
-        fn a_number_and_its_spelling_round_as_a_float_does(size in -1.0..1.0, scale in -12..15) {
+        fn a_number_and_its_spelling_round_as_a_float_does(size in -1.0..1f64, scale in -12..15) {
             let number = size * 10f64.powi(scale);
             let expected = Some((number.floor() as i64, number.ceil() as i64));
             prop_assert_eq!(rounded(&format!("{number:e}")), expected);

@@ -5,24 +5,30 @@ use std::ops::Range;
 
 use super::{runs, splits_word};
 
+/// From Thai on, many scripts have no spaces, so their letters may be the sentence around an address.
+const FIRST_UNSPACED: char = '\u{e00}';
+
 pub fn emails(text: &str, add: &mut dyn FnMut(Range<usize>)) {
     for (at, _) in text.match_indices('@') {
-        let before =
-            text[..at].trim_end_matches(|c: char| c.is_alphanumeric() || "._%+-'".contains(c));
-        let local = text[before.len()..at].trim_start_matches(['.', '\'', '-']);
-        let after = &text[at + 1..];
-        let rest = after.trim_start_matches(|c: char| c.is_alphanumeric() || ".-".contains(c));
-        let domain = after[..after.len() - rest.len()].trim_end_matches(['.', '-']);
-        // A package's `name@1.2.3` has no letters where the top-level domain would be.
-        let is_domain = domain.split_once('.').is_some_and(|(first, others)| {
-            let is_name =
-                |label: &str| label.chars().take_while(|c| c.is_alphabetic()).count() >= 2;
-            !first.is_empty() && others.split('.').any(is_name)
-        });
-        if !local.is_empty() && is_domain {
-            add(at - local.len()..at + 1 + domain.len());
-        }
+        let widest = email_at(text, at, char::is_alphanumeric);
+        let spaced = email_at(text, at, |c| c.is_alphanumeric() && c < FIRST_UNSPACED);
+        let other = spaced.filter(|spaced| Some(spaced) != widest.as_ref());
+        widest.into_iter().chain(other).for_each(&mut *add);
     }
+}
+
+fn email_at(text: &str, at: usize, is_letter: fn(char) -> bool) -> Option<Range<usize>> {
+    let before = text[..at].trim_end_matches(|c| is_letter(c) || "._%+-'".contains(c));
+    let local = text[before.len()..at].trim_start_matches(['.', '\'', '-']);
+    let after = &text[at + 1..];
+    let rest = after.trim_start_matches(|c| is_letter(c) || ".-".contains(c));
+    let domain = after[..after.len() - rest.len()].trim_end_matches(['.', '-']);
+    // A package's `name@1.2.3` has no letters where the top-level domain would be.
+    let is_domain = domain.split_once('.').is_some_and(|(first, others)| {
+        let is_name = |label: &str| label.chars().take_while(|c| c.is_alphabetic()).count() >= 2;
+        !first.is_empty() && others.split('.').any(is_name)
+    });
+    (!local.is_empty() && is_domain).then(|| at - local.len()..at + 1 + domain.len())
 }
 
 pub fn ip_addresses(text: &str, add: &mut dyn FnMut(Range<usize>)) {

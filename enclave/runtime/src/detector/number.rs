@@ -15,10 +15,25 @@ fn is_digits(word: &str) -> bool {
     word.bytes().all(|byte| byte.is_ascii_digit())
 }
 
+/// The words, less a leading label that `is_label` picks, as `Visa` is in `Visa4111…`.
+fn unlabelled(text: &str, is_label: fn(&str) -> bool) -> Vec<Range<usize>> {
+    let cut = |word: Range<usize>| {
+        let label = text[word.clone()].trim_end_matches(|c: char| c.is_ascii_digit());
+        let is_cut = (1..word.len()).contains(&label.len()) && is_label(label);
+        if is_cut { word.start + label.len()..word.end } else { word }
+    };
+    words(text).into_iter().map(cut).collect()
+}
+
 /// For each place at which a number starts: its first groups of digits, up to `most`, while one of
 /// `separators` stands between each and the next.
-fn groups(text: &str, separators: &[&str], most: usize, mut take: impl FnMut(&[Range<usize>])) {
-    let words = words(text);
+fn groups(
+    text: &str,
+    words: &[Range<usize>],
+    separators: &[&str],
+    most: usize,
+    mut take: impl FnMut(&[Range<usize>]),
+) {
     for (first, _) in words.iter().enumerate().filter(|(_, w)| is_digits(&text[(*w).clone()])) {
         let joined = words[first..].windows(2).take(most - 1).take_while(|pair| {
             separators.contains(&&text[pair[0].end..pair[1].start])
@@ -51,24 +66,26 @@ fn is_label(word: impl Iterator<Item = u8>) -> bool {
     word.take_while(u8::is_ascii_alphanumeric).any(|byte| !byte.is_ascii_hexdigit())
 }
 
-/// Adds the longest run of the first groups whose lengths are one of `shapes`, if `is_valid`.
+/// Adds each run of the first groups whose lengths are one of `shapes`, if `is_valid`. Where two
+/// fit, as a card does with and without its security code, either may be asked to be erased.
 fn shaped(
     text: &str,
+    words: &[Range<usize>],
     separators: &[&str],
     shapes: &[&[usize]],
-    is_valid: fn(&[u8]) -> bool,
+    is_valid: impl Fn(&Range<usize>, &[u8]) -> bool,
     add: &mut dyn FnMut(Range<usize>),
 ) {
-    groups(text, separators, 5, |groups| {
+    groups(text, words, separators, 5, |groups| {
         let fitting = shapes.iter().filter_map(|shape| {
             let groups = groups.get(..shape.len())?;
             groups.iter().map(Range::len).eq(shape.iter().copied()).then(|| span(groups))
         });
-        let found = fitting.filter(|number| stands_alone(text, number)).find(|number| {
+        let found = fitting.filter(|number| {
             let digits = text[number.clone()].bytes().filter(u8::is_ascii_digit);
-            is_valid(&digits.map(|digit| digit - b'0').collect::<Vec<_>>())
+            is_valid(number, &digits.map(|digit| digit - b'0').collect::<Vec<_>>())
         });
-        found.into_iter().for_each(&mut *add);
+        found.for_each(&mut *add);
     });
 }
 
@@ -84,7 +101,17 @@ pub fn cards(text: &str, add: &mut dyn FnMut(Range<usize>)) {
         &[15],
         &[14],
     ];
-    shaped(text, &[" ", "-", "\u{a0}"], &shapes, is_card, add);
+    let is_name = |label: &str| {
+        label.bytes().all(|byte| byte.is_ascii_alphabetic()) && is_label(label.bytes())
+    };
+    // No piece of a UUID or a date has a card's shape, so only a decimal point rules one out.
+    let is_valid = |number: &Range<usize>, digits: &[u8]| {
+        let (before, after) = (&text.as_bytes()[..number.start], &text.as_bytes()[number.end..]);
+        !matches!(before, [.., b'0'..=b'9', b'.'])
+            && !matches!(after, [b'.', b'0'..=b'9', ..])
+            && is_card(digits)
+    };
+    shaped(text, &unlabelled(text, is_name), &[" ", "-", "\u{a0}"], &shapes, is_valid, add);
 }
 
 /// The networks' prefixes and lengths keep out most other numbers that pass the Luhn check.
@@ -107,12 +134,14 @@ pub fn social_security_numbers(text: &str, add: &mut dyn FnMut(Range<usize>)) {
     let is_assigned = |digits: &[u8]| {
         !matches!(digits, [0, 0, 0, ..] | [6, 6, 6, ..] | [_, _, _, 0, 0, ..] | [.., 0, 0, 0, 0])
     };
-    shaped(text, &["-", " "], &[&[3, 2, 4]], is_assigned, add);
+    let is_valid = |at: &Range<usize>, digits: &[u8]| stands_alone(text, at) && is_assigned(digits);
+    let words = unlabelled(text, |label| label.eq_ignore_ascii_case("ssn"));
+    shaped(text, &words, &["-", " "], &[&[3, 2, 4]], is_valid, add);
 }
 
 pub fn phones(text: &str, add: &mut dyn FnMut(Range<usize>)) {
     let separators = [" ", "-", ".", "\u{a0}", " (", "(", ") ", ")", ")-"];
-    groups(text, &separators, 7, |groups| {
+    groups(text, &words(text), &separators, 7, |groups| {
         let (start, before) = (groups[0].start, &text[..groups[0].start]);
         // The most groups that hold no more than that many digits, and how many they hold.
         let up_to = |most: usize| {
@@ -136,6 +165,14 @@ pub fn phones(text: &str, add: &mut dyn FnMut(Range<usize>)) {
             let is_amount = matches!(number, [_, _] if text[number[0].end..].starts_with('.') && number[1].len() <= 2);
             if digits >= 8 && !is_amount {
                 add(start - 1..span(number).end);
+                // The last groups may be another number, and the phone's own is what is erased by.
+                let mut held = digits;
+                for pair in number.windows(2).rev() {
+                    held -= pair[1].len();
+                    if held >= 8 && &text[pair[0].end..pair[1].start] == " " {
+                        add(start - 1..pair[0].end);
+                    }
+                }
             }
             return;
         }

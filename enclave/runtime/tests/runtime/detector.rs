@@ -57,9 +57,14 @@ fn each_kind_of_personal_data_is_found_whole_in_any_sentence() {
 
 #[test]
 fn a_card_is_found_among_other_numbers() {
-    for text in
-        ["4111 1111 1111 1111 12/28 123", "order 7 4111 1111 1111 1111", "visa-4111111111111111"]
-    {
+    for text in [
+        "4111 1111 1111 1111 12/28 123",
+        "4111-1111-1111-1111-12/28",
+        "order 7 4111 1111 1111 1111",
+        "visa-4111111111111111",
+        "cc-4111111111111111",
+        "Visa4111111111111111",
+    ] {
         assert!(
             found(text).iter().any(|(kind, card)| kind == "CARD" && card.ends_with("1111")),
             "{text}"
@@ -68,11 +73,18 @@ fn a_card_is_found_among_other_numbers() {
 }
 
 #[test]
+fn a_social_security_number_is_found_against_its_label_and_no_other() {
+    assert_eq!(found("SSN078-05-1120"), [("SSN".into(), "078-05-1120")]);
+    assert_eq!(found("PART078-05-1120"), []);
+}
+
+#[test]
 fn look_alikes_are_left_alone() {
     for text in [
         "4111 1111 1111 1112",
         "1111 1111 1111 1117",
         "0.4111111111111111",
+        "dead4111111111111111 and x7y4111111111111111",
         "DE89 3704 0044 0532 0130 01",
         "000-12-3456 666-12-3456 123-00-4567",
         "41111111-1111-1111-1111-411111111111",
