@@ -20,6 +20,11 @@ pub enum Error {
     Exposed(PathBuf),
     #[error("{0} is damaged, or is not the master key that its name says: put a good copy back")]
     NotMaster(PathBuf),
+    #[error(
+        "{0} is gone, and its master key is not; run `gec restore`, or move master/ aside to \
+         begin a new vault"
+    )]
+    Lost(PathBuf),
     #[error("master key {0} is gone")]
     NoMaster(String),
     #[error("the HSM cannot be used: {0}")]

@@ -47,6 +47,10 @@ impl Vault {
     pub fn open(config: &Config, now: Time) -> Result<Self, Error> {
         file::create_directory(&config.keys_dir)?;
         file::create_directory(&config.master_dir)?;
+        // In a new vault, an erasure would find nothing and report success.
+        if !config.database().exists() && !master::in_directory(&config.master_dir)?.is_empty() {
+            return Err(Error::Lost(config.database()));
+        }
         let db = database::open(config.database(), MIGRATIONS)?;
         db.pragma_update(None, "secure_delete", true)?;
         let mut vault = Self {

@@ -121,7 +121,7 @@ impl Vault {
         if !unreadable.is_empty() && !abandon_unreadable {
             return Err(Error::Unreadable(unreadable.iter().map(|(_, count)| count).sum()));
         }
-        let mut doomed = self.masters.in_directory()?;
+        let mut doomed = crate::master::in_directory(&self.config.master_dir)?;
         let sql = "SELECT id, provider FROM masters WHERE state != 'revoked'";
         for (id, provider) in all::<(String, String)>(&self.db, sql)? {
             doomed.push((id, provider.parse()?));

@@ -6,6 +6,7 @@ use gec_records::Time;
 use gec_records::envelope::Purpose;
 use gec_records::event::privacy::VaultKey;
 use gec_service::database;
+use rusqlite::OptionalExtension;
 use serde::Serialize;
 
 use crate::master::Masters;
@@ -42,6 +43,20 @@ pub struct KeyAge {
     pub rotates_at: String,
     pub age_days: u64,
     pub is_overdue: bool,
+}
+
+impl Config {
+    /// If this vault has nothing to do with the `other`: how many data keys it holds.
+    pub fn keys_if_unrelated_to(&self, other: &Self) -> Result<Option<u64>, Error> {
+        if !(self.database().exists() && other.database().exists()) {
+            return Ok(None);
+        }
+        let db = database::open(self.database(), MIGRATIONS)?;
+        db.execute("ATTACH ?1 AS other", [other.database().to_string_lossy()])?;
+        let sql = "SELECT (SELECT count(*) FROM main.keys)
+            WHERE NOT EXISTS (SELECT 1 FROM main.masters JOIN other.masters USING (id))";
+        Ok(db.query_row(sql, [], |row| row.get(0)).optional()?)
+    }
 }
 
 impl Status {

@@ -121,6 +121,13 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
         let aside = format!("replaced-{}", gec_service::now().millis());
         std::fs::rename(files.journal(), files.journal().with_extension(aside))?;
     }
+    // Nor must a vault that a boot made after the real one was lost.
+    let vault_in = |dir| gec_vault::Config::in_deployment(dir, Default::default());
+    let (vault, later_keys) = (vault_in(dir), vault_in(dir).keys_if_unrelated_to(&vault_in(from))?);
+    if later_keys == Some(0) {
+        let aside = format!("replaced-{}", gec_service::now().millis());
+        std::fs::rename(&vault.keys_dir, vault.keys_dir.with_extension(aside))?;
+    }
     let restored = copy_missing(from, dir, is_on_postgres)?;
     drop(pause);
     let deployment = Deployment::open(dir)?;
@@ -155,5 +162,15 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
     if is_on_postgres {
         text += "\nPostgreSQL was not restored. The host adds whatever entries it lacks.";
     }
-    Ok(Report::new(text, json!({"restored": restored, "machine_replaced": is_another_machine})))
+    let vault_left_out = later_keys.is_some_and(|keys| keys > 0);
+    if vault_left_out {
+        text += "\nThe backup's vault was NOT restored, because a new one here already holds keys. \
+                 To give those up for the backup's, move vault/ aside and run this again.";
+    }
+    let summary = json!({
+        "restored": restored,
+        "machine_replaced": is_another_machine,
+        "vault_left_out": vault_left_out,
+    });
+    Ok(Report { holds: !vault_left_out, ..Report::new(text, summary) })
 }

@@ -76,6 +76,31 @@ fn restoring_a_backup_does_not_bring_an_erased_key_back() {
 }
 
 #[test]
+fn a_boot_after_the_vault_was_lost_does_not_keep_the_backups_out() {
+    let (site, up, work) = start();
+    let (session, backup) = (session_with(&work, &[CASEY]), site.scratch("backup"));
+    site.run(&["backup", text(&backup)]);
+    up.stop();
+    remove(&site, &["vault"]);
+    assert!(stderr(&site.attempt(&["up"])).contains("run `gec restore`"));
+
+    let (master, safe) = (site.path("master"), site.scratch("safe"));
+    std::fs::rename(&master, &safe).unwrap();
+    let up = site.up();
+    session_with(&work, &[ROBIN]);
+    assert_eq!(json_of(&site.attempt(&["restore", text(&backup)]), 1)["vault_left_out"], true);
+    up.stop();
+
+    remove(&site, &["vault", "master"]);
+    site.up().stop();
+    remove(&site, &["master"]);
+    std::fs::rename(safe, master).unwrap();
+    site.run(&["restore", text(&backup)]);
+    let _up = site.up();
+    assert_eq!(read(&site, &session), [CASEY]);
+}
+
+#[test]
 fn crashes_during_an_erasure_neither_lose_nor_repeat_a_redaction() {
     let (site, up, work) = start();
     let session = session_with(&work, &[CASEY; 1050]);

@@ -47,6 +47,16 @@ pub(crate) fn named(directory: &Path, extension: &str) -> Result<Vec<String>, Er
     Ok(ids)
 }
 
+/// Every key in the directory. A vault that was restored does not know the later ones.
+pub(crate) fn in_directory(directory: &Path) -> Result<Vec<(String, KeyProvider)>, Error> {
+    let mut all = Vec::new();
+    for provider in [KeyProvider::File, KeyProvider::Pkcs11] {
+        let ids = named(directory, extension(provider))?;
+        all.extend(ids.into_iter().map(|id| (id, provider)));
+    }
+    Ok(all)
+}
+
 impl Masters {
     /// Finds those of the vault's master keys that are still there.
     pub fn load(config: &Config, db: &Connection) -> Result<Self, Error> {
@@ -69,23 +79,17 @@ impl Masters {
     fn find(&self, id: &str, provider: KeyProvider) -> Result<Option<Key>, Error> {
         Ok(match (provider, &self.hsm) {
             (KeyProvider::File, _) => file::load(&self.path(id, provider), id)?.map(Key::File),
-            (KeyProvider::Pkcs11, Some(hsm)) => hsm.find(id)?.map(Key::Hsm),
-            (KeyProvider::Pkcs11, None) => None,
+            // The list of erased keys is in the same directory. With the token alone, a backup's
+            // keys would all open again.
+            (KeyProvider::Pkcs11, Some(hsm)) if self.path(id, provider).exists() => {
+                hsm.find(id)?.map(Key::Hsm)
+            }
+            (KeyProvider::Pkcs11, _) => None,
         })
     }
 
     pub fn has(&self, id: &str) -> bool {
         self.keys.contains_key(id)
-    }
-
-    /// Every key in the directory. A vault that was restored does not know the later ones.
-    pub fn in_directory(&self) -> Result<Vec<(String, KeyProvider)>, Error> {
-        let mut all = Vec::new();
-        for provider in [KeyProvider::File, KeyProvider::Pkcs11] {
-            let ids = named(&self.directory, extension(provider))?;
-            all.extend(ids.into_iter().map(|id| (id, provider)));
-        }
-        Ok(all)
     }
 
     /// Makes a key, durably, and returns its id.

@@ -100,8 +100,10 @@ fn with_a_token() {
     assert_eq!(marker.metadata().unwrap().len(), 0);
     drop(vault);
 
-    // The token alone is enough.
+    // A backup has the token's PIN, but not the directory that says what has been erased.
     std::fs::remove_dir_all(&place.config.master_dir).unwrap();
+    assert!(matches!(place.open().find(keys[1].id).unwrap(), Found::Unreadable));
+    std::fs::write(marker, "").unwrap();
     let vault = place.open();
     assert!(keys[1..].iter().all(|key| opens(&vault, key)));
 }
