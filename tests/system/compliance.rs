@@ -57,3 +57,31 @@ fn personal_data_that_an_earlier_release_logged_is_reported() {
     let _up = site.up();
     assert_eq!(statuses(&evidence(&site), ["detection", "integrity"]), ["not_met", "met"]);
 }
+
+#[test]
+fn a_new_pattern_a_withheld_key_and_a_stopped_database_each_show() {
+    let cluster = cluster::Cluster::start();
+    let database = cluster.database(tempfile::tempdir().unwrap().path());
+    let site = Site::with(&["--platform", "process", "--database", &database.url]);
+    let _up = site.up();
+    let work = Work::begin(&site);
+    let [mut intent, done] = work.open().action("read");
+    intent["submit_intent"]["metadata"] =
+        json!({"badge": "EMP-1234", "to": ["casey@example.org", "robin@example.org"]});
+    work.client.batch(&work.agent, &[intent, done]).unwrap();
+    let controls = ["detection", "erasure", "durability"];
+    assert_eq!(statuses(&evidence(&site), controls), ["met"; 3]);
+
+    let patterns = json!([{"name": "BADGE", "regex": "EMP-[0-9]+"}]);
+    for operation in [
+        json!({"configure_privacy": {"patterns": patterns}}),
+        json!({"place_legal_hold": {"subject": "robin@example.org", "reason": "a case"}}),
+        json!({"erase": {"subject": "casey@example.org", "reason": "asked"}}),
+    ] {
+        work.client.call(&work.operator, operation).unwrap();
+    }
+    site.verified();
+    cluster.pg_ctl(&["stop", "--mode", "fast"]);
+    assert_eq!(statuses(&evidence(&site), controls), ["not_met", "partial", "not_met"]);
+    cluster.pg_ctl(&["start"]);
+}

@@ -12,7 +12,7 @@ use crate::command::Report;
 use crate::deployment::Deployment;
 
 /// The hosts' tables. They are only read from here.
-const HOSTS: Schema = Schema { name: "gec_host", migrations: &[] };
+pub(super) const HOSTS: Schema = Schema { name: "gec_host", migrations: &[] };
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 use std::path::PathBuf;
 
+use gec_audit::Disclosure;
 use gec_records::Time;
 use gec_records::event::EventType;
 use serde::Serialize;
@@ -27,6 +28,8 @@ pub struct Facts {
     /// Of the three services.
     pub urls: [String; 3],
     pub is_ready: bool,
+    /// None on SQLite.
+    pub database_answers: Option<bool>,
     pub clear_key_files: Vec<PathBuf>,
 }
 
@@ -206,7 +209,11 @@ fn privacy(facts: &Facts) -> Vec<Control> {
                 Partial,
                 format_args!("the window is {days} days, and the default 90"),
             )
-            .needs(is_on_time || is_held, NotMet, "a key has outlived the window")
+            .needs(
+                is_on_time,
+                if is_held { Partial } else { NotMet },
+                "a key has outlived the window",
+            )
             .bears_on(&[(GDPR, "Art. 5(1)(e)"), (SOC_2, "P4.2"), (ISO, "A.5.34")]),
         control("residency", "6.3", "Records are tagged with their jurisdiction", residency)
             .needs(!privacy["jurisdiction"].is_null(), NotMet, "no jurisdiction is set")
@@ -218,6 +225,11 @@ fn privacy(facts: &Facts) -> Vec<Control> {
             .bears_on(&[(GDPR, "Art. 44"), (ISO, "A.5.14")]),
         control("erasure", "8.4", "Erasures are completed, with signed proof", erasures)
             .needs(settings["pending_erasures"] == 0, NotMet, "an erasure is unfinished")
+            .needs(
+                verdict.warnings.iter().all(|warning| warning.code != Disclosure::ErasureWithheld),
+                Partial,
+                "an erasure left keys behind; erase again once their hold is released",
+            )
             .needs(
                 vault.unreadable == 0,
                 Partial,
@@ -303,6 +315,7 @@ fn records(facts: &Facts) -> Vec<Control> {
     let days = settings["sar_retention_days"].as_u64().unwrap_or(0);
     let durability = json!({
         "is_ready": facts.is_ready,
+        "database_answers": facts.database_answers,
         "backlog_alerts": events.count(EventType::StorageBacklog),
         "recoveries": events.count(EventType::StorageRecovered),
     });
@@ -326,6 +339,8 @@ fn records(facts: &Facts) -> Vec<Control> {
         .bears_on(&[(SOC_2, "C1.1"), (ISO, "A.5.33"), (AI_ACT, "Art. 19(1)")]),
         control("durability", "7", "The journal accepts, and the database keeps up", durability)
             .needs(facts.is_ready, NotMet, "the host is not ready")
+            .needs(facts.database_answers != Some(false), NotMet, "the database does not answer")
+            .needs(!log.has_backlog, NotMet, "the database has not recovered from its backlog")
             .bears_on(&[
                 (GDPR, "Art. 32(1)(b)"),
                 (HIPAA, "164.308(a)(7)"),

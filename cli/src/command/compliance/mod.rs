@@ -15,6 +15,7 @@ use self::controls::{Control, Facts, Status};
 use self::survey::Survey;
 use super::request::Signing;
 use super::{Report, export};
+use crate::command::database::HOSTS;
 use crate::deployment::{Deployment, TRUST};
 
 const FORMAT_VERSION: u64 = 1;
@@ -97,6 +98,7 @@ fn gather(deployment: &Deployment, caller: &Caller) -> Result<Facts> {
         vault: gec_vault::Status::read(&deployment.vault(), now)?,
         urls: [&config.host.url, &config.verifier.url, &config.transparency.url].map(String::clone),
         is_ready: ready.is_success(),
+        database_answers: deployment.database()?.map(|server| HOSTS.attach(&server).is_ok()),
         clear_key_files: clear_key_files(&deployment.dir),
         acknowledgement: answer.acknowledgement,
         settings,

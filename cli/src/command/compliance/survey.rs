@@ -32,6 +32,8 @@ pub struct Survey {
     /// Payloads of ended sessions and ACGP records that have outlived the standard profile.
     pub past_standard_window: u64,
     pub untagged: u64,
+    /// Whether the last word on the database is an alert.
+    pub has_backlog: bool,
     pub audit_principals: HashSet<String>,
     pub deletions: Trail,
     pub security_events: Trail,
@@ -90,7 +92,13 @@ impl Survey {
         Ok(survey)
     }
 
-    fn take(&mut self, detector: &Runtime, entry: &Entry<'_>, payload: &Payload<'_>, event: &Event<'_>) -> Result<()> {
+    fn take(
+        &mut self,
+        detector: &Runtime,
+        entry: &Entry<'_>,
+        payload: &Payload<'_>,
+        event: &Event<'_>,
+    ) -> Result<()> {
         use EventType::*;
         *self.by_classification.entry(payload.classification.as_str()).or_default() += 1;
         for envelope in payload.envelopes.0.iter().flat_map(|envelopes| envelopes.iter()) {
@@ -113,6 +121,8 @@ impl Survey {
             Event::PrincipalRemoved(old) => {
                 _ = self.audit_principals.remove(old.principal_id.as_str())
             }
+            Event::StorageBacklog(_) => self.has_backlog = true,
+            Event::StorageRecovered(_) => self.has_backlog = false,
             _ => {}
         }
         match payload.event_type {
