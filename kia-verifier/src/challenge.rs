@@ -2,7 +2,7 @@
 //! and replicas in their database. Losing them can refuse fresh evidence, but never admit stale.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex};
+use std::sync::Mutex;
 
 use gec_attestation::{credential, enclave};
 use gec_records::attestation::Evidence;

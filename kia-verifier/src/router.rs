@@ -51,8 +51,11 @@ pub fn router(verifier: impl Into<Arc<Verifier>>) -> Router {
         .route("/v1/certified-keys/{id}", get(certified_key))
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(health));
-    problem::with_fallbacks(routes)
-        .with_state(Service { verifier: verifier.into(), room, workers: Workers::default() })
+    problem::with_fallbacks(routes).with_state(Service {
+        verifier: verifier.into(),
+        room,
+        workers: Workers::default(),
+    })
 }
 
 async fn challenge(State(service): State<Service>, body: Body) -> Response {

@@ -157,7 +157,7 @@ fn a_policy_is_checked_and_tried_before_it_is_signed() {
         ("pay", json!(5000), "HEM_ROUTED"),
         ("pay", json!(9.99), "PERMIT"),
         ("pay", json!("1000.01"), "HEM_ROUTED"),
-        ("pay", json!("a lot"), "DENY"),
+        ("pay", json!("plenty"), "DENY"),
         ("delete", json!(5), "DENY"),
     ] {
         let (metadata, [mut intent, _]) = (json!({"amount": amount}), work.open().action(action));

@@ -10,7 +10,9 @@ fn the_readme_runs_as_written() {
     let Some(python) = outside("GEC_PYTHON") else { return };
     let page = include_str!("../../README.md");
     // Installing the client needs a package index, so `scripts/test-dist` tries that.
-    let [make, check, start, add, _install, prove] = blocks(page, "sh")[..] else { panic!("a new block") };
+    let [make, check, start, add, _install, prove] = blocks(page, "sh")[..] else {
+        panic!("a new block")
+    };
     for line in make.lines() {
         let target = line.split(' ').nth(1).unwrap();
         let planned = Command::new("make").args(["-n", target, "-C"]).arg(repository("")).output();

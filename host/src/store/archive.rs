@@ -301,7 +301,7 @@ impl crate::Files {
         let mut reader = Reader::open(&self.journal(), None)?;
         while let Some(batch) = reader.next_before(end)? {
             let is_stub = |line: &[u8]| Glance::at(line).is_ok_and(|it| it.payload.is_none());
-            let stubs = placed(&batch, 0).filter(|(_, line)| is_stub(line));
+            let stubs = placed(&batch, 0).into_iter().filter(|(_, line)| is_stub(line));
             let stubs: Vec<_> = stubs.map(|(place, line)| (place.sequence, line.into())).collect();
             archive.replace_with_stubs(&store.instance()?, &stubs)?;
         }

@@ -105,7 +105,9 @@ class Session:
         errors = [error for lane in lanes if (error := self._close_lane(lane, failed))]
         # The caller's own exception matters more.
         if errors and not failed:
-            raise Unrecorded(f"the session's work is done, but it is open: {errors[0]}") from errors[0]
+            raise Unrecorded(
+                f"the session's work is done, but it is open: {errors[0]}"
+            ) from errors[0]
 
     def _close_lane(self, lane: Lane, failed: bool) -> GecError | None:
         try:
@@ -124,7 +126,9 @@ class Session:
                 self._idle.remove(self._pinned)
                 return self._pinned
             if self._pinned is not None:
-                detail = "a human has restricted the agent to one session, which is busy or given up"
+                detail = (
+                    "a human has restricted the agent to one session, which is busy or given up"
+                )
                 raise Refused("IDP_OUTSTANDING", detail, False)
             if self._idle:
                 return self._idle.pop()
