@@ -257,3 +257,10 @@ pub fn lines(entries: &[u8]) -> impl Iterator<Item = &[u8]> {
         Some(line)
     })
 }
+
+/// The last of those lines, or nothing.
+pub fn last_line(entries: &[u8]) -> &[u8] {
+    let entries = entries.strip_suffix(b"\n").unwrap_or(entries);
+    let start = memchr::memrchr(b'\n', entries).map_or(0, |at| at.saturating_add(1));
+    entries.get(start..).unwrap_or_default()
+}

@@ -22,6 +22,8 @@ use crate::{Platform, State};
 
 /// How often requests look for what has fallen due. A session's own deadlines are exact.
 const SWEEP_MILLIS: u64 = 200;
+/// Entries of up to this size leave their memory to the next command's.
+const KEPT_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Phase {
@@ -111,7 +113,11 @@ impl<'s, P: Platform> Enclave<'s, P> {
     /// Takes any command but `Boot` and `Attest`, which need the runtime's TPM.
     pub fn handle(&mut self, command: &Command<'_>, uptime: u64) -> Handled<'_> {
         self.keys.bytes_mut().zeroize();
-        (self.entries, self.keys, self.body, self.statement) = Default::default();
+        (self.keys, self.body, self.statement) = Default::default();
+        if self.entries.bytes().len() > KEPT_BYTES {
+            self.entries = P::Buffer::default();
+        }
+        self.entries.clear();
         let answer = match self.dispatch(command, uptime) {
             Ok(Answered::Body) => Answer::Done(self.body.bytes()),
             Ok(Answered::Held(code)) => Answer::Held(code),

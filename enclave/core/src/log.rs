@@ -174,7 +174,7 @@ impl<P: Platform> Gec<'_, P> {
 
     /// The entry that was recorded last, if this command recorded it.
     pub fn last_line(&self) -> &[u8] {
-        self.entries.bytes().rsplit(|byte| *byte == b'\n').nth(1).unwrap_or_default()
+        gec_records::entry::last_line(self.entries.bytes())
     }
 }
 

@@ -122,13 +122,14 @@ impl<P: Platform> Gec<'_, P> {
         let instance = self.identity.instance;
         require!(request.aud == instance, WrongAudience, "the request's `aud` must be {instance}");
         self.check_fresh(caller, request.iat, REQUEST_AGE_SECONDS)?;
-        let count = request.operations.len();
-        require!(count > 0, RequestMalformed, "`operations` is missing or empty");
+        let (mut operations, mut listed) = (heapless::Vec::<_, MAX_OPERATIONS>::new(), request.operations.iter());
         require!(
-            count <= MAX_OPERATIONS,
+            listed.all(|operation| operations.push(operation).is_ok()),
             RequestTooLarge,
             "a request holds at most {MAX_OPERATIONS} operations"
         );
+        let count = operations.len();
+        require!(count > 0, RequestMalformed, "`operations` is missing or empty");
         let marks = request.personal_data.0.unwrap_or(List::EMPTY);
         require!(
             marks.len() <= MAX_OPERATIONS && marks.iter().all(|mark| mark.operation < count as u64),
@@ -138,7 +139,7 @@ impl<P: Platform> Gec<'_, P> {
         let marks: heapless::Vec<Mark<'_>, MAX_OPERATIONS> = marks.iter().collect();
         let sign_in = request.sign_in.0.map(|token| Digest::of(token.as_bytes()));
         let caller = Caller { sign_in, ..*caller };
-        for (place, operation) in (0..).zip(request.operations.iter()) {
+        for (place, operation) in (0..).zip(operations.iter().copied()) {
             let mut scratch = P::Buffer::default();
             self.marks.by_agent = caller.role == Role::Agent;
             let ready =

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use gec_core::{Boot, Enclave, Handled, Refusal, State};
 use gec_records::attestation::{Evidence, KeyOrigin};
+use gec_records::buffer::{self, Full};
 use gec_records::json::Json;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
@@ -17,7 +18,6 @@ use crate::Runtime;
 use crate::attester::{Attester, Error};
 
 const IO_BUFFER: usize = 256 << 10;
-const USUAL_ANSWER_BYTES: usize = 32 << 10;
 /// Revoking every session at once makes more entries than a frame holds.
 const ENTRIES_IN_A_FRAME: usize = 8 << 20;
 
@@ -201,8 +201,19 @@ impl<R: Read, W: Write> Link<R, W> {
     }
 
     fn send(&mut self, reply: &Reply<'_>) -> Result<(), Error> {
-        let mut frame = Vec::with_capacity(reply.entries.len() + USUAL_ANSWER_BYTES);
-        self.sent.encode(reply, &mut frame)?;
-        Ok(self.output.write_all(&frame)?)
+        let mut output = Output(&mut self.output, Ok(()));
+        let encoded = self.sent.encode(reply, &mut output);
+        output.1?;
+        Ok(encoded?)
+    }
+}
+
+/// Lets a frame be written without first being put together. It keeps the first failure.
+struct Output<'a, W>(&'a mut W, io::Result<()>);
+
+impl<W: Write> buffer::Write for Output<'_, W> {
+    fn put(&mut self, bytes: &[u8]) -> Result<(), Full> {
+        self.1 = self.0.write_all(bytes);
+        self.1.as_ref().copied().map_err(|_| Full)
     }
 }

@@ -66,9 +66,13 @@ impl Batch {
             checkpoint: text(&self.checkpoint)?,
             attachments,
         };
-        let body = postcard::to_allocvec(&body).map_err(io::Error::other)?;
-        let length = u32::try_from(body.len()).map_err(io::Error::other)?;
-        Ok([MARK, &length.to_be_bytes()[..], &Digest::of(&body).0[..8], &body].concat())
+        let mut bytes = Vec::with_capacity(self.entries.len() + 1024);
+        bytes.resize(FRAMING, 0);
+        let mut bytes = postcard::to_extend(&body, bytes).map_err(io::Error::other)?;
+        let (framing, body) = bytes.split_at_mut(FRAMING);
+        let length = u32::try_from(body.len()).map_err(io::Error::other)?.to_be_bytes();
+        framing.copy_from_slice(&[&MARK[..], &length, &Digest::of(body).0[..8]].concat());
+        Ok(bytes)
     }
 }
 

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::Scope;
 use std::time::{Duration, Instant};
 
+use gec_records::entry::last_line;
 use gec_records::outcome::Code;
 use gec_records::wire::Command;
 use gec_service::lock;
@@ -150,11 +151,6 @@ fn receive(receiver: &mut link::Receiver, sent: Sent, mut size: u64) -> Result<G
     }
     group.batch.size = size;
     Ok(group)
-}
-
-fn last_line(lines: &[u8]) -> &[u8] {
-    let lines = lines.strip_suffix(b"\n").unwrap_or(lines);
-    &lines[memchr::memrchr(b'\n', lines).map_or(0, |at| at + 1)..]
 }
 
 /// Commits together the groups that came during the last sync.

@@ -43,6 +43,9 @@ pub trait Encode {
 }
 
 pub trait Decode<'a>: Sized {
+    /// Whether every value decodes, so that a list of them need not be checked.
+    const TAKES_ANY: bool = false;
+
     fn decode(json: Json<'a>) -> Result<Self, DecodeError>;
 
     /// The value of a member that is not there, if it may be left out.
@@ -116,6 +119,8 @@ impl Encode for Json<'_> {
 }
 
 impl<'a> Decode<'a> for Json<'a> {
+    const TAKES_ANY: bool = true;
+
     fn decode(json: Json<'a>) -> Result<Self, DecodeError> {
         Ok(json)
     }
@@ -314,7 +319,9 @@ impl<'a, T: Decode<'a>> Decode<'a> for List<'a, T> {
         if json.kind() != Kind::Array {
             return Err(DecodeError::new("must be an array"));
         }
-        json.elements().try_for_each(|element| T::decode(element).map(drop))?;
+        if !T::TAKES_ANY {
+            json.elements().try_for_each(|element| T::decode(element).map(drop))?;
+        }
         Ok(Self { built: &[], read: json })
     }
 

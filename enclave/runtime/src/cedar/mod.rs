@@ -2,10 +2,10 @@
 
 mod request;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use cedar_policy::{
-    AuthorizationError, Authorizer, Decision, Effect, Entities, Policy, PolicyId, PolicySet,
+    ActionConstraint, AuthorizationError, Authorizer, Diagnostics, Effect, Entities, EntityUid, Policy, PolicyId, PolicySet,
     Request,
 };
 use gec_core::{Question, Verdict};
@@ -13,7 +13,7 @@ use gec_records::event::session::CedarOutcome;
 use gec_records::{Name, name};
 use miette::Diagnostic;
 
-use self::request::request;
+use self::request::{action_of, request};
 
 const NAMING: [&str; 3] = ["id", "record_id", "prd_id"];
 const HEM_REQUIRED: &str = "hem_required";
@@ -21,11 +21,28 @@ const HEM_REQUIRED: &str = "hem_required";
 /// A policy set that has been checked, with what its annotations say.
 #[derive(Default)]
 pub struct Cedar {
-    set: PolicySet,
+    /// The policies whose scope takes any action.
+    general: Slice,
+    /// The others, under each action that they name. No entity has a parent, so they apply to no more.
+    by_action: HashMap<EntityUid, Slice>,
     /// What each policy yields when it decides, and its place in the text.
     verdicts: HashMap<PolicyId, (usize, Verdict)>,
-    /// The only members of `context` that they can read, if that is known.
-    reads: Option<Vec<String>>,
+}
+
+#[derive(Default)]
+struct Slice {
+    set: PolicySet,
+    /// The members of `context` that they name, and whether they may read others.
+    reads: BTreeSet<String>,
+    may_read_all: bool,
+}
+
+impl Slice {
+    fn add(&mut self, policy: &Policy, reads: Option<&[String]>) -> Result<(), String> {
+        self.may_read_all |= reads.is_none();
+        self.reads.extend(reads.unwrap_or_default().iter().cloned());
+        self.set.add(policy.clone()).map_err(|error| error.to_string())
+    }
 }
 
 impl Cedar {
@@ -40,7 +57,7 @@ impl Cedar {
         if set.templates().next().is_some() {
             return Err("templates are not supported: nothing would link them".into());
         }
-        let mut verdicts = HashMap::new();
+        let mut cedar = Self::default();
         let mut names = HashSet::new();
         for policy in set.policies() {
             let verdict = verdict_of(policy)?;
@@ -49,33 +66,53 @@ impl Cedar {
             }
             let place =
                 AsRef::<str>::as_ref(policy.id()).trim_start_matches("policy").parse().unwrap_or(0);
-            verdicts.insert(policy.id().clone(), (place, verdict));
+            cedar.verdicts.insert(policy.id().clone(), (place, verdict));
+            let reads = members_read(&policy.to_string());
+            let actions = match policy.action_constraint() {
+                ActionConstraint::Any => {
+                    cedar.general.add(policy, reads.as_deref())?;
+                    continue;
+                }
+                ActionConstraint::Eq(action) => HashSet::from([action]),
+                ActionConstraint::In(actions) => HashSet::from_iter(actions),
+            };
+            for action in actions {
+                cedar.by_action.entry(action).or_default().add(policy, reads.as_deref())?;
+            }
         }
-        Ok(Self { set, verdicts, reads: members_read(text) })
+        Ok(cedar)
+    }
+
+    fn slices(&self, action: &EntityUid) -> impl Iterator<Item = &Slice> + Clone {
+        std::iter::once(&self.general).chain(self.by_action.get(action))
     }
 
     /// The gravest policy that applies, and of those the first. None if no policy does.
-    fn evaluate(&self, request: &Request, entities: &Entities) -> Option<Verdict> {
-        let response = Authorizer::new().is_authorized(request, &self.set, entities);
-        let diagnostics = response.diagnostics();
-        let known = |id| self.verdicts.get(id).copied();
-        // Cedar skips a policy that fails. One that might have stopped the action must stop it.
-        let failed = diagnostics
-            .errors()
-            .filter_map(|AuthorizationError::PolicyEvaluationError(e)| known(e.policy_id()));
-        let failed = failed.filter(|(_, verdict)| verdict.outcome != CedarOutcome::Permit);
-        let failed = failed
-            .map(|(place, verdict)| (place, Verdict { outcome: CedarOutcome::Deny, ..verdict }));
+    fn evaluate(&self, action: &EntityUid, request: &(Request, Entities)) -> Option<Verdict> {
         let gravity = |outcome| match outcome {
             CedarOutcome::Deny => 0,
             CedarOutcome::HemRouted => 1,
             CedarOutcome::Permit => 2,
         };
-        let applying = diagnostics.reason().filter_map(known).chain(failed);
-        let (_, verdict) =
-            applying.min_by_key(|(place, verdict)| (gravity(verdict.outcome), *place))?;
-        (verdict.outcome == CedarOutcome::Deny || response.decision() == Decision::Allow)
-            .then_some(verdict)
+        let rank = |(place, verdict): &(usize, Verdict)| (gravity(verdict.outcome), *place);
+        let gravest = |slice: &Slice| {
+            let response = Authorizer::new().is_authorized(&request.0, &slice.set, &request.1);
+            self.applying(response.diagnostics()).min_by_key(rank)
+        };
+        self.slices(action).filter_map(gravest).min_by_key(rank).map(|(_, verdict)| verdict)
+    }
+
+    /// Cedar gives the `forbid`s that hold as its reason, or if there are none the `permit`s.
+    fn applying(&self, diagnostics: &Diagnostics) -> impl Iterator<Item = (usize, Verdict)> {
+        let known = |id| self.verdicts.get(id).copied();
+        // Cedar skips a policy that fails. One that might have stopped the action must stop it.
+        let failed = diagnostics
+            .errors()
+            .filter_map(move |AuthorizationError::PolicyEvaluationError(e)| known(e.policy_id()));
+        let failed = failed.filter(|(_, verdict)| verdict.outcome != CedarOutcome::Permit);
+        let failed = failed
+            .map(|(place, verdict)| (place, Verdict { outcome: CedarOutcome::Deny, ..verdict }));
+        diagnostics.reason().filter_map(known).chain(failed)
     }
 }
 
@@ -139,19 +176,22 @@ impl Cedar {
     pub fn decide(&self, question: &Question<'_>) -> Verdict {
         let deny =
             |policy| Verdict { outcome: CedarOutcome::Deny, policy, record_id: None, prd_id: None };
-        let is_unconstrained = question.constraints.iter().all(|text| text.is_empty());
-        let reads = self.reads.as_deref().filter(|_| is_unconstrained);
-        let Some((request, entities)) = request(question, reads) else {
-            return deny(name!("gec:unreadable-request"));
-        };
+        let is_constrained = question.constraints.iter().any(|text| !text.is_empty());
+        let asked = action_of(question).and_then(|action| {
+            let reads = |slice: &Slice, key: &str| slice.may_read_all || slice.reads.contains(key);
+            let slices = self.slices(&action);
+            let is_read = |key: &str| is_constrained || slices.clone().any(|it| reads(it, key));
+            Some((request(question, action.clone(), &is_read)?, action.clone()))
+        });
+        let Some((request, action)) = asked else { return deny(name!("gec:unreadable-request")) };
         for text in question.constraints.into_iter().filter(|text| !text.is_empty()) {
             let Ok(constraints) = Self::parse(text) else { return deny(name!("gec:constraint")) };
-            if let Some(verdict) = constraints.evaluate(&request, &entities) {
+            if let Some(verdict) = constraints.evaluate(&action, &request) {
                 let named = Name::new(&format!("constraint:{}", verdict.policy));
                 return Verdict { policy: named.unwrap_or(name!("gec:constraint")), ..verdict };
             }
         }
-        self.evaluate(&request, &entities).unwrap_or(deny(name!("gec:default-deny")))
+        self.evaluate(&action, &request).unwrap_or(deny(name!("gec:default-deny")))
     }
 }
 
@@ -174,6 +214,29 @@ mod tests {
             constraints: [constraint, ""],
         };
         Cedar::parse(policies).unwrap().decide(&question).outcome
+    }
+
+    #[test]
+    fn a_policy_applies_to_just_the_actions_that_its_scope_names() {
+        let named = [r#"== Action::"pay""#, r#"in Action::"pay""#, r#"in [Action::"a", Action::"pay", Action::"pay"]"#];
+        let others = [r#"== Action::"Pay""#, r#"in [Action::"a"]"#, "in []", r#"== A::Action::"pay""#];
+        let all = "permit (principal, action, resource);";
+        for scope in named.into_iter().chain(others) {
+            let rule = format!("(principal, action {scope}, resource) when {{ context.time == 7 }};");
+            let outcomes = [
+                outcome(&format!("permit {rule}"), ""),
+                outcome(&format!("{all} @hem_required permit {rule}"), ""),
+                outcome(&format!("{all} forbid {rule}"), ""),
+                outcome(all, &format!("forbid {rule}")),
+                outcome(&format!("permit {rule} forbid (principal, action, resource);"), ""),
+            ];
+            use CedarOutcome::*;
+            let expected = match named.contains(&scope) {
+                true => [Permit, HemRouted, Deny, Deny, Deny],
+                false => [Deny, Permit, Permit, Permit, Deny],
+            };
+            assert_eq!(outcomes, expected, "{scope}");
+        }
     }
 
     #[test]

@@ -24,30 +24,39 @@ enum Rounding {
     Down,
 }
 
-pub fn request(question: &Question<'_>, reads: Option<&[String]>) -> Option<(Request, Entities)> {
-    static TYPES: LazyLock<[Option<EntityTypeName>; 3]> =
-        LazyLock::new(|| ["Agent", "Action", "Object"].map(|name| name.parse().ok()));
-    let uid = |kind: &Option<EntityTypeName>, id: &str| {
-        Some(EntityUid::from_type_name_and_id(kind.clone()?, EntityId::new(id)))
-    };
-    let [agent, action, object] = &*TYPES;
+static TYPES: LazyLock<[Option<EntityTypeName>; 3]> =
+    LazyLock::new(|| ["Agent", "Action", "Object"].map(|name| name.parse().ok()));
+
+fn uid(kind: &Option<EntityTypeName>, id: &str) -> Option<EntityUid> {
+    Some(EntityUid::from_type_name_and_id(kind.clone()?, EntityId::new(id)))
+}
+
+pub fn action_of(question: &Question<'_>) -> Option<EntityUid> {
+    let [_, action, _] = &*TYPES;
+    uid(action, question.action.as_str())
+}
+
+/// The context has only the members that `is_read` picks.
+pub fn request(
+    question: &Question<'_>,
+    action: EntityUid,
+    is_read: &dyn Fn(&str) -> bool,
+) -> Option<(Request, Entities)> {
+    let [agent, _, object] = &*TYPES;
     let text = |key: &str, value: &str| (key.to_owned(), Value::new_string(value.to_owned()));
 
     let resource = uid(object, &question.so_id.to_string())?;
     let attributes =
         [text("type", question.so_type_id.as_str()), text("state", question.state.as_str())];
     let entity = Entity::new(resource.clone(), attributes.into(), HashSet::new()).ok()?;
-    let (principal, action) =
-        (uid(agent, question.agent_id.as_str())?, uid(action, question.action.as_str())?);
-    let request =
-        Request::new(principal, action, resource, context(question, reads)?, None).ok()?;
+    let (principal, context) = (uid(agent, question.agent_id.as_str())?, context(question, is_read)?);
+    let request = Request::new(principal, action, resource, context, None).ok()?;
     Some((request, Entities::from_entities([entity], None).ok()?))
 }
 
-fn context(question: &Question<'_>, reads: Option<&[String]>) -> Option<Context> {
+fn context(question: &Question<'_>, is_read: &dyn Fn(&str) -> bool) -> Option<Context> {
     let text = |value: &str| Value::new_string(value.to_owned());
     let long = |value: u64| Value::new_long(value.try_into().unwrap_or(i64::MAX));
-    let is_read = |key: &str| reads.is_none_or(|reads| reads.iter().any(|read| read == key));
     let idp = question.idp;
     let members: [(&str, &dyn Fn() -> Option<Value>); 8] = [
         ("action", &|| Some(text(question.action.as_str()))),
