@@ -84,15 +84,16 @@ impl<'a> Jws<'a> {
         scratch: &mut dyn Buffer,
         canonical: &'b mut dyn Buffer,
     ) -> Result<Json<'b>, JwsError> {
-        if self.header.typ != expected {
-            return Err(JwsError::Type { expected, found: self.header.typ });
-        }
+        // It comes first, so that a forger learns nothing else and every forgery counts as one.
         let mut signature = heapless::Vec::<u8, 96>::new();
-        Base64::Encoded(self.signature).write_plain(&mut signature).map_err(|_| JwsError::Form)?;
-        if self.header.alg != key.algorithm()
+        if Base64::Encoded(self.signature).write_plain(&mut signature).is_err()
+            || self.header.alg != key.algorithm()
             || key.verify(&[self.signed.as_bytes()], &signature).is_err()
         {
             return Err(JwsError::Signature);
+        }
+        if self.header.typ != expected {
+            return Err(JwsError::Type { expected, found: self.header.typ });
         }
         self.unverified_claims(scratch, canonical)
     }

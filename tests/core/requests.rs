@@ -36,6 +36,11 @@ fn another_kind_of_token_is_not_a_request() {
         let claims = bench.claims(&[create()]);
         let mandate = sign("mandate+jwt", "operator", &key("operator"), &claims);
         assert_eq!(code(bench.send(&mandate)), Code::RequestMalformed);
+        // Unsigned, it counts as a forgery, and does not show that the name is registered.
+        let forged = sign("mandate+jwt", "operator", &key("stranger"), &claims);
+        for forged in [format!("{forged}!"), forged] {
+            assert_eq!(code(bench.send(&forged)), Code::Unauthenticated);
+        }
         assert_eq!(code(bench.send("not.a.token")), Code::RequestMalformed);
     });
 }
