@@ -92,3 +92,17 @@ fn host_cannot_keep_a_denial_out_of_a_report() {
         assert_eq!(bench.last("SCHEDULED_AUDIT_COMPLETED")["findings_count"], 1);
     });
 }
+
+#[test]
+fn a_report_says_how_many_entries_had_expired() {
+    run(|bench| {
+        let session = bench.open("agent");
+        bench.act(&session, "read");
+        bench.close(&session);
+        let whole = audit(bench, json!({}));
+        assert_eq!((&whole["intents"], whole.get("expired_entries")), (&json!(1), None));
+        bench.wait(367 * DAY);
+        bench.expire();
+        has(&audit(bench, json!({})), json!({"sessions": 1, "intents": 0, "expired_entries": 5}));
+    });
+}

@@ -38,7 +38,10 @@ pub(super) fn tend(serving: &Serving) -> Result<(), Error> {
     let from = serving.read(|store| store.offset_before(last))?;
     let anchor = Anchor::at_entry(&serving.config.files.journal(), from, last)?;
     if !batches.is_empty() {
-        delete(serving, &Plan { expired_by: last, evidence: anchor.clone(), batches })?;
+        let plan = Plan { expired_by: last, evidence: anchor.clone(), batches };
+        if !delete(serving, &plan)? {
+            return tend(serving);
+        }
     }
     schedule.last_run = Some((now, size));
     schedule.save(serving, &anchor)?;
@@ -148,8 +151,9 @@ impl<'a> Run<'a> {
     }
 }
 
-/// Waits for as long as it takes: giving up would mean logging the same evidence again.
-fn delete(serving: &Serving, plan: &Plan) -> Result<(), Error> {
+/// Waits for as long as it takes: giving up would mean logging the same evidence again. Returns
+/// false, with nothing deleted, if a legal hold was placed meanwhile.
+fn delete(serving: &Serving, plan: &Plan) -> Result<bool, Error> {
     while let Err(error) = await_witness(serving, plan.expired_by) {
         if serving.has_ended() {
             return Err(error);
@@ -157,14 +161,20 @@ fn delete(serving: &Serving, plan: &Plan) -> Result<(), Error> {
     }
     while !serving.has_ended() {
         if let Some(overwriting) = Overwriting::try_begin(&serving.config.files)? {
+            await_index(serving)?;
+            let holds = of_type(EventType::LegalHoldPlaced, plan.expired_by);
+            if !serving.read(|store| store.page(&holds))?.is_empty() {
+                return Ok(false);
+            }
             let applied = overwriting.apply(plan, &*serving.config.disk);
             // A batch may be torn, and the next boot mends that before it reads any.
             if let Err(error @ Error::Journal(_)) = applied {
                 serving.end_on_error(Err(error));
                 break;
             }
-            let entries = plan.sequences().count();
-            return applied.map(|()| tracing::info!(entries, "deleted the payloads that expired"));
+            applied?;
+            tracing::info!(entries = plan.sequences().count(), "deleted the payloads that expired");
+            return Ok(true);
         }
         std::thread::sleep(Duration::from_millis(50));
     }

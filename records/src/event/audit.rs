@@ -70,6 +70,8 @@ record! {
         findings: List<'a, Finding>,
         /// Occurrences that are in no finding, because the report had reached its size limit.
         unlisted_occurrences: u64,
+        /// Entries in scope that had expired, and so are in no count.
+        expired_entries: Omit<u64>,
     }
 
     /// How often one thing happened to one agent under one policy.

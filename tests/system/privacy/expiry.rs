@@ -40,6 +40,11 @@ impl Later<'_> {
 
     /// Returns once the day's run has ended.
     fn up(&self) -> Process {
+        self.up_after(|| {})
+    }
+
+    /// `meanwhile` comes once the deployment has been started.
+    fn up_after(&self, meanwhile: impl FnOnce()) -> Process {
         let schedule = || std::fs::read(self.site.path("host/expiry")).ok();
         let log = std::fs::File::options().append(true).open(self.site.scratch("stderr")).unwrap();
         let before = schedule();
@@ -47,6 +52,7 @@ impl Later<'_> {
             self.prepare(command.stdout(Stdio::null()).stderr(log), &["up"]);
         });
         let mut up = Process(child.unwrap());
+        meanwhile();
         eventually("the run of expiry", || {
             assert_eq!(up.0.try_wait().unwrap(), None, "the deployment ended");
             (schedule() != before && !self.site.path("host/journal.applied").exists()).then_some(())
@@ -138,4 +144,24 @@ fn keys_and_records_expire_by_themselves_and_the_log_still_verifies() {
     let _up = after(96).up();
     let (log, again) = after(96).verified();
     assert_eq!((records(&log, "RECORDS_EXPIRED").len(), again), (2, stubs));
+}
+
+#[test]
+fn a_hold_that_comes_while_a_deletion_waits_stops_it() {
+    let Some(library) = &libfaketime() else { return };
+    let (site, up, work) = start();
+    let record = json!({"report_record": {"data_type": "TRACE", "body": {}}});
+    work.client.call(&site.add("steward", "event-source"), record).unwrap();
+    up.stop();
+
+    let later = Later { site: &site, library, days: 91 };
+    let export = gec_host::journal::Still::wait(&gec_host::Files::in_directory(site.path("host")));
+    let _up = later.up_after(|| {
+        let journal = || std::fs::read(site.path("host/journal")).unwrap();
+        let is_signed = || String::from_utf8_lossy(&journal()).contains("RECORDS_EXPIRED");
+        eventually("the evidence", || is_signed().then_some(()));
+        later.run(&["hold", "place", "--everything", "--reason", "Case 1"]);
+        drop(export.unwrap());
+    });
+    assert_eq!(later.verified().1, [""; 0]);
 }

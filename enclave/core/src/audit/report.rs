@@ -4,7 +4,7 @@ use gec_records::entry::Payload;
 use gec_records::event::audit::{AuditCompleted, AuditInitiated, Finding, Pattern};
 use gec_records::event::escalation::DecisionType;
 use gec_records::event::{Event, EventType};
-use gec_records::json::{List, Text};
+use gec_records::json::{List, Omit, Text};
 use gec_records::outcome::{Created, Outcome};
 use gec_records::package::Scope;
 use gec_records::{Name, Uuid};
@@ -23,11 +23,23 @@ pub(super) struct Tallies {
     /// Sorted by what they count, until the report is made.
     findings: heapless::Vec<Finding, FINDINGS>,
     unlisted: u64,
+    expired: u64,
 }
 
 impl Tallies {
     pub fn new(only_policy: Option<Name>) -> Self {
-        Self { only_policy, sessions: 0, intents: 0, findings: heapless::Vec::new(), unlisted: 0 }
+        Self {
+            only_policy,
+            sessions: 0,
+            intents: 0,
+            findings: heapless::Vec::new(),
+            unlisted: 0,
+            expired: 0,
+        }
+    }
+
+    pub fn take_stub(&mut self, is_in_scope: bool) {
+        self.expired = self.expired.saturating_add(is_in_scope.into());
     }
 
     pub fn take(&mut self, sequence: u64, payload: &Payload<'_>) {
@@ -137,6 +149,7 @@ impl<P: Platform> Gec<'_, P> {
             findings_count: tallies.findings.len() as u64,
             findings: List::new(&tallies.findings),
             unlisted_occurrences: tallies.unlisted,
+            expired_entries: Omit(Some(tallies.expired).filter(|count| *count > 0)),
         };
         self.record(None, Event::AuditCompleted(completed))
     }

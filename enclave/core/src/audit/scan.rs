@@ -68,7 +68,10 @@ impl Scan {
         self.unvouched.add(stub).or_refuse(Code::Incomplete, "the log")?;
         let in_scope = stub.session.0.is_some_and(|number| self.in_scope.has(number));
         match &mut self.work {
-            Work::Report(_) => Ok(()),
+            Work::Report(tallies) => {
+                tallies.take_stub(in_scope);
+                Ok(())
+            }
             Work::Package(selection) => selection.take_stub(stub, in_scope, out),
         }
     }
