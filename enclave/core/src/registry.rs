@@ -76,7 +76,14 @@ impl<P: Platform> Gec<'_, P> {
             Conflict,
             "`{id}` is in a designation chain, so must be of type HEM"
         );
-        self.check_jurisdiction(new.jurisdiction.0.filter(|_| role.access_role().is_none()))?;
+        let tag = new.jurisdiction.0.filter(|_| role.access_role().is_none());
+        self.check_jurisdiction(tag)?;
+        require!(
+            caller.role == Role::Operator
+                || tag.is_none_or(|it| self.state.jurisdictions.contains(&it)),
+            Forbidden,
+            "only an operator brings a new jurisdiction into use, since that binds every reader"
+        );
         new.person.0.map(|person| self.marks.add_subject(person)).transpose()?;
         self.record(None, Event::PrincipalRegistered(new))
     }

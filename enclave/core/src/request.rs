@@ -122,7 +122,8 @@ impl<P: Platform> Gec<'_, P> {
         let instance = self.identity.instance;
         require!(request.aud == instance, WrongAudience, "the request's `aud` must be {instance}");
         self.check_fresh(caller, request.iat, REQUEST_AGE_SECONDS)?;
-        let (mut operations, mut listed) = (heapless::Vec::<_, MAX_OPERATIONS>::new(), request.operations.iter());
+        let (mut operations, mut listed) =
+            (heapless::Vec::<_, MAX_OPERATIONS>::new(), request.operations.iter());
         require!(
             listed.all(|operation| operations.push(operation).is_ok()),
             RequestTooLarge,

@@ -68,6 +68,21 @@ fn what_two_people_share_goes_with_either_and_is_held_for_either() {
 }
 
 #[test]
+fn a_marked_object_is_also_of_whoever_is_marked_within_it() {
+    run(|bench| {
+        let session = bench.open("agent");
+        let metadata = json!({"a": {"age": 41, "town": "Leeds"}, "b": {"age": 7, "town": "Leeds"}});
+        for (danas, left) in [("/metadata/a/age", 0), ("/metadata/b", 1)] {
+            let marks = json!([mark("casey", &["/metadata/a"]), mark("dana", &[danas])]);
+            let logged = submit(bench, &session, metadata.clone(), marks);
+            bench.ok("operator", erasure("dana"));
+            let values = values(bench, &logged);
+            assert_eq!(values.iter().filter(|it| **it == metadata["a"]).count(), left, "{danas}");
+        }
+    });
+}
+
+#[test]
 fn a_detected_value_is_erased_however_it_was_written() {
     run(|bench| {
         let session = bench.open("agent");

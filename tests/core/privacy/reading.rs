@@ -97,3 +97,19 @@ fn records_are_tagged_and_go_only_where_a_transfer_allows() {
         }
     });
 }
+
+#[test]
+fn only_an_operator_brings_a_jurisdiction_into_use() {
+    run(|bench| {
+        bench.enrol("admin", "GOVERNANCE_ADMIN");
+        let agent = |name: &str| {
+            json!({"register_principal": {
+                "principal_id": name, "principal_type": "AGENT", "key": jwk(&key(name)),
+                "jurisdiction": "EU",
+            }})
+        };
+        assert_eq!(bench.refused("admin", agent("first")), Code::Forbidden);
+        bench.ok("operator", agent("first"));
+        bench.ok("admin", agent("second"));
+    });
+}

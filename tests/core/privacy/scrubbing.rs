@@ -167,7 +167,7 @@ fn reasons_rationales_and_refusals_hold_no_personal_data() {
         let refusal = bench.call("agent", json!({"submit_intent": {EMAIL: 1}})).unwrap_err();
         assert_eq!(refusal.detail, "`[REDACTED:EMAIL]` is not a known field");
         let (wrong, marks) = (json!({"metadata": {"n": "C.Jones"}, "C.Jones": 1}), ["/metadata/n"]);
-        let claims = json!({"personal_data": [mark("subject-9", &marks)]});
+        let claims = json!({"personal_data": [mark("is not a known field", &marks)]});
         let result = bench.call_with("agent", json!({"submit_intent": wrong}), claims).unwrap();
         assert_eq!(result["refused"]["detail"], "`[REDACTED:PERSONAL]` is not a known field");
 

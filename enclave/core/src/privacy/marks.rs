@@ -27,13 +27,8 @@ gec_records::record! {
         /// The member that it stood in, which tells one number or boolean from another.
         member: Text<'a>,
         value: Json<'a>,
-    }
-}
-
-impl Marked<'_> {
-    /// Whether it is the subject's name, which stood in no member.
-    pub(super) fn is_name(&self) -> bool {
-        self.member == ""
+        /// Whether it is only a part of a marked object, as a town is of an address.
+        is_part: bool,
     }
 }
 
@@ -71,7 +66,7 @@ impl<B: Buffer + Default> Marks<B> {
         let subject = self.add_subject(mark.subject)?;
         mark.fields.iter().try_for_each(|pointer| {
             let (member, value) = resolve(pointer, arguments)?;
-            self.add_leaves(subject, member, value)
+            self.add_leaves(Marked { subject, member, value, is_part: false })
         })
     }
 
@@ -88,22 +83,27 @@ impl<B: Buffer + Default> Marks<B> {
         );
         let quoted = Array::<B>::of([name].into_iter())?;
         let mut value = quoted.read::<Json<'_>>()?.elements();
-        value.try_for_each(|value| self.add_leaves(place, Text::new(""), value)).map(|()| place)
+        let (subject, member) = (place, Text::new(""));
+        value.try_for_each(|value| {
+            self.add_leaves(Marked { subject, member, value, is_part: false })
+        })?;
+        Ok(place)
     }
 
     /// An object is kept whole too. Its leaves are for finding them where they are repeated.
-    fn add_leaves(&mut self, subject: u64, member: Text<'_>, value: Json<'_>) -> Result {
+    fn add_leaves(&mut self, marked: Marked<'_>) -> Result {
         self.count = self.count.saturating_add(1);
         require!(
             self.count <= MARKED_VALUES,
             RequestTooLarge,
             "an operation has at most {MARKED_VALUES} marked values and subjects"
         );
-        if !matches!(value.kind(), Kind::Null | Kind::Array) {
-            self.values.push(&Marked { subject, member, value })?;
+        if !matches!(marked.value.kind(), Kind::Null | Kind::Array) {
+            self.values.push(&marked)?;
         }
-        value.members().try_for_each(|(name, inner)| self.add_leaves(subject, name, inner))?;
-        value.elements().try_for_each(|inner| self.add_leaves(subject, member, inner))
+        let part = |(member, value)| Marked { member, value, is_part: true, ..marked };
+        let elements = marked.value.elements().map(|value| Marked { value, ..marked });
+        marked.value.members().map(part).chain(elements).try_for_each(|it| self.add_leaves(it))
     }
 
     pub(super) fn values(&self) -> Result<heapless::Vec<Marked<'_>, MARKED_VALUES>> {

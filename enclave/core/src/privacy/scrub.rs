@@ -138,6 +138,11 @@ impl<P: Platform> Gec<'_, P> {
         let (marked, mut masked, mut end) = (self.marks.values()?, Detail::new(), 0);
         let phrases = phrases(&marked, text, None);
         for Found { range, finder } in self.platform.find_personal_data(text, phrases) {
+            // An agent's marks are for its own words, which a refusal puts between backticks.
+            let ticks = text.bytes().take(range.start).filter(|byte| *byte == b'`').count();
+            if matches!(finder, Finder::Marked(_)) && self.marks.by_agent && ticks & 1 == 0 {
+                continue;
+            }
             if let Some(before) = text.get(end..range.start) {
                 let _cut_to_fit = write!(masked, "{before}{}", Marker(finder.kind()));
             }

@@ -158,13 +158,20 @@ impl<'a, P: Platform> Walk<'a, P> {
         picked.fold(0, |subjects, marked| subjects | only(marked.subject))
     }
 
-    /// The marked subjects whose names stand anywhere in a value.
+    /// The subjects for whom a member at any depth of a value was marked.
+    fn marked_in(&self, json: Json<'_>, member: Text<'_>) -> Subjects {
+        let own = self.subjects_of(|it| !it.is_part && it.value == json && it.member == member);
+        let inner = json.members().chain(json.elements().map(|element| (member, element)));
+        inner.fold(own, |subjects, (member, value)| subjects | self.marked_in(value, member))
+    }
+
+    /// The subjects whose names or marked values stand anywhere in a value's text.
     fn named_in(&self, json: Json<'_>) -> Result<Subjects> {
         let mut named = 0;
         each_text(json, &mut |text| {
             let mut unescaped = P::Buffer::default();
             let plain = plain(text, &mut unescaped)?;
-            let names = self.marked.iter().filter(|marked| marked.is_name());
+            let names = self.marked.iter().filter(|marked| !marked.is_part);
             for found in self.platform.find_personal_data(plain, phrases(names, plain, Some(text)))
             {
                 if let Finder::Marked(subject) = found.finder {
@@ -178,8 +185,8 @@ impl<'a, P: Platform> Walk<'a, P> {
 
     /// One marker for a marked object, whose names may be as personal as its values.
     fn whole(&mut self, owners: Subjects, json: Json<'_>, path: &Path<'_>) -> Result {
-        let group = self.originals.group_for(owners | self.named_in(json)?);
-        let group = group.unwrap_or(self.detected_in);
+        let others = self.marked_in(json, path.member) | self.named_in(json)?;
+        let group = self.originals.group_for(owners | others).unwrap_or(self.detected_in);
         self.tag_leaves(group, json)?;
         self.count_finding()?;
         self.set_aside(group, MARKED, path, json)?;
