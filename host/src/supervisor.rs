@@ -120,8 +120,9 @@ impl Host {
         }
         let launched = config.launcher.launch(&|| self.is_interrupted())?;
         let mut link = Link::new(&launched.stream, config.enclave_timeout)?;
-        let attestation =
-            boot::boot(config, &mut link, &mut journal, &store, &|| self.is_interrupted())?;
+        let gives_up = || self.is_interrupted() || fence.check().is_err();
+        let attestation = boot::boot(config, &mut link, &mut journal, &store, &gives_up);
+        let attestation = fence.check().and(attestation)?;
         let indexed = store.catch_up(&config.files.journal(), journal.end())?;
 
         let (pipeline, intake) = Pipeline::new();

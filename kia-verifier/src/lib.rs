@@ -25,7 +25,7 @@ pub use api::{
 pub use challenge::{MAX_CHALLENGES, NONCE_SECONDS};
 pub use client::{Client, ClientError};
 pub use error::{EntryProblem, Error, OpenError};
-pub use order::{ORDER_SECONDS, REPLACEMENT_SECONDS};
+pub use order::{NOTHING_WITNESSED_IS_LOST, ORDER_SECONDS, REPLACEMENT_SECONDS};
 pub use router::router;
 pub use trust::TrustError;
 pub use verifier::{Config, Verifier};

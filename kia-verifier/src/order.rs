@@ -16,6 +16,7 @@ use crate::{Error, Verifier};
 pub const ORDER_SECONDS: u64 = 300;
 /// How long a replace_machine order waits for the new machine.
 pub const REPLACEMENT_SECONDS: u64 = 24 * 60 * 60;
+pub const NOTHING_WITNESSED_IS_LOST: &str = "`remaining` is not smaller than the witnessed log";
 /// An order is repeated in a notice, which the enclave must have room for.
 const MAX_TOKEN: usize = 2048;
 
@@ -93,7 +94,7 @@ fn loss(
     // A second order can correct one whose remaining log never came.
     let lost = instance.loss.map_or_else(|| instance.chain.head(), |loss| loss.lost);
     if remaining.size >= lost.size {
-        return Err(Error::OrderInvalid("`remaining` is not smaller than the witnessed log"));
+        return Err(Error::OrderInvalid(NOTHING_WITNESSED_IS_LOST));
     }
     if remaining.size == 0 && remaining != Chain::EMPTY.head() {
         return Err(Error::OrderInvalid("`remaining` is empty, but its root is not the empty one"));

@@ -257,15 +257,14 @@ pub fn declare_loss(
         ..order
     });
     // The verifier takes no order about entries that it never saw.
-    let is_only_in_database = || -> Result<bool> {
-        let Some(server) = deployment.database()? else { return Ok(false) };
-        let status = with_verifier(deployment, |them| Ok(them.status(deployment.instance()?)?))?;
-        Ok(status.witnessed.size <= remaining.size
-            && files.missing_from_journal(&server, &pause)? > 0)
+    let is_only_in_database = |refusal: &anyhow::Error| -> Result<bool> {
+        let was_unseen = refusal.to_string().contains(gec_kia_verifier::NOTHING_WITNESSED_IS_LOST);
+        let Some(server) = deployment.database()?.filter(|_| was_unseen) else { return Ok(false) };
+        Ok(files.missing_from_journal(&server, &pause)? > 0)
     };
     let outcome = match ordered {
         Ok(()) => "Every later verification will say so.",
-        Err(_) if is_only_in_database()? => {
+        Err(refusal) if is_only_in_database(&refusal)? => {
             "None of it was witnessed, so only gec_host.lost_entries will show it."
         }
         Err(refusal) => return Err(refusal),

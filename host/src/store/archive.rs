@@ -26,6 +26,8 @@ pub(super) struct Archive {
     holder: String,
     connection: Option<Connection>,
     cursor: Option<Cursor>,
+    /// The offset up to which the database was last known to have the journal.
+    committed: Option<u64>,
     /// Whether the verifier has accepted this journal, so that what differs from it is lost.
     is_authority: bool,
 }
@@ -39,7 +41,7 @@ struct Cursor {
 
 impl Archive {
     pub fn new(server: Server, holder: String, is_authority: bool) -> Self {
-        Self { server, holder, connection: None, cursor: None, is_authority }
+        Self { server, holder, connection: None, cursor: None, committed: None, is_authority }
     }
 
     /// After a failure nothing is assumed, not even that the commit did not happen.
@@ -50,7 +52,10 @@ impl Archive {
         let connection = self.connection.take().map_or_else(|| SCHEMA.attach(&self.server), Ok)?;
         let done = connection.transaction(BEGIN, |connection| work(connection, self));
         match done {
-            Ok(_) => self.connection = Some(connection),
+            Ok(_) => {
+                let offset = self.cursor.as_ref().map(|cursor| cursor.reader.offset());
+                (self.connection, self.committed) = (Some(connection), offset.or(self.committed));
+            }
             Err(_) => self.cursor = None,
         }
         done
@@ -236,6 +241,12 @@ impl Cursor {
 }
 
 impl Store {
+    /// How far into the journal both the index and PostgreSQL have got. A boot fills only the first.
+    pub fn stored_up_to(&self, indexed: u64) -> u64 {
+        let copied = self.archive.as_ref().and_then(|archive| archive.borrow().committed);
+        copied.map_or(indexed, |copied| copied.min(indexed))
+    }
+
     pub(super) fn instance(&self) -> Result<String, Error> {
         let (_, checkpoint) = self.last_batch()?.unwrap_or_default();
         let checkpoint = Checkpoint::parse(&checkpoint);

@@ -5,12 +5,14 @@
 //! connection, but only a new holder ends a boot: an outage does not. A restart of the server frees
 //! the lock of a host that is alive, so whoever finds it free first watches for the holder's beat.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use gec_records::Digest;
 use gec_records::checkpoint::Checkpoint;
 use gec_records::key::KeyId;
 use gec_service::database::{Connection, DatabaseError, Server};
@@ -22,8 +24,8 @@ use crate::{Config, Error};
 const BEAT: Duration = Duration::from_secs(1);
 /// The server ends a connection that has been silent for this long, and so frees its lock.
 const SILENCE: Duration = Duration::from_secs(10);
-/// A holder that is alive has connected again by then.
-const WATCH: Duration = Duration::from_secs(3);
+/// In place of the name of a holder that has let go.
+const STOPPED: &str = "one that has since stopped";
 
 #[derive(Default)]
 pub(crate) struct Fence {
@@ -48,15 +50,15 @@ impl Fence {
         instance: Option<String>,
     ) -> Result<Self, Error> {
         drop(SCHEMA.connect(&server)?);
-        let machine = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let mut keeper = Keeper {
-            name: format!("{}:{}", machine.trim(), directory.display()),
+            name: name_of(directory)?,
             holder: holder(directory),
             server,
             instance,
             connection: None,
-            stage: Stage::Watching(None),
+            stage: Stage::Watching(Instant::now()),
             last_seen: None,
+            last_size: None,
         };
         let started = Instant::now();
         while let Some(instance) = keeper.instance.clone() {
@@ -95,12 +97,21 @@ impl Fence {
         let _ends_only_when_fenced = self.keeper.as_ref().map(|(claims, _)| claims.send(instance));
     }
 
-    pub(super) fn check(&self) -> Result<(), Error> {
+    pub fn check(&self) -> Result<(), Error> {
         self.rival
             .get()
             .cloned()
             .map_or(Ok(()), |(instance, host)| Err(Error::Fenced { instance, host }))
     }
+}
+
+/// For people to read. No other machine or directory has the same, not even a clone.
+fn name_of(directory: &Path) -> Result<String, Error> {
+    let kernel = |name| std::fs::read_to_string(format!("/proc/sys/kernel/{name}"));
+    let [machine, boot] = ["hostname", "random/boot_id"].map(|it| kernel(it).unwrap_or_default());
+    let file = directory.metadata()?;
+    let place = Digest::of(format!("{boot} {} {}", file.dev(), file.ino()).as_bytes());
+    Ok(format!("{}:{} #{:.8}", machine.trim(), directory.display(), place.hex().to_string()))
 }
 
 impl Drop for Fence {
@@ -114,8 +125,8 @@ impl Drop for Fence {
 
 #[derive(PartialEq)]
 enum Stage {
-    /// With the time at which it got the lock.
-    Watching(Option<Instant>),
+    /// For the holder's beat, since this time.
+    Watching(Instant),
     /// A boot that the verifier goes on to refuse must not put the rightful host out.
     Booting,
     Booted,
@@ -138,6 +149,7 @@ struct Keeper {
     connection: Option<(Connection, bool)>,
     stage: Stage,
     last_seen: Option<String>,
+    last_size: Option<u64>,
 }
 
 impl Keeper {
@@ -148,7 +160,7 @@ impl Keeper {
             match claims.recv_timeout(BEAT) {
                 Ok(instance) => (self.instance, self.stage) = (Some(instance), Stage::Booted),
                 Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return None,
+                Err(RecvTimeoutError::Disconnected) => break,
             }
             let standing = self.beat();
             match (std::mem::replace(&mut is_reachable, standing.is_ok()), standing) {
@@ -158,6 +170,11 @@ impl Keeper {
                 _ => {}
             }
         }
+        let ((connection, _), instance) = self.connection.as_ref().zip(self.instance.as_deref())?;
+        let sql = "UPDATE instances SET host = ? WHERE instance = ? AND holder = ?";
+        let _only_spares_the_next_a_wait =
+            connection.change(sql, [STOPPED, instance, &self.holder]);
+        None
     }
 
     fn beat(&mut self) -> Result<Standing, DatabaseError> {
@@ -189,7 +206,8 @@ impl Keeper {
                 FROM instances WHERE instance = ? AND (holder = ? OR ?::bigint = 1) FOR UPDATE SKIP LOCKED)";
             connection.change(sql, (instance, &self.holder, u32::from(is_locked)))?;
         }
-        let sql = "SELECT holder, host, concat(seen_at, size) FROM instances WHERE instance = ?";
+        let sql =
+            "SELECT holder, host, concat(seen_at, size), size FROM instances WHERE instance = ?";
         let row = connection.first(sql, [instance])?;
         self.connection = Some((connection, is_locked));
 
@@ -206,16 +224,23 @@ impl Keeper {
         let (holder, host, seen): (String, String, String) =
             (row.get(0)?, row.get(1)?, row.get(2)?);
         let is_alive = self.last_seen.replace(seen.clone()).is_some_and(|before| before != seen);
-        let was_watched = matches!(self.stage, Stage::Watching(Some(_)));
+        let size = row.get(3)?;
+        let has_written = self.last_size.replace(size).is_some_and(|before| before != size);
+        // An earlier host of this very directory has gone, since we have the directory's lock.
+        let has_gone = host == self.name || host == STOPPED;
         let is_fenced = holder != self.holder
-            && (self.stage == Stage::Holding || ((!is_locked || was_watched) && is_alive));
-        if let Stage::Watching(since) = &mut self.stage
+            && match self.stage {
+                Stage::Holding => true,
+                _ if !is_locked => is_alive,
+                Stage::Watching(_) => is_alive && !has_gone,
+                // Our own beats hide the holder's now, but our journal must not fall behind.
+                Stage::Booting | Stage::Booted => has_written && !has_gone,
+            };
+        if let Stage::Watching(since) = self.stage
             && is_locked
+            && (has_gone || since.elapsed() >= SILENCE)
         {
-            // An earlier host of this very directory has gone, since we have the directory's lock.
-            if host == self.name || since.get_or_insert_with(Instant::now).elapsed() >= WATCH {
-                self.stage = Stage::Booting;
-            }
+            self.stage = Stage::Booting;
         }
         Ok(if is_fenced { Standing::Fenced(host) } else { standing })
     }

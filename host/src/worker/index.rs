@@ -37,7 +37,7 @@ impl Indexer {
             Some(reader) => reader,
             None => {
                 let (reader, size) = self.store.reader(&serving.config.files.journal())?;
-                serving.note_indexed(size, reader.offset());
+                serving.note_indexed(size, self.store.stored_up_to(reader.offset()));
                 reader
             }
         };
@@ -45,7 +45,7 @@ impl Indexer {
         let end = serving.durable_end.load(SeqCst);
         while let Some(indexed) = self.store.index(&mut reader, end)? {
             serving.index_failures.store(0, SeqCst);
-            serving.note_indexed(indexed.size, reader.offset());
+            serving.note_indexed(indexed.size, self.store.stored_up_to(reader.offset()));
             let workers = [
                 (indexed.closes, &wake.close),
                 (indexed.jobs, &wake.scan),
