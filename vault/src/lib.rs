@@ -48,7 +48,8 @@ impl Vault {
         file::create_directory(&config.keys_dir)?;
         file::create_directory(&config.master_dir)?;
         // In a new vault, an erasure would find nothing and report success.
-        if !config.database().exists() && !master::in_directory(&config.master_dir)?.is_empty() {
+        let is_new = config.database().metadata().map_or(true, |file| file.len() == 0);
+        if is_new && !master::in_directory(&config.master_dir)?.is_empty() {
             return Err(Error::Lost(config.database()));
         }
         let db = database::open(config.database(), MIGRATIONS)?;

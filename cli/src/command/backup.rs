@@ -116,14 +116,15 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
         "the backup's verifier knows only {backed_up} of this log's {own} entries, and would never \
          accept the rest; export them, move host/journal aside, and run this again"
     );
+    let vault_in = |dir| gec_vault::Config::in_deployment(dir, Default::default());
+    let (vault, later_keys) = (vault_in(dir), vault_in(dir).keys_if_unrelated_to(&vault_in(from)));
+    let later_keys = later_keys.context("move vault/ aside, and run this again")?;
     // A refused boot leaves an empty journal, which must not keep the real one out.
     if own < backed_up && files.journal().exists() {
         let aside = format!("replaced-{}", gec_service::now().millis());
         std::fs::rename(files.journal(), files.journal().with_extension(aside))?;
     }
     // Nor must a vault that a boot made after the real one was lost.
-    let vault_in = |dir| gec_vault::Config::in_deployment(dir, Default::default());
-    let (vault, later_keys) = (vault_in(dir), vault_in(dir).keys_if_unrelated_to(&vault_in(from))?);
     if later_keys == Some(0) {
         let aside = format!("replaced-{}", gec_service::now().millis());
         std::fs::rename(&vault.keys_dir, vault.keys_dir.with_extension(aside))?;
@@ -166,6 +167,9 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
     if vault_left_out {
         text += "\nThe backup's vault was NOT restored, because a new one here already holds keys. \
                  To give those up for the backup's, move vault/ aside and run this again.";
+    }
+    if later_keys.is_some() {
+        text += "\nAn erasure since the vault was lost did not reach the backup's keys. Repeat it.";
     }
     let summary = json!({
         "restored": restored,

@@ -182,6 +182,27 @@ fn a_humans_constraints_are_not_evaded_through_another_session() {
 }
 
 #[test]
+fn a_humans_constraints_are_not_evaded_by_filling_the_session() {
+    let office = Office::new();
+    let gateway = Gateway::start(&office, &PATIENT);
+    let constraints = office.site.scratch("constraints.cedar");
+    std::fs::write(&constraints, r#"forbid (principal, action == Action::"tool:mail", resource);"#)
+        .unwrap();
+    gateway.send(large_refund(0));
+    office.decide(&["approve-with-constraints", "--constraints", text(&constraints)]);
+    assert_eq!(gateway.at_server.json(), large_refund(0));
+    gateway.answer(0, json!({}));
+
+    let padding = "x".repeat(63_000);
+    let mut answers = (1..1000).map(|id| {
+        gateway.send(call(id, "mail", json!({"padding": padding})));
+        gateway.at_client.json().to_string()
+    });
+    let last = answers.find(|answer| !answer.contains("under `constraint:")).unwrap();
+    assert!(last.contains("restart the gateway"), "{last}");
+}
+
+#[test]
 fn a_signal_closes_every_session_and_withdraws_what_waits() {
     let office = Office::new();
     let mut gateway = Gateway::start(&office, &PATIENT);

@@ -5,8 +5,8 @@ mod request;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use cedar_policy::{
-    ActionConstraint, AuthorizationError, Authorizer, Diagnostics, Effect, Entities, EntityUid, Policy, PolicyId, PolicySet,
-    Request,
+    ActionConstraint, AuthorizationError, Authorizer, Diagnostics, Effect, Entities, EntityUid,
+    Policy, PolicyId, PolicySet, Request,
 };
 use gec_core::{Question, Verdict};
 use gec_records::event::session::CedarOutcome;
@@ -218,11 +218,17 @@ mod tests {
 
     #[test]
     fn a_policy_applies_to_just_the_actions_that_its_scope_names() {
-        let named = [r#"== Action::"pay""#, r#"in Action::"pay""#, r#"in [Action::"a", Action::"pay", Action::"pay"]"#];
-        let others = [r#"== Action::"Pay""#, r#"in [Action::"a"]"#, "in []", r#"== A::Action::"pay""#];
+        let named = [
+            r#"== Action::"pay""#,
+            r#"in Action::"pay""#,
+            r#"in [Action::"a", Action::"pay", Action::"pay"]"#,
+        ];
+        let others =
+            [r#"== Action::"Pay""#, r#"in [Action::"a"]"#, "in []", r#"== A::Action::"pay""#];
         let all = "permit (principal, action, resource);";
         for scope in named.into_iter().chain(others) {
-            let rule = format!("(principal, action {scope}, resource) when {{ context.time == 7 }};");
+            let rule =
+                format!("(principal, action {scope}, resource) when {{ context.time == 7 }};");
             let outcomes = [
                 outcome(&format!("permit {rule}"), ""),
                 outcome(&format!("{all} @hem_required permit {rule}"), ""),

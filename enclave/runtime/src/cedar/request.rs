@@ -49,7 +49,8 @@ pub fn request(
     let attributes =
         [text("type", question.so_type_id.as_str()), text("state", question.state.as_str())];
     let entity = Entity::new(resource.clone(), attributes.into(), HashSet::new()).ok()?;
-    let (principal, context) = (uid(agent, question.agent_id.as_str())?, context(question, is_read)?);
+    let (principal, context) =
+        (uid(agent, question.agent_id.as_str())?, context(question, is_read)?);
     let request = Request::new(principal, action, resource, context, None).ok()?;
     Some((request, Entities::from_entities([entity], None).ok()?))
 }
