@@ -39,7 +39,11 @@ pub fn outcomes(verified: &Verified) -> Vec<&str> {
 
 impl Office {
     pub fn empty() -> Self {
-        let site = Site::new("process");
+        Self::on("process")
+    }
+
+    pub fn on(platform: &str) -> Self {
+        let site = Site::new(platform);
         Self { up: Some(site.up()), site }
     }
 

@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::gateway::{Gateway, PATIENT, call, cancellation};
-use super::office::{Office, outcomes};
-use crate::site::{Verified, descendants, eventually, signal, text};
+use super::office::{Office, outcomes, printed};
+use crate::site::{Verified, descendants, eventually, one_guest_at_a_time, outside, signal, text};
 
 fn large_refund(id: u64) -> Value {
     call(id, "refund", json!({"amount": 5000}))
@@ -289,4 +289,26 @@ fn a_gec_that_is_not_trusted_permits_nothing() {
     std::fs::write(office.credentials(), honest).unwrap();
     gateway.complete(2, "work");
     assert_eq!(gateway.finish(), 0);
+}
+
+#[test]
+fn both_clients_work_under_a_measured_enclave_and_do_not_take_it_for_hardware() {
+    let Some(python) = outside("GEC_PYTHON") else { return };
+    let _turn = one_guest_at_a_time();
+    let office = Office::on("qemu");
+    office.add_bot(&[]);
+    let gateway = Gateway::start(&office, &PATIENT);
+    gateway.complete(1, "read");
+    assert_eq!(gateway.finish(), 0);
+
+    let program = "import gec
+agent = gec.Agent('bot.credentials.json', timeout=240)
+print(agent.tool(name='read')(lambda: agent.client.attestation().label)())
+try:
+    gec.Agent('bot.credentials.json', require_hardware=True).tool(name='read')(print)()
+except gec.Untrusted as refusal:
+    print(refusal)";
+    let said = printed(office.start(&python, text(&python), &["-c", program]));
+    assert!(said.starts_with("L3\n") && said.contains("emulated"), "{said}");
+    assert_eq!(outcomes(&office.site.verified()), ["SUCCESS"; 2]);
 }
