@@ -75,8 +75,11 @@ fn doctor_finds_what_is_wrong_with_a_deployment() {
     std::fs::write(site.path("trust.json"), trust.replacen("{\n", "{\n\n\"imgs\": [],", 1))
         .unwrap();
     std::fs::write(site.path("tls/server.pem"), EXPIRED).unwrap();
+    let misspelt = "forbid (principal, action, resource)\nwhen { context.metdata has a };";
+    std::fs::write(site.path("policy.cedar"), misspelt).unwrap();
     let problems = with_status(&json_of(&site.attempt(&["doctor"]), 1), "problem");
     let expected = [
+        ("policy", "line 2: the context never has `metdata`"),
         ("verifier", "cannot listen"),
         ("keys", "chmod 600"),
         ("clock", "set the clock"),

@@ -1,4 +1,4 @@
-// Whatever no policy permits is denied. After editing, run `gec policy set`.
+// Whatever no policy permits is denied. After editing, run `gec policy set --strict`.
 // A tool call is the action "tool:NAME", and its arguments are context.metadata.
 
 @id("within-mandate")

@@ -14,6 +14,7 @@ use gec_service::tls::TlsFiles;
 use gec_service::{file, http};
 
 use super::{Findings, Status, note, ok};
+use crate::command::policy::check_for_errors;
 use crate::deployment::*;
 use crate::document::{self, Document};
 
@@ -70,7 +71,7 @@ fn policy(deployment: &Deployment) -> Outcome {
         .with_context(|| format!("{POLICY} is damaged; run `gec policy set`"))?;
     let signed = claims.get("policies").and_then(|text| text.text()).map(|text| text.to_string());
     let text = file::read_text(deployment.path(POLICY_TEXT), 8 << 20)?;
-    gec_runtime::cedar::Cedar::parse(&text).map_err(|why| anyhow!("{POLICY_TEXT}: {why}"))?;
+    check_for_errors(&text).map_err(|why| anyhow!("{POLICY_TEXT}: {why}"))?;
     match signed == Some(text) {
         true => ok(format_args!("{POLICY_TEXT} is what was signed")),
         false => note(format_args!("{POLICY_TEXT} has changes that wait for `gec policy set`")),
@@ -146,7 +147,9 @@ fn service(url: &str, ca: Option<PathBuf>, listen: Option<SocketAddr>) -> Outcom
     let Err(silence) = client.get("/healthz") else { return ok(format_args!("answers at {url}")) };
     let listen = listen.with_context(|| format!("start it, or mend its `url`: {silence}"))?;
     TcpListener::bind(listen).with_context(|| {
-        format!("it does not answer at {url} and cannot listen on {listen}; free that port, or change `listen` and `url`")
+        format!(
+            "{silence}. It cannot listen on {listen} either; free that port, or change `listen` and `url`"
+        )
     })?;
     note(format_args!("not running, and {listen} is free; `gec up` starts it"))
 }

@@ -111,6 +111,14 @@ impl Lint {
         }
     }
 
+    fn note_fraction(&mut self, compared: &Value) {
+        if let Some(path) = path(compared).filter(|path| path.starts_with("context.metadata.")) {
+            let rounded = path.replacen("metadata", "rounded_up", 1);
+            let problem = format!("it fails if `{path}` is a fraction; `{rounded}` never is");
+            self.report(Severity::Note, &path, problem);
+        }
+    }
+
     /// Reads what is evaluated only if `test` has this `outcome`.
     fn after<T>(&mut self, test: &Value, outcome: bool, read: impl FnOnce(&mut Self) -> T) -> T {
         let before = self.present.len();
@@ -163,9 +171,10 @@ impl Lint {
                 of.get("in").into_iter().for_each(|group| self.is_in(left, group));
             }
             "<" | "<=" | ">" | ">=" => {
-                [left, right]
-                    .into_iter()
-                    .for_each(|side| self.expect(side, Type::Number, operator));
+                for side in [left, right] {
+                    self.expect(side, Type::Number, operator);
+                    self.note_fraction(side);
+                }
             }
             "+" | "-" | "*" | "neg" => {
                 let operands = of.as_object().into_iter().flat_map(|members| members.values());
@@ -229,6 +238,11 @@ impl Lint {
             (Type::Agent | Type::Action, None) => "that is not a name",
             (Type::Action, Some(name)) if name.has_wildcard() => {
                 "* is not a wildcard here; use `context.action like`"
+            }
+            (Type::Action, _) if !id.contains(':') => {
+                let problem = format!("if `{id}` is a tool, its action is `tool:{id}`");
+                self.report(Severity::Note, id, problem);
+                return kind;
             }
             _ => return kind,
         };

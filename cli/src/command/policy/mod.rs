@@ -24,10 +24,11 @@ pub enum Command {
     /// Find the mistakes in a Cedar file, and try a request against it
     ///
     /// An error is a test that can never hold, or that always fails to evaluate. A warning is one
-    /// that fails on some requests. A request is decided by the enclave's own evaluator; mandates,
+    /// that fails on some requests. A note may be no mistake, and never fails the check.
+    /// A request is decided by the enclave's own evaluator; mandates,
     /// prohibitions and the object's state machine play no part.
     #[command(
-        after_help = "Examples:\n  gec policy check new.cedar\n  gec policy check --agent bot --action pay --metadata '{\"amount\": 5000}' --expect hem-routed"
+        after_help = "Examples:\n  gec policy check new.cedar\n  gec policy check --agent bot --action tool:refund --metadata '{\"amount\": 5000}' --expect hem-routed"
     )]
     Check {
         /// By default, the deployment's policy.cedar
@@ -48,11 +49,22 @@ pub enum Command {
     },
 }
 
-/// Cedar recurses on a policy's nesting, so it gets the stack that it has in the enclave.
 pub fn run(open: impl Fn() -> Result<Deployment> + Send, command: Command) -> Result<Report> {
+    with_stack(|| check_or_set(open, command))
+}
+
+/// Fails with the first error that `gec policy check` would report.
+pub fn check_for_errors(policies: &str) -> Result<()> {
+    let findings = with_stack(|| Ok(source::examine(policies)?.1))?;
+    let error = findings.into_iter().find(|finding| finding.severity == Severity::Error);
+    error.map_or(Ok(()), |Finding { line, problem, .. }| Err(anyhow!("line {line}: {problem}")))
+}
+
+/// Cedar recurses on a policy's nesting, so it gets the stack that it has in the enclave.
+fn with_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(gec_runtime::STACK_BYTES);
-        let outcome = thread.spawn_scoped(scope, || check_or_set(open, command))?.join();
+        let outcome = thread.spawn_scoped(scope, work)?.join();
         outcome.map_err(|_| anyhow!("Cedar could not handle the policy"))?
     })
 }
@@ -68,6 +80,9 @@ fn check_or_set(open: impl Fn() -> Result<Deployment>, command: Command) -> Resu
         let finding = format!("{name}: line {line}: {severity} in `{policy}`: {problem}");
         text += &format!("{}\n", shown(&finding.into()));
     }
+
+    let (notes, findings): (Vec<_>, Vec<_>) =
+        findings.into_iter().partition(|finding| finding.severity == Severity::Note);
 
     let Command::Check { strict, trial, .. } = command else {
         if matches!(command, Command::Set { strict: true, .. }) && !findings.is_empty() {
@@ -96,6 +111,6 @@ fn check_or_set(open: impl Fn() -> Result<Deployment>, command: Command) -> Resu
     let tried = trial.decide(&cedar)?;
     text.extend(tried.iter().map(|tried| tried.text.as_str()));
     let holds = is_sound && tried.as_ref().is_none_or(|tried| tried.holds);
-    let json = json!({"done": done, "findings": findings, "trial": tried.map(|tried| tried.json)});
+    let json = json!({"done": done, "findings": findings, "notes": notes, "trial": tried.map(|tried| tried.json)});
     Ok(Report { holds, ..Report::new(text, json) })
 }

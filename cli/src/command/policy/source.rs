@@ -13,7 +13,7 @@ const MAX_NESTING: usize = 200;
 const MAX_OPERATORS: usize = 2000;
 
 gec_records::vocabulary! {
-    enum Severity { Error = "error", Warning = "warning" }
+    enum Severity { Error = "error", Warning = "warning", Note = "note" }
 }
 
 #[derive(Debug, serde::Serialize)]

@@ -4,12 +4,12 @@ use gec_records::json::Json;
 use gec_records::name;
 
 use super::shape::{Presence, Type};
-use super::source::examine;
+use super::source::{Severity, examine};
 
 /// Each finding, as `LINE SEVERITY PROBLEM`.
 fn findings(policies: &str) -> Vec<String> {
-    let found = examine(policies).unwrap().1;
-    found.iter().map(|f| format!("{} {} {}", f.line, f.severity, f.problem)).collect()
+    let found = examine(policies).unwrap().1.into_iter().filter(|f| f.severity != Severity::Note);
+    found.map(|f| format!("{} {} {}", f.line, f.severity, f.problem)).collect()
 }
 
 fn when(condition: &str) -> String {
@@ -76,6 +76,23 @@ fn what_may_be_absent_needs_a_has_that_guards_it() {
         [format!("{has} || {read}"), format!("{read} && {has}"), "context.goal == \"\"".into()]
     {
         assert!(matches!(&findings(&when(&bare))[..], [only] if only.starts_with("4 warning")));
+    }
+}
+
+#[test]
+fn a_tool_without_its_prefix_and_a_limit_that_a_fraction_breaks_get_a_note() {
+    let notes = |condition: &str| examine(&when(condition)).unwrap().1;
+    for (doubtful, meant, hint) in [
+        (r#"action == Action::"refund""#, r#"action == Action::"tool:refund""#, "`tool:refund`"),
+        (
+            "context has metadata.n && context.metadata.n > 1",
+            "context has rounded_up.n && context.rounded_up.n > 1",
+            "`context.rounded_up.n`",
+        ),
+    ] {
+        let [note] = &notes(doubtful)[..] else { panic!("{doubtful}") };
+        assert!(note.severity == Severity::Note && note.problem.contains(hint), "{note:?}");
+        assert!(notes(meant).is_empty(), "{meant}");
     }
 }
 
