@@ -19,4 +19,4 @@ mod workers;
 
 pub use finding::{Code, Disclosure, Finding, Place, Remark, Warning};
 pub use verdict::{Counts, Verdict};
-pub use verify::{Options, Progress, Unreadable, clear_report, verify};
+pub use verify::{Options, Progress, Unreadable, clear_report, verify, verify_against_itself};

@@ -10,6 +10,9 @@ use serde::Serialize;
 use crate::finding::{Code, Finding, Topic, Warning};
 use crate::inquiry::{Extent, Outcome};
 
+const UNREAD_FILES: &str =
+    "The export's own trust.json, report.html and compliance.json. They were not read.";
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Counts {
@@ -87,6 +90,13 @@ impl Verdict {
 
     pub fn has(&self, code: Code) -> bool {
         self.findings.iter().any(|finding| finding.code == code)
+    }
+
+    pub(crate) fn doubt_trust(&mut self) {
+        self.not_checked.retain(|limit| limit != UNREAD_FILES);
+        let doubt = "Whose record this is. The trust file came with it, so the verdict shows only \
+                     that the two agree. Get the trust file separately, and verify again.";
+        self.not_checked.insert(0, doubt.into());
     }
 
     pub(crate) fn headline(&self) -> &'static str {
@@ -268,10 +278,7 @@ fn limits(outcome: &Outcome) -> Vec<String> {
              causal parents and excluded sessions that lie outside the scope. An export shows \
              those.",
         ),
-        (
-            !is_package,
-            "The export's own trust.json, report.html and compliance.json. They were not read.",
-        ),
+        (!is_package, UNREAD_FILES),
     ];
     let applicable = limits.into_iter().filter(|(applies, _)| *applies);
     [later].into_iter().chain(applicable.map(|(_, limit)| limit.to_owned())).collect()

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use gec_records::anchors::{TRUST_VERSION, Trust};
 
+use crate::export::layout::{ALES, CHECKPOINT, JWKS, LOG, SARS};
 use crate::finding::{Code, Place};
 use crate::report::{self, Story};
 use crate::{Verdict, export, package, text};
@@ -46,16 +47,41 @@ pub fn verify(
     trust: &[u8],
     options: Options<'_>,
 ) -> Result<Verdict, Unreadable> {
+    judge(path.as_ref(), trust, options, |_| {})
+}
+
+/// As [`verify`], with a trust file that was taken from within the export. The verdict says so.
+pub fn verify_against_itself(
+    path: impl AsRef<Path>,
+    trust: &[u8],
+    options: Options<'_>,
+) -> Result<Verdict, Unreadable> {
+    judge(path.as_ref(), trust, options, Verdict::doubt_trust)
+}
+
+fn judge(
+    path: &Path,
+    trust: &[u8],
+    options: Options<'_>,
+    qualify: fn(&mut Verdict),
+) -> Result<Verdict, Unreadable> {
     options.report.map_or(Ok(()), clear_report)?;
-    let (path, mut canonical) = (path.as_ref(), Vec::new());
+    let mut canonical = Vec::new();
     let trust = read_trust(trust, &mut canonical)?;
     let unreadable = |source| Unreadable::Path { path: path.to_owned(), source };
     let mut story = options.report.map(|_| Story::default());
     let mut meter = Meter { callback: options.progress, shown: 0 };
 
     let mut outcome = if path.metadata().map_err(unreadable)?.is_dir() {
-        path.read_dir().map_err(unreadable)?;
+        // One that was emptied gets a verdict. One that holds only other things is a wrong path.
+        let is_empty = path.read_dir().map_err(unreadable)?.next().is_none();
+        let has = |name: &str| path.join(name).exists();
+        if !is_empty && ![LOG, CHECKPOINT, ALES, JWKS, SARS].into_iter().any(has) {
+            return Err(unreadable(io::Error::other("it holds nothing of an export")));
+        }
         export::check(path, trust, &mut meter, story.as_mut())
+    } else if path.ends_with(LOG) {
+        return Err(unreadable(io::Error::other("it is only one part of an export")));
     } else {
         text::open(path).map_err(unreadable)?;
         package::check(path, trust, &mut meter, story.as_mut()).0
@@ -65,7 +91,8 @@ pub fn verify(
         let message = format!("hardware was required, and the root of trust is `{root}`");
         outcome.findings.add(Code::HardwareRequired, Place::default(), message);
     }
-    let verdict = Verdict::new(outcome);
+    let mut verdict = Verdict::new(outcome);
+    qualify(&mut verdict);
     if let Some((file, story)) = options.report.zip(story) {
         report::write(file, path, &verdict, &story).map_err(unwritable(file))?;
     }

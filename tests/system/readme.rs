@@ -23,12 +23,18 @@ fn the_readme_runs_as_written() {
     let office = Office::empty();
 
     office.shell(&python, "gec demo --platform process --out demo-out");
-    assert!(office.shell(&python, check).starts_with("VALID"));
+    let verdict = office.shell(&python, check);
+    assert!(verdict.starts_with("VALID") && verdict.contains("The trust file came with it"));
+    for mistake in [".", "demo-out/log.jsonl", "demo-out --report demo-out/mine.html"] {
+        let run = format!("gec verify {mistake} --trust demo-out/trust.json || echo $?");
+        assert_eq!(office.shell(&python, &run), "2\n", "{mistake}");
+    }
     office.shell(&python, add);
     let program = blocks(page, "python").concat();
     assert_eq!(printed(office.start(&python, text(&python), &["-c", &program])), "Refunded 9.99\n");
     let said = office.shell(&python, prove);
     assert!(said.contains("[REDACTED:EMAIL]") && said.contains("\nVALID"), "{said}");
+    assert!(!said.contains("The trust file came with it"));
     assert_eq!(office.site.verified().records("redaction_event").len(), 1);
 
     // A run that reaches no verdict must not leave the last one standing.

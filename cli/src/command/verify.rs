@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use gec_audit::{Options, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -27,7 +27,19 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<Report> {
-    arguments.report.as_deref().map_or(Ok(()), gec_audit::clear_report)?;
+    let export = arguments.path.canonicalize().ok();
+    let within = |file: &Path| {
+        let folder = std::path::absolute(file).ok()?.parent()?.canonicalize().ok()?;
+        Some(folder.strip_prefix(export.as_ref()?).ok()?.join(file.file_name()?))
+    };
+    if let Some(report) = &arguments.report {
+        ensure!(
+            within(report).is_none_or(|name| name == Path::new("report.html")),
+            "a file added to an export makes it invalid; put the report elsewhere, or at its top \
+             as report.html"
+        );
+        gec_audit::clear_report(report)?;
+    }
     let trust = gec_service::file::read_text(&arguments.trust, 8 << 20)?;
     Document::parse(&arguments.trust, trust.clone())?.check(document::TRUST)?;
     // It draws only on a terminal.
@@ -44,7 +56,10 @@ pub fn run(arguments: &Arguments) -> Result<Report> {
     };
     let copy = as_utf8(&arguments.path)?;
     let path = copy.as_ref().map_or(&arguments.path, |(_, copy)| copy);
-    let verdict = gec_audit::verify(path, trust.as_bytes(), options);
+    let verdict = match within(&arguments.trust) {
+        Some(_) => gec_audit::verify_against_itself(path, trust.as_bytes(), options),
+        None => gec_audit::verify(path, trust.as_bytes(), options),
+    };
     bar.finish_and_clear();
     let verdict = verdict?;
     Report::of(verdict.valid, &verdict)
