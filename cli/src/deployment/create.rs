@@ -78,7 +78,8 @@ pub fn is_free(dir: &Path) -> bool {
 
 /// A failure leaves nothing behind, so the command can simply be run again.
 pub fn init(dir: &Path, arguments: &Init) -> Result<Deployment> {
-    ensure!(is_free(dir), "{} is not empty; give another --dir", dir.display());
+    let also = if dir.join(CONFIG).exists() { "start it with `gec up`, or " } else { "" };
+    ensure!(is_free(dir), "{} is not empty; {also}give another --dir", dir.display());
     file::create_directory(dir)?;
     fill(dir, arguments).inspect_err(|_| {
         for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {

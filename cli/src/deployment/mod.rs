@@ -7,7 +7,7 @@ mod trust;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 pub use config::{Config, Platform};
 pub use create::{Init, init, is_free, runtime_path};
 use gec_client::{Caller, Client};
@@ -53,11 +53,13 @@ fn without_url(error: &toml::de::Error, text: &str) -> String {
 impl Deployment {
     pub fn open(dir: &Path) -> Result<Self> {
         let path = dir.join(CONFIG);
-        ensure!(
-            path.exists(),
-            "{} is not a deployment; give --dir, or make one with `gec init`",
-            std::path::absolute(dir)?.display()
-        );
+        if !path.exists() {
+            let remedy = match Path::new(CONFIG).exists() {
+                true => "but the current directory is; give `--dir .`",
+                false => "so give --dir, or make one with `gec init`",
+            };
+            bail!("{} is not a deployment, {remedy}", std::path::absolute(dir)?.display());
+        }
         let text = file::read_text(&path, 1 << 16)?;
         let config: Config = toml::from_str(&text)
             .map_err(|error| anyhow!("{}: {}", path.display(), without_url(&error, &text)))?;
@@ -74,6 +76,11 @@ impl Deployment {
             path.display(),
             line_of("hold_seconds") + 1
         );
+        for url in [&config.host.url, &config.verifier.url, &config.transparency.url] {
+            let line = text.lines().take_while(|line| !line.contains(&format!("{url:?}"))).count();
+            let (path, line) = (path.display(), line + 1);
+            ensure!(url.contains("://"), "{path}: line {line}: `url` must begin with https://");
+        }
         Ok(Self { dir: std::path::absolute(dir)?, config })
     }
 
@@ -136,7 +143,11 @@ impl Deployment {
     pub fn client(&self) -> Result<Client> {
         let (url, ca) = (&self.config.host.url, self.ca());
         let alive = http::Client::new(url, Some(&ca))?.get("/healthz");
-        alive.with_context(|| format!("no GEC answers at {url}; start it with `gec up`"))?;
+        let remedy = match alive {
+            Err(http::HttpError::Tls { .. }) => "another deployment may have that port",
+            _ => "start it with `gec up`, or mend its `url`",
+        };
+        alive.with_context(|| format!("no GEC answers at {url}; {remedy}"))?;
         let mut client = self.with_trust(|trust| Client::new(url, Some(&ca), trust))??;
         for found in std::fs::read_dir(self.path("keys")).into_iter().flatten().flatten() {
             let name = found.file_name().to_string_lossy().replace("%2F", "/");

@@ -44,7 +44,7 @@ pub fn erase(client: &Client, operator: &Caller, subject: &str, reason: &str) ->
             counted(withheld, "key")
         );
     } else if destroyed == 0 {
-        text += " The vault has none for that subject; check how it is written.";
+        text += " The vault has none for that subject: it was erased already, or is written differently.";
     }
     let json = json!({
         "erasure_id": id,

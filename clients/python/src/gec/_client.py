@@ -1,6 +1,7 @@
 """Signs requests, retries them safely, and believes only what the enclave has signed."""
 
 import json
+import logging
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +14,9 @@ from gec._errors import AttestationExpired, Refused, Unreachable, Unsendable, Un
 from gec._http import Http
 from gec._jose import Signer
 
+_log = logging.getLogger("gec")
 _T = TypeVar("_T")
+_LONGEST_PAUSE = 0.5
 _TRANSIENT = (408, 429, 502, 503, 504)
 _MAX_REQUEST = 1 << 20
 _READS = {"read", "read_personal_data", "list_escalations"}
@@ -143,8 +146,11 @@ class Client:
         while True:
             try:
                 return attempt(deadline)
-            except (Unreachable, AttestationExpired):
+            except (Unreachable, AttestationExpired) as error:
                 if time.monotonic() + 2 * pause >= deadline:
                     raise
+                # Once, when it has become clear that this is no hiccup.
+                if pause < _LONGEST_PAUSE <= 2 * pause:
+                    _log.warning("trying again for up to %g s: %s", self.timeout, error)
             time.sleep(pause)
-            pause = min(2 * pause, 0.5)
+            pause = min(2 * pause, _LONGEST_PAUSE)

@@ -43,7 +43,8 @@ class Credentials:
                 raise invalid(f"it is larger than {_LIMIT} bytes")
             members = json.loads(content)
         except OSError as error:
-            raise CredentialsError(f"cannot read {path}: {error.strerror}") from None
+            why = f"{error.strerror}; `gec agent add NAME` writes it"
+            raise CredentialsError(f"cannot read {path}: {why}") from None
         except (ValueError, RecursionError) as error:
             # Not chained: the cause holds the file's text, and so the key.
             raise invalid(str(error)) from None

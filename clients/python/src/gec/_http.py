@@ -70,7 +70,10 @@ class Http:
         except BaseException as error:
             connection.close()
             if isinstance(error, ssl.SSLCertVerificationError):
-                raise Untrusted(f"TLS with {self._url} failed: {error.verify_message}") from None
+                why = f"{error.verify_message}; are the credentials for this deployment?"
+                raise Untrusted(f"TLS with {self._url} failed: {why}") from None
+            if isinstance(error, ConnectionRefusedError):
+                raise Unreachable(f"no answer from {self._url}; is `gec up` running?") from error
             if isinstance(error, OSError | http.client.HTTPException):
                 raise Unreachable(f"no answer from {self._url}: {error!r}") from error
             raise
