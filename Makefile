@@ -5,7 +5,7 @@ DIST ?= target/dist
 PYTHON := $(CURDIR)/target/python/bin/python
 TYPED := $(wildcard clients/python/src bench examples)
 # The tests that are run a second time, on PostgreSQL. Set it empty for all that use a store.
-ON_POSTGRES ?= api:: crashes:: operations:: durability:: privacy::expiry witness:: orders:: recovery:: attestation:: service::
+ON_POSTGRES ?= api:: crashes:: operations:: durability:: privacy::expiry privacy::no_file witness:: orders:: recovery:: attestation:: service::
 
 .PHONY: demo build test lint bench dist test-dist
 

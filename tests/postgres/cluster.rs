@@ -36,7 +36,10 @@ impl Cluster {
     pub fn shared() -> &'static Self {
         static SHARED: LazyLock<Cluster> =
             LazyLock::new(|| match std::env::var("GEC_TEST_POSTGRES") {
-                Ok(url) => Cluster { url, pg_ctl: PathBuf::new(), script: None },
+                Ok(url) => {
+                    let pg_ctl = std::env::var_os("GEC_TEST_PG_CTL").unwrap_or_default().into();
+                    Cluster { url, pg_ctl, script: None }
+                }
                 Err(_) => Cluster::start(),
             });
         &SHARED

@@ -112,8 +112,16 @@ fn no_file_holds_personal_data_at_any_stage_and_everything_still_verifies() {
         site.run(&["verify", text(&site.scratch(package)), "--trust", text(&trust)]);
     }
 
-    let searched = search::files_below(&site.scratch(""));
-    for name in ["stderr", "host/journal", "index.db", "verifier.db", "keys.db", "log.jsonl"] {
+    let mut searched = search::files_below(&site.scratch(""));
+    let mut store = "verifier.db";
+    if let Some(url) = site.database_url() {
+        cluster::connect(&url).unwrap().script("CHECKPOINT").unwrap();
+        let directory = cluster::Cluster::shared().directory();
+        assert_eq!(search::files_with_personal_data(directory), [""; 0]);
+        searched.extend(search::files_below(directory));
+        store = "pg_control";
+    }
+    for name in ["stderr", "host/journal", "index.db", store, "keys.db", "log.jsonl"] {
         let is_it = |path: &&std::path::PathBuf| path.ends_with(name);
         assert!(
             searched.iter().filter(is_it).any(|path| path.metadata().unwrap().len() > 0),

@@ -268,7 +268,9 @@ fn nothing_runs_while_the_gec_is_silent_or_down_and_no_outcome_is_lost() {
     let verified = office.site.verified();
     let mut outcomes = outcomes(&verified);
     outcomes.retain(|outcome| !outcome.contains("never given"));
-    assert_eq!(outcomes, ["the tool reported an error", "SUCCESS"]);
+    // They may be of two sessions, and so in either order.
+    outcomes.sort_unstable();
+    assert_eq!(outcomes, ["SUCCESS", "the tool reported an error"]);
 }
 
 #[test]

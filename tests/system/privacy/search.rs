@@ -32,7 +32,7 @@ pub fn files_with_personal_data(directory: &Path) -> Vec<String> {
         let text = String::from_utf8_lossy(&bytes);
         needles.iter().any(|needle| text.contains(needle))
     };
-    let found = files_below(directory).into_iter().filter(holds_one);
+    let found = files_below(directory).into_iter().filter(|path| path.is_file()).filter(holds_one);
     found.map(|path| path.display().to_string()).collect()
 }
 
