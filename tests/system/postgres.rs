@@ -69,6 +69,13 @@ fn nothing_acknowledged_is_lost_when_postgres_stops_under_load() {
                 let closing = work.open();
                 progress();
                 cluster.pg_ctl(&["stop", "--mode", mode]);
+                for service in ["verifier", "transparency"] {
+                    assert_eq!(
+                        site.http(service).get("/healthz").unwrap().status,
+                        503,
+                        "{service}"
+                    );
+                }
                 std::thread::scope(|scope| {
                     scope.spawn(|| work.close(&closing));
                     // Requests are still answered while it is down.
