@@ -81,7 +81,7 @@ pub struct Share {
 }
 
 impl Share {
-    pub fn try_set(&mut self, bytes: usize) -> Result<(), Problem> {
+    fn try_set(&mut self, bytes: usize) -> Result<(), Problem> {
         if bytes > FREE_BYTES {
             self.room.check()?;
         }

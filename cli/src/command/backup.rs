@@ -98,6 +98,10 @@ pub fn back_up(deployment: &Deployment, to: &Path) -> Result<Report> {
     Ok(Report::new(text, json!({"path": to, "files": copied, "database_left_out": is_on_postgres})))
 }
 
+fn move_aside(path: &Path) -> std::io::Result<()> {
+    std::fs::rename(path, path.with_extension(format!("replaced-{}", gec_service::now().millis())))
+}
+
 /// Nothing is overwritten: what survived is newer than the backup, above all the verifier's store.
 pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
     ensure!(from.join(CONFIG).exists(), "{} is not a backup", from.display());
@@ -121,13 +125,11 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Report> {
     let later_keys = later_keys.context("move vault/ aside, and run this again")?;
     // A refused boot leaves an empty journal, which must not keep the real one out.
     if own < backed_up && files.journal().exists() {
-        let aside = format!("replaced-{}", gec_service::now().millis());
-        std::fs::rename(files.journal(), files.journal().with_extension(aside))?;
+        move_aside(&files.journal())?;
     }
     // Nor must a vault that a boot made after the real one was lost.
     if later_keys == Some(0) {
-        let aside = format!("replaced-{}", gec_service::now().millis());
-        std::fs::rename(&vault.keys_dir, vault.keys_dir.with_extension(aside))?;
+        move_aside(&vault.keys_dir)?;
     }
     let restored = copy_missing(from, dir, is_on_postgres)?;
     drop(pause);

@@ -43,8 +43,7 @@ fn without_url(error: &toml::de::Error, text: &str) -> String {
     if !signs.iter().any(|sign| whole.contains(sign)) {
         return whole;
     }
-    let before = text.bytes().take(error.span().map_or(0, |span| span.start));
-    let line = before.filter(|byte| *byte == b'\n').count() + 1;
+    let line = crate::document::line_at(text, error.span().map_or(0, |span| span.start));
     let is_quoted = signs.iter().any(|sign| error.message().contains(sign));
     let problem = if is_quoted { "that value does not belong here" } else { error.message() };
     format!("line {line}: {problem}")
@@ -76,10 +75,11 @@ impl Deployment {
             path.display(),
             line_of("hold_seconds") + 1
         );
-        for url in [&config.host.url, &config.verifier.url, &config.transparency.url] {
-            let line = text.lines().take_while(|line| !line.contains(&format!("{url:?}"))).count();
-            let (path, line) = (path.display(), line + 1);
-            ensure!(url.contains("://"), "{path}: line {line}: `url` must begin with https://");
+        let urls = [&config.host.url, &config.verifier.url, &config.transparency.url];
+        if let Some(url) = urls.into_iter().find(|url| !url.contains("://")) {
+            let at = text.find(&format!("{url:?}")).unwrap_or(text.len());
+            let line = crate::document::line_at(&text, at);
+            bail!("{}: line {line}: `url` must begin with https://", path.display());
         }
         Ok(Self { dir: std::path::absolute(dir)?, config })
     }

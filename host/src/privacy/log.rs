@@ -44,15 +44,19 @@ pub(super) fn number(bytes: &[u8]) -> Result<u64, Error> {
 /// Waits until the index holds all that is durable now, and returns how many entries that is.
 pub(super) fn await_index(serving: &Serving) -> Result<u64, Error> {
     let durable = serving.durable.load(SeqCst);
-    reach(serving, Follower::Index, durable, "the index").map(|()| durable)
+    reach(serving, Follower::Index, durable).map(|()| durable)
 }
 
 /// Nothing is deleted on evidence that a rollback could still take away.
 pub(super) fn await_witness(serving: &Serving, sequence: u64) -> Result<(), Error> {
-    reach(serving, Follower::Verifier, sequence + 1, "the verifier")
+    reach(serving, Follower::Verifier, sequence + 1)
 }
 
-fn reach(serving: &Serving, follower: Follower, size: u64, who: &str) -> Result<(), Error> {
+fn reach(serving: &Serving, follower: Follower, size: u64) -> Result<(), Error> {
+    let who = match follower {
+        Follower::Index => "the index",
+        Follower::Verifier => "the verifier",
+    };
     match serving.await_size(follower, size, PATIENCE) {
         true => Ok(()),
         false if serving.has_ended() => Err(Error::Stopping),

@@ -295,10 +295,10 @@ impl crate::Files {
     pub fn copy_to_database(&self, server: &Server) -> Result<u64, Error> {
         let _lock = self.lock("host")?;
         let (store, end, size) = self.index_whole_journal()?;
+        let instance = store.instance()?;
 
-        let fence =
-            super::Fence::around(server.clone(), self.directory(), Some(store.instance()?))?;
-        fence.claim(store.instance()?);
+        let fence = super::Fence::around(server.clone(), self.directory(), Some(instance.clone()))?;
+        fence.claim(instance.clone());
         let mut archive = Archive::new(server.clone(), holder(self.directory()), false);
         loop {
             fence.check()?;
@@ -314,7 +314,7 @@ impl crate::Files {
             let is_stub = |line: &[u8]| Glance::at(line).is_ok_and(|it| it.payload.is_none());
             let stubs = placed(&batch, 0).into_iter().filter(|(_, line)| is_stub(line));
             let stubs: Vec<_> = stubs.map(|(place, line)| (place.sequence, line.into())).collect();
-            archive.replace_with_stubs(&store.instance()?, &stubs)?;
+            archive.replace_with_stubs(&instance, &stubs)?;
         }
         Ok(size)
     }

@@ -10,6 +10,13 @@ fn large_refund(id: u64) -> Value {
     call(id, "refund", json!({"amount": 5000}))
 }
 
+fn approve_without_mail(office: &Office) {
+    let constraints = office.site.scratch("constraints.cedar");
+    std::fs::write(&constraints, r#"forbid (principal, action == Action::"tool:mail", resource);"#)
+        .unwrap();
+    office.decide(&["approve-with-constraints", "--constraints", text(&constraints)]);
+}
+
 #[track_caller]
 fn assert_sessions_closed(verified: &Verified, count: usize) {
     let counts = ["SESSION_OPENED", "SAR_GENERATED"].map(|kind| verified.records(kind).len());
@@ -158,13 +165,10 @@ fn an_escalated_call_waits_for_its_human_and_holds_up_nothing_else() {
 fn a_humans_constraints_are_not_evaded_through_another_session() {
     let office = Office::new();
     let gateway = Gateway::start(&office, &PATIENT);
-    let constraints = office.site.scratch("constraints.cedar");
-    std::fs::write(&constraints, r#"forbid (principal, action == Action::"tool:mail", resource);"#)
-        .unwrap();
     gateway.send(large_refund(1));
     office.await_escalation();
     gateway.complete(2, "mail");
-    office.decide(&["approve-with-constraints", "--constraints", text(&constraints)]);
+    approve_without_mail(&office);
     assert_eq!(gateway.at_server.json(), large_refund(1));
     gateway.send(call(3, "mail", json!({})));
     gateway.pass(json!({"method": "notifications/next"}));
@@ -185,11 +189,8 @@ fn a_humans_constraints_are_not_evaded_through_another_session() {
 fn a_humans_constraints_are_not_evaded_by_filling_the_session() {
     let office = Office::new();
     let gateway = Gateway::start(&office, &PATIENT);
-    let constraints = office.site.scratch("constraints.cedar");
-    std::fs::write(&constraints, r#"forbid (principal, action == Action::"tool:mail", resource);"#)
-        .unwrap();
     gateway.send(large_refund(0));
-    office.decide(&["approve-with-constraints", "--constraints", text(&constraints)]);
+    approve_without_mail(&office);
     assert_eq!(gateway.at_server.json(), large_refund(0));
     gateway.answer(0, json!({}));
 
