@@ -244,3 +244,14 @@ fn a_policy_with_an_error_is_signed_only_without_strict() {
     site.run(&["policy", "set"]);
     assert_ne!(signed(), before);
 }
+
+#[test]
+fn a_url_without_its_scheme_is_reported_with_its_own_line() {
+    let site = Site::new("process");
+    let url = site.url("verifier");
+    let config = std::fs::read_to_string(site.path("gec.toml")).unwrap();
+    let line = config.lines().position(|line| line.contains(url)).unwrap() + 1;
+    site.configure(url, url.trim_start_matches("https://"));
+    let error = json_of(&site.attempt(&["status"]), 2)["error"].to_string();
+    assert!(error.contains(&format!("line {line}: `url` must")), "{error}");
+}

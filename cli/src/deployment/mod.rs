@@ -77,8 +77,9 @@ impl Deployment {
         );
         let urls = [&config.host.url, &config.verifier.url, &config.transparency.url];
         if let Some(url) = urls.into_iter().find(|url| !url.contains("://")) {
-            let at = text.find(&format!("{url:?}")).unwrap_or(text.len());
-            let line = crate::document::line_at(&text, at);
+            // `listen` may have the very same value.
+            let is_it = |line: &str| line.trim().starts_with("url") && line.contains(url.as_str());
+            let line = text.lines().take_while(|line| !is_it(line)).count() + 1;
             bail!("{}: line {line}: `url` must begin with https://", path.display());
         }
         Ok(Self { dir: std::path::absolute(dir)?, config })
