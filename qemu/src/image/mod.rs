@@ -24,8 +24,9 @@ const COMMAND_LINE: &str = "cmdline";
 const MANIFEST: &str = "manifest.json";
 const MANIFEST_VERSION: u32 = 1;
 
-/// With `panic=-1`, a guest whose runtime dies stops at once instead of hanging.
-const KERNEL_PARAMETERS: &str = "console=ttyS0 quiet panic=-1";
+/// With `panic=-1`, a guest whose runtime dies stops at once instead of hanging. On a busy
+/// machine the emulated timer can miss the kernel's check of it, which `no_timer_check` leaves out.
+const KERNEL_PARAMETERS: &str = "console=ttyS0 quiet panic=-1 no_timer_check";
 
 #[derive(Debug, thiserror::Error)]
 pub enum ImageError {
