@@ -16,6 +16,13 @@ pub const VERSION: u8 = 1;
 pub const MAX_FRAME: usize = 48 << 20;
 pub const KEYS_AT_ONCE: usize = 1000;
 
+/// The vsock port on which the guest serves its host.
+pub const GUEST_PORT: u32 = 5000;
+/// The host's vsock port to which a guest with a TPM sends [`READY`] once it listens.
+pub const READY_PORT: u32 = 5001;
+/// A runtime that does not contain these bytes is taken to send nothing.
+pub const READY: &[u8] = b"gec-enclave announces that it is listening\n";
+
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Command<'a> {
     /// Answered with [`Answer::Identity`]. A key that is missing or does not unseal is replaced by

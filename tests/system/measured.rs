@@ -1,6 +1,6 @@
 //! A hostile host against the measured guest, under QEMU.
 
-use gec_qemu::{Image, SoftwareTpm};
+use gec_qemu::{Image, Need, SoftwareTpm};
 use gec_records::key::Signer;
 use gec_runtime::tpm::Tpm;
 
@@ -29,6 +29,17 @@ fn each_named_fault_is_refused_for_the_right_reason() {
     ];
     assert_eq!(found, expected);
     assert!(std::fs::read_to_string(junit).unwrap().contains(r#"tests="7" failures="0""#));
+}
+
+#[test]
+fn a_guest_boots_though_the_bridge_is_slow_to_take_its_queues() {
+    let _turn = one_guest_at_a_time();
+    let booted = std::process::Command::new(GEC)
+        .args(["fault", "--json", "stale-nonce"])
+        .env("BRIDGE", Need::VsockBridge.check().unwrap())
+        .env("GEC_VHOST_VSOCK", script("slow_bridge.py"))
+        .output();
+    assert_eq!(json_of(&booted.unwrap(), 0)["results"][0]["caught"], true);
 }
 
 fn copy_tree(from: &std::path::Path, to: &std::path::Path) {

@@ -4,13 +4,14 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use gec_records::wire;
 use rustix::mount::MountFlags;
 use rustix::rand::GetRandomFlags;
 use rustix::system::RebootCommand;
 pub use vsock::{VsockListener, VsockStream};
 
 /// The vsock port on which the guest serves its host.
-pub const PORT: u32 = 5000;
+pub const PORT: u32 = wire::GUEST_PORT;
 
 /// The image builder numbers the files here in the order in which they must be loaded.
 const MODULES: &str = "/modules";
@@ -76,6 +77,12 @@ pub fn mount_configfs() -> Result<(), GuestError> {
 pub fn listen() -> Result<VsockListener, GuestError> {
     require_init()?;
     VsockListener::bind_with_cid_port(vsock::VMADDR_CID_ANY, PORT).map_err(GuestError::Listen)
+}
+
+/// Tells the host that it may connect. A host that does not hear this tries by itself.
+pub(crate) fn announce() {
+    let _ = VsockStream::connect_with_cid_port(vsock::VMADDR_CID_HOST, wire::READY_PORT)
+        .and_then(|mut host| host.write_all(wire::READY));
 }
 
 /// Turns the guest off. Any process but PID 1 exits instead, and leaves its machine running.

@@ -54,6 +54,9 @@ pub fn main() -> ExitCode {
 fn run_as_guest() -> Result<(), Box<dyn Error>> {
     let anchors_hash = Digest(guest::boot()?.anchors_hash);
     let (mut attester, listener) = (open_attester()?, guest::listen()?);
+    if guest::has_tpm() {
+        guest::announce();
+    }
     // A boot serves one connection: once that ends, the host's log may be behind our state.
     loop {
         let (stream, _) = listener.accept()?;

@@ -1,8 +1,10 @@
 //! The guest's whole file system: the runtime, its libraries and the kernel's modules.
 
 use std::collections::BTreeSet;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use gec_records::wire;
 use object::LittleEndian;
 use object::elf::{DT_NEEDED, EM_X86_64, FileHeader64};
 use object::read::elf::{FileHeader, ProgramHeader};
@@ -17,6 +19,7 @@ pub(super) const IGNORED_BIT: (usize, u8) = (4, 0x10);
 
 /// Hashing under emulation is slower than decompressing, so a smaller file boots sooner.
 const COMPRESSION_LEVEL: i32 = 3;
+const MAX_UNPACKED: u64 = 256 << 20;
 
 /// Directories that the dynamic loader searches without being told. The builder's environment has
 /// no say in which libraries are taken.
@@ -39,6 +42,14 @@ pub(super) fn build(runtime: &Path, modules: Vec<Module>) -> Result<Vec<u8>, Ima
     }
     add_program(&mut archive, runtime)?;
     zstd::bulk::compress(&archive.to_bytes(), COMPRESSION_LEVEL).map_err(ImageError::Compress)
+}
+
+/// Whether the runtime in this initramfs says when it listens. That of 0.1.0 does not.
+pub(super) fn announces(initramfs: &[u8]) -> bool {
+    let mut archive = Vec::new();
+    zstd::Decoder::new(initramfs)
+        .and_then(|decoder| decoder.take(MAX_UNPACKED).read_to_end(&mut archive))
+        .is_ok_and(|_| memchr::memmem::find(&archive, wire::READY).is_some())
 }
 
 fn add_program(archive: &mut Archive, runtime: &Path) -> Result<(), ImageError> {

@@ -191,6 +191,10 @@ impl Image {
         Ok(String::from_utf8_lossy(&self.part(COMMAND_LINE)?).into())
     }
 
+    pub(crate) fn announces(&self) -> Result<bool, ImageError> {
+        Ok(initramfs::announces(&self.part(INITRAMFS)?))
+    }
+
     pub(crate) fn parts(&self) -> Result<Parts, ImageError> {
         Ok(Parts {
             firmware: self.part(FIRMWARE)?,

@@ -1,9 +1,10 @@
 //! A running guest: QEMU, its TPM and the bridge that turns its vsock into a Unix socket.
 
+mod door;
 mod snp;
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -12,6 +13,7 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use self::door::Door;
 pub use self::snp::SnpVm;
 use crate::bridge::find_vsock_bridge;
 use crate::child::{Child, POLL_INTERVAL};
@@ -21,14 +23,13 @@ use crate::machine::{self, MEMORY_MIB};
 use crate::program::{ProgramError, QEMU, SWTPM, VSOCK_BRIDGE};
 use crate::swtpm::{self, SoftwareTpmError};
 
-/// The vsock port on which the runtime listens.
-const GUEST_PORT: u32 = 5000;
-
 const TPM_SOCKET: &str = "tpm.sock";
 const DEVICE_SOCKET: &str = "vhost.sock";
 const GUEST_SOCKET: &str = "guest.sock";
 
 const START_TIMEOUT: Duration = Duration::from_secs(20);
+/// A bridge that starts late can miss the announcement, and then only the host can wake it.
+const ANNOUNCEMENT_TIMEOUT: Duration = Duration::from_secs(60);
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 const TAIL_BYTES: u64 = 4096;
@@ -88,7 +89,7 @@ pub struct Vm {
     children: Mutex<Vec<(&'static str, Child)>>,
     tpm_lock: Option<DirLock>,
     work: WorkDir,
-    socket: PathBuf,
+    door: Door,
     console: Console,
 }
 
@@ -102,6 +103,9 @@ impl Vm {
         let command_line = image.command_line()?;
         let mut vm = Self::prepare(image, options.console_log)?;
 
+        if image.announces()? {
+            vm.door.expect_announcement(Instant::now() + ANNOUNCEMENT_TIMEOUT)?;
+        }
         let tpm = vm.attach_tpm(&options.tpm)?;
         let device = format!("guest-cid=3,socket={DEVICE_SOCKET},uds-path={GUEST_SOCKET}");
         vm.start(VSOCK_BRIDGE.name, &bridge, ["--vm", &device])?;
@@ -121,8 +125,9 @@ impl Vm {
     }
 
     /// The bridge's socket. A client sends `CONNECT 5000\n` and reads a line that starts with `OK`.
+    /// Doing so while the guest boots can stop the bridge, which [`Self::connect`] avoids.
     pub fn socket(&self) -> &Path {
-        &self.socket
+        self.door.socket()
     }
 
     /// Connects to the runtime, waiting for it to boot. The stream has no timeouts set.
@@ -130,7 +135,9 @@ impl Vm {
     /// The runtime may first accept an abandoned attempt, which ends without a byte.
     pub fn connect(&self, deadline: Instant) -> Result<UnixStream, VmError> {
         loop {
-            if let Ok(stream) = self.handshake(deadline.min(Instant::now() + ATTEMPT_TIMEOUT)) {
+            let limit = deadline.min(Instant::now() + ATTEMPT_TIMEOUT);
+            let patient = || self.keep_waiting("the guest", limit).is_ok();
+            if let Some(stream) = self.door.attempt(patient) {
                 return Ok(stream);
             }
             self.keep_waiting("the guest", deadline)?;
@@ -160,8 +167,8 @@ impl Vm {
         let work = WorkDir::new()?;
         work.link("image", image.dir())?;
         work.link("console", &console.path)?;
-        let socket = work.path().join(GUEST_SOCKET);
-        Ok(Self { children: Mutex::default(), tpm_lock: None, work, socket, console })
+        let door = Door::new(work.path().join(GUEST_SOCKET));
+        Ok(Self { children: Mutex::default(), tpm_lock: None, work, door, console })
     }
 
     /// Returns QEMU's options for the TPM's back end.
@@ -223,31 +230,6 @@ impl Vm {
             return Err(VmError::Timeout { awaited, console: self.console_tail() });
         }
         Ok(())
-    }
-
-    /// The bridge holds a request until the guest's driver is up, and closes the stream if nothing
-    /// listens then. A request that arrives while the driver starts can get no answer at all.
-    fn handshake(&self, deadline: Instant) -> io::Result<UnixStream> {
-        let mut stream = UnixStream::connect(&self.socket)?;
-        stream.set_read_timeout(Some(RETRY_INTERVAL))?;
-        stream.write_all(format!("CONNECT {GUEST_PORT}\n").as_bytes())?;
-        let mut reply = Vec::new();
-        // A byte at a time: what follows the line is the guest's.
-        while !reply.ends_with(b"\n") && reply.len() < 32 {
-            let mut byte = [0];
-            match stream.read_exact(&mut byte) {
-                Ok(()) => reply.extend(byte),
-                Err(error)
-                    if error.kind() == ErrorKind::WouldBlock
-                        && self.keep_waiting("the guest", deadline).is_ok() => {}
-                Err(error) => return Err(error),
-            }
-        }
-        if !reply.starts_with(b"OK ") {
-            return Err(ErrorKind::InvalidData.into());
-        }
-        stream.set_read_timeout(None)?;
-        Ok(stream)
     }
 }
 

@@ -6,9 +6,10 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::Instant;
 
+use gec_records::wire::GUEST_PORT;
 use vsock::VsockStream;
 
-use super::{GUEST_PORT, RETRY_INTERVAL, Vm, VmError};
+use super::{RETRY_INTERVAL, Vm, VmError};
 use crate::program::QEMU;
 use crate::{Image, SnpOptions};
 
