@@ -62,6 +62,16 @@ pub fn outside(variable: &str) -> Option<PathBuf> {
     found
 }
 
+pub fn libfaketime() -> Option<PathBuf> {
+    let path = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    let found = Some(PathBuf::from(path)).filter(|path| path.exists());
+    if found.is_none() {
+        assert!(std::env::var_os("GEC_REQUIRE_VECTORS").is_none(), "libfaketime is not installed");
+        eprintln!("not run: libfaketime is not installed");
+    }
+    found
+}
+
 pub fn script(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/outside").join(name)
 }

@@ -7,16 +7,6 @@ use gec_qemu::Child;
 
 use super::*;
 
-fn libfaketime() -> Option<PathBuf> {
-    let path = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-    let found = Some(PathBuf::from(path)).filter(|path| path.exists());
-    if found.is_none() {
-        assert!(std::env::var_os("GEC_REQUIRE_VECTORS").is_none(), "libfaketime is not installed");
-        eprintln!("not run: libfaketime is not installed");
-    }
-    found
-}
-
 /// A deployment some days from now.
 struct Later<'a> {
     site: &'a Site,
