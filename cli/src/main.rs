@@ -1,22 +1,15 @@
 //! The `gec` command.
 
-mod bench;
 mod command;
-mod demo;
-mod deployment;
-mod doctor;
-mod document;
 mod help;
-mod launch;
 mod report;
-mod services;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use command::*;
-use deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 /// A Governing Enforcement Component for AI agents.
 ///
@@ -45,16 +38,16 @@ enum Command {
     Demo(demo::Arguments),
     /// Check an export or an Audit Package, offline
     #[command(after_help = "Example:\n  gec verify demo-out --trust demo-out/trust.json")]
-    Verify(verify::Arguments),
+    Verify(gec_verify::Arguments),
     /// Make a deployment: keys, TLS, configuration, a starter policy and the image
     #[command(after_help = "Example:\n  gec init --dir deployment --platform qemu")]
-    Init(deployment::Init),
+    Init(init::Arguments),
     /// Run the deployment until it is stopped
     #[command(after_help = "Example:\n  gec up")]
     Up,
     /// Run one service alone
     #[command(after_help = "Example:\n  gec serve verifier")]
-    Serve { service: services::Service },
+    Serve(serve::Arguments),
     /// Show the running GEC's attestation
     #[command(after_help = "Example:\n  gec status --json")]
     Status,
@@ -135,17 +128,11 @@ enum Command {
     Setup(setup::Command),
 }
 
-/// The verifier would refuse a faulty trust file too, but without naming the line.
-fn with_sound_trust(deployment: Deployment) -> anyhow::Result<Deployment> {
-    document::Document::read(&deployment.path(deployment::TRUST))?.check(document::TRUST)?;
-    Ok(deployment)
-}
-
 fn main() -> ExitCode {
     let matches = help::grouped(Arguments::command()).get_matches();
     let Arguments { dir, json, log, command } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let serves = matches!(command, Command::Up | Command::Serve { .. });
+    let serves = matches!(command, Command::Up | Command::Serve(_));
     let level = log.unwrap_or(if serves { tracing::Level::INFO } else { tracing::Level::WARN });
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
@@ -155,18 +142,13 @@ fn main() -> ExitCode {
 
     let open = || Deployment::open(&dir);
     let run = || match command {
-        Command::Demo(arguments) => demo::run(&arguments),
-        Command::Verify(arguments) => verify::run(&arguments),
-        Command::Init(arguments) => {
-            deployment::init(&dir, &arguments).map(|made| made.describe_new())
-        }
-        Command::Up => services::up(&open().and_then(with_sound_trust)?),
-        Command::Serve { service: service @ services::Service::Verifier } => {
-            services::serve(&open().and_then(with_sound_trust)?, service)
-        }
-        Command::Serve { service } => services::serve(&open()?, service),
+        Command::Demo(arguments) => demo::run(arguments),
+        Command::Verify(arguments) => verify(&arguments),
+        Command::Init(arguments) => init::run(&dir, arguments),
+        Command::Up => serve::up(&open()?),
+        Command::Serve(arguments) => serve::run(&open()?, arguments),
         Command::Status => request::status(&open()?),
-        Command::Export(arguments) => export::hand_over(&open()?, &arguments),
+        Command::Export(arguments) => export::run(&open()?, &arguments),
         Command::Request(arguments) => request::run(&open()?, &arguments),
         Command::Principal(command) => principal::run(&open()?, command),
         Command::Mandate(arguments) => principal::mandate(&open()?, &arguments),
@@ -189,7 +171,7 @@ fn main() -> ExitCode {
         Command::Database(command) => database::run(&dir, command),
         Command::Mcp(command) => mcp::run(&dir, command),
         Command::Console(command) => console::run(&dir, command),
-        Command::Bench(command) => bench::run(&dir, command),
+        Command::Bench(command) => bench::run(command),
         Command::Setup(command) => setup::run(&dir, command),
     };
     run().map_or_else(|error| Report::failure(&error, json), |report| report.print(json))

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
+use gec_operator::refusal_code;
 use gec_records::outcome::Code;
 use serde_json::{Value, json};
 
@@ -38,13 +39,7 @@ impl Report {
     /// A refusal by the GEC or the verifier is status 1. Anything else kept us from asking.
     pub fn failure(error: &anyhow::Error, json: bool) -> ExitCode {
         let code = refusal_code(error);
-        // Many errors repeat their cause in their own text.
-        let mut text = String::new();
-        for cause in error.chain().map(|cause| cause.to_string()) {
-            if !text.contains(&cause) {
-                text = if text.is_empty() { cause } else { format!("{text}: {cause}") };
-            }
-        }
+        let text = gec_verify::explain(error);
         eprintln!("gec: {text}");
         match code.as_deref().and_then(Code::parse) {
             Some(Code::SignInRequired) => eprintln!("Run `gec sign-in`, with the same --as."),
@@ -61,37 +56,8 @@ impl Report {
     }
 }
 
-pub fn refusal_code(error: &anyhow::Error) -> Option<String> {
-    use gec_kia_verifier::ClientError::Refused;
-    error.chain().find_map(|cause| {
-        match (cause.downcast_ref(), cause.downcast_ref(), cause.downcast_ref()) {
-            (Some(gec_client::Error::Refused { code, .. }), ..)
-            | (_, Some(gec_host::Error::Verifier(Refused { code, .. })), _)
-            | (.., Some(Refused { code, .. })) => Some(code.clone()),
-            (_, Some(gec_host::Error::Enclave { code, .. }), _) => Some(code.to_string()),
-            (_, Some(gec_host::Error::Fenced { .. }), _) => Some("FENCED".into()),
-            (_, Some(gec_host::Error::Behind(_)), _) => Some("LOG_ROLLED_BACK".into()),
-            _ => None,
-        }
-    })
-}
-
 /// Reads a word of a vocabulary in any case, with hyphens for underscores.
 pub fn word<T: std::str::FromStr<Err: Display>>(text: &str) -> Result<T, String> {
     let shouted = text.to_uppercase().replace('-', "_");
     text.parse().or_else(|_| shouted.parse()).map_err(|error: T::Err| error.to_string())
-}
-
-/// A JSON value as text that is safe on a terminal.
-pub fn shown(value: &Value) -> String {
-    let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-    text.chars()
-        .map(|c| {
-            if matches!(c, '"' | '\'' | '\\') {
-                c.to_string()
-            } else {
-                c.escape_debug().to_string()
-            }
-        })
-        .collect()
 }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use gec_kia_verifier::ClientError;
+use gec_os::file;
 use gec_records::attestation::{AttestationResult, Binding};
 use gec_records::checkpoint::{Checkpoint, TreeHead};
 use gec_records::entry::{Entry, Payload, lines};
@@ -12,7 +13,6 @@ use gec_records::jws::Jws;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
 use gec_records::wire::{Command, MAX_FRAME};
-use gec_service::file;
 
 use crate::files::head_of;
 use crate::journal::{Batch, Journal, Reader};

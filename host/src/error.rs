@@ -1,7 +1,7 @@
 //! Why a boot ended, or a piece of work failed.
 
+use gec_database::DatabaseError;
 use gec_records::outcome::Code;
-use gec_service::database::DatabaseError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -18,7 +18,7 @@ pub enum Error {
     #[error(transparent)]
     Journal(#[from] crate::journal::JournalError),
     #[error(transparent)]
-    File(#[from] gec_service::file::FileError),
+    File(#[from] gec_os::file::FileError),
     #[error("{0}")]
     Io(#[from] std::io::Error),
     #[error(transparent)]

@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use gec_os::file::{self, Lock};
 use gec_records::Uuid;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
 use gec_records::entry::{Line, lines};
-use gec_service::file::{self, Lock};
 
 use crate::Error;
-use crate::journal::{JournalError, Reader, Still};
+use crate::journal::{JournalError, ReadLock, Reader};
 
 const LOSS: &str = "declared-loss";
 const LOSS_HEADER: &str = "gec-loss/v1\n";
@@ -123,7 +123,7 @@ impl Files {
         if !self.journal().try_exists()? {
             return Ok(None);
         }
-        let _still = Still::wait(self)?;
+        let _reading = ReadLock::wait(self)?;
         let (mut reader, mut last) = (Reader::open(&self.journal(), None)?, None);
         while let Some(batch) = reader.next_undamaged()? {
             last = Some(head_of(&batch.checkpoint)?);
@@ -136,7 +136,7 @@ impl Files {
         let Err(Error::Journal(JournalError::Damaged { path, offset })) = self.head() else {
             return Ok(());
         };
-        let copy = path.with_extension(format!("damaged-{}", gec_service::now().millis()));
+        let copy = path.with_extension(format!("damaged-{}", gec_os::now().millis()));
         std::fs::copy(&path, &copy)?;
         std::fs::File::open(copy)?.sync_all()?;
         file::sync_directory(&self.0)?;
@@ -151,7 +151,7 @@ impl Files {
         checkpoint: &[u8],
         mut take: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (size, _still) = (head_of(checkpoint)?.size, Still::wait(self)?);
+        let (size, _reading) = (head_of(checkpoint)?.size, ReadLock::wait(self)?);
         let (mut reader, mut read) = (Reader::open(&self.journal(), None).map_err(Error::from)?, 0);
         while read < size {
             let short = || {

@@ -14,8 +14,8 @@ mod pipeline;
 mod privacy;
 mod serving;
 mod store;
-mod strangers;
 mod supervisor;
+mod unauthenticated;
 mod worker;
 
 use std::os::unix::net::UnixStream;
@@ -27,6 +27,7 @@ pub use backlog::Wal;
 pub use error::Error;
 pub use files::{Files, Pause};
 pub use link::{Answer, Link};
+pub use store::{Search, StoredLogs};
 pub use supervisor::Host;
 
 pub struct Config {

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use gec_os::lock;
 use gec_records::Name;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
-use gec_service::lock;
 use tokio::sync::watch;
 
 use crate::backlog::Backlog;
@@ -18,7 +18,7 @@ use crate::metrics::Metrics;
 use crate::pipeline::Pipeline;
 use crate::privacy::Privacy;
 use crate::store::{Delivery, Store};
-use crate::strangers::Strangers;
+use crate::unauthenticated::FailureLimiter;
 use crate::{Config, Error};
 
 pub(crate) struct Serving {
@@ -49,7 +49,7 @@ pub(crate) struct Serving {
     /// Alerts that the enclave will not vouch for, because their key was compromised. They stay
     /// undelivered in the log.
     pub disowned: Mutex<HashSet<String>>,
-    pub strangers: Mutex<Strangers>,
+    pub unauthenticated: Mutex<FailureLimiter>,
     readers: Mutex<Vec<Store>>,
     ended: AtomicBool,
     cause: Mutex<Option<Error>>,
@@ -125,7 +125,7 @@ impl Serving {
             reattest_at: 0.into(),
             wake: Wakers::default(),
             disowned: Mutex::default(),
-            strangers: Mutex::default(),
+            unauthenticated: Mutex::default(),
             readers: Mutex::default(),
             ended: false.into(),
             cause: Mutex::default(),

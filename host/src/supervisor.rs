@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use gec_os::file::Lock;
+use gec_os::lock;
 use gec_records::key::KeyId;
 use gec_records::wire::Command;
-use gec_service::file::Lock;
-use gec_service::lock;
 
 use crate::backlog::{self, News};
 use crate::journal::Journal;
@@ -71,6 +71,11 @@ impl Host {
 
     /// Runs until it is stopped, or meets a refusal that only an operator can mend.
     pub fn run(&self) -> Result<(), Error> {
+        self.run_and_tell(&|_| {})
+    }
+
+    /// As [`Self::run`]. `on_serving` is called each time that an enclave begins to serve.
+    pub fn run_and_tell(&self, on_serving: &dyn Fn(KeyId)) -> Result<(), Error> {
         let (mut failures, mut has_served) = (0u32, false);
         while !self.stopping.load(SeqCst) {
             let free =
@@ -80,7 +85,10 @@ impl Host {
                 continue;
             };
             let mut served = false;
-            let ended = self.run_one_boot(&mut served);
+            let ended = self.run_one_boot(&mut |instance| {
+                served = true;
+                on_serving(instance);
+            });
             has_served |= served;
             failures = if served { 0 } else { failures + 1 };
             match ended {
@@ -104,7 +112,7 @@ impl Host {
         self.stopping.load(SeqCst) || self.config.files.is_paused()
     }
 
-    fn run_one_boot(&self, served: &mut bool) -> Result<(), Error> {
+    fn run_one_boot(&self, on_serving: &mut dyn FnMut(KeyId)) -> Result<(), Error> {
         let config = &self.config;
         let privacy = Privacy::open(config)?;
         let (mut store, known) = Store::open_for(config)?;
@@ -138,9 +146,9 @@ impl Host {
                 self.report_replay(&serving)?;
                 self.metrics.boots.inc();
                 *lock(&self.serving) = Some(serving.clone());
-                *served = true;
                 let instance = serving.instance;
                 tracing::info!(%instance, entries = indexed, "the enclave is attested and serving");
+                on_serving(instance);
                 self.tend(&serving, &mut fence)
             }));
             *lock(&self.serving) = None;

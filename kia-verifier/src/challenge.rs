@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 
 use gec_attestation::{credential, enclave};
+use gec_database::Writes;
+use gec_os::random;
 use gec_records::attestation::Evidence;
 use gec_records::{Digest, Time};
-use gec_service::database::Writes;
-use gec_service::random;
 use serde::{Deserialize, Serialize};
 
 use crate::error::malformed;
@@ -81,7 +81,7 @@ impl Verifier {
 
 impl Challenges {
     fn add(&self, pending: Pending) {
-        let mut queue = gec_service::lock(&self.0);
+        let mut queue = gec_os::lock(&self.0);
         if queue.len() == MAX_CHALLENGES {
             queue.pop_front();
         }
@@ -89,7 +89,7 @@ impl Challenges {
     }
 
     fn take(&self, nonce: &[u8; 32]) -> Option<Pending> {
-        let mut queue = gec_service::lock(&self.0);
+        let mut queue = gec_os::lock(&self.0);
         let position = queue.iter().rposition(|pending| pending.nonce == *nonce)?;
         queue.remove(position)
     }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use gec_records::checkpoint::TreeHead;
 use gec_records::key::KeyId;
-use gec_service::http::{self, Method, Request};
+use gec_transport::http::{self, Method, Request};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 

@@ -2,14 +2,14 @@
 
 use gec_attestation::credential::CredentialError;
 use gec_attestation::enclave;
+use gec_database::DatabaseError;
+use gec_os::file::FileError;
 use gec_records::Time;
 use gec_records::attestation::NoticeKind;
 use gec_records::checkpoint::CheckpointError;
 use gec_records::entry::ChainError;
 use gec_records::json::DecodeError;
 use gec_records::key::KeyId;
-use gec_service::database::DatabaseError;
-use gec_service::file::FileError;
 
 use crate::{NONCE_SECONDS, ORDER_SECONDS, TrustError};
 

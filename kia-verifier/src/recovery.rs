@@ -1,5 +1,6 @@
 //! The verifier's signatures in an R-3 flow (GAR 12.1 and 12.9).
 
+use gec_os::random;
 use gec_records::attestation::Binding;
 use gec_records::event::EventType;
 use gec_records::event::lifecycle::Reattested;
@@ -7,7 +8,6 @@ use gec_records::json::{Encode, List};
 use gec_records::key::Signer;
 use gec_records::signature::{self, Field, Label};
 use gec_records::{Time, Uuid};
-use gec_service::random;
 
 use crate::Error;
 use crate::store::{Instance, Recovery, Store};

@@ -9,12 +9,12 @@ use axum::extract::{State, rejection::PathRejection};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use gec_database::DatabaseError;
+use gec_os::now;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
-use gec_service::database::DatabaseError;
-use gec_service::now;
-use gec_service::problem::{self, Problem};
-use gec_service::room::{Room, Workers};
+use gec_transport::budget::{MemoryBudget, Workers};
+use gec_transport::problem::{self, Problem};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -33,14 +33,14 @@ const MAX_IN_PROGRESS: usize = 4 * MAX_WITNESS_REQUEST;
 #[derive(Clone)]
 struct Service {
     verifier: Arc<Verifier>,
-    room: Room,
+    budget: MemoryBudget,
     workers: Workers,
 }
 
 type Path = Result<axum::extract::Path<String>, PathRejection>;
 
 pub fn router(verifier: impl Into<Arc<Verifier>>) -> Router {
-    let room = Room::new(MAX_IN_PROGRESS, "too many large requests are in progress");
+    let budget = MemoryBudget::new(MAX_IN_PROGRESS, "too many large requests are in progress");
     let routes = Router::new()
         .route("/v1/challenges", post(challenge))
         .route("/v1/attestations", post(attest))
@@ -53,7 +53,7 @@ pub fn router(verifier: impl Into<Arc<Verifier>>) -> Router {
         .route("/healthz", get(health));
     problem::with_fallbacks(routes).with_state(Service {
         verifier: verifier.into(),
-        room,
+        budget,
         workers: Workers::default(),
     })
 }
@@ -125,7 +125,7 @@ impl Service {
         limit: usize,
         work: impl FnOnce(&Verifier, &[u8]) -> Result<Response, Error> + Send + 'static,
     ) -> Response {
-        match self.room.read_body(body, limit, BODY_DEADLINE).await {
+        match self.budget.read_body(body, limit, BODY_DEADLINE).await {
             Ok((body, room)) => {
                 let work = move |verifier: &Verifier| {
                     let _until_the_work_ends = room;

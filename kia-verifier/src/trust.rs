@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use gec_os::file::{self, FileError};
 use gec_records::anchors::{TRUST_VERSION, Trust};
 use gec_records::json::Json;
 use gec_records::key::{Ed25519, KeyId};
-use gec_service::file::{self, FileError};
 
 use crate::Error;
 
@@ -50,7 +50,7 @@ impl TrustFile {
 
     fn canonical(&self) -> Result<Arc<[u8]>, TrustError> {
         let text = file::read_text(&self.path, MAX_BYTES)?;
-        let mut last = gec_service::lock(&self.last);
+        let mut last = gec_os::lock(&self.last);
         if let Some((_, canonical)) = last.as_ref().filter(|(known, _)| *known == text) {
             return Ok(canonical.clone());
         }

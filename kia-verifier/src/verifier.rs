@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use gec_database::{Database, DatabaseError, Server, Writes};
+use gec_os::file::{self, Lock};
 use gec_records::Time;
 use gec_records::buffer::collect;
 use gec_records::key::{KeyId, Signer, write_jwks};
-use gec_service::database::{Database, DatabaseError, Server, Writes};
-use gec_service::file::{self, Lock};
 
 use crate::challenge::Challenges;
 use crate::store::{SCHEMA, Store, TABLES};

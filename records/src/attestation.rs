@@ -4,6 +4,8 @@ use crate::anchors::RootOfTrust;
 use crate::checkpoint::TreeHead;
 use crate::json::{Json, List, Omit, Text};
 use crate::key::{Ed25519, KeyId};
+#[cfg(feature = "outside")]
+pub use crate::outside::order::{Order, OrderKind};
 use crate::{Base64, Bytes, Digest, Time, Uuid};
 
 pub const EAR_PROFILE: &str = "tag:ietf.org,2026:rats/ear#04";
@@ -32,13 +34,6 @@ vocabulary! {
         MachineReplaced = "MACHINE_REPLACED",
         KeyCompromised = "GEC_KEY_COMPROMISE_DISCLOSED",
         LossDeclared = "LOSS_DECLARED",
-    }
-
-    enum OrderKind {
-        /// Lets the instance's next new key come from another machine, once.
-        ReplaceMachine = "replace_machine",
-        DeclareCompromise = "declare_compromise",
-        DeclareLoss = "declare_loss",
     }
 }
 
@@ -168,23 +163,8 @@ record! {
         witnessed: Omit<TreeHead>,
         /// For a loss: the first session number that was never used.
         next_session_number: Omit<u64>,
-        /// The operator's signed [`Order`].
+        /// The operator's signed `Order`.
         order: Omit<&'a str>,
-    }
-
-    /// The claims of a token in which the operator tells the verifier to make an exception.
-    struct Order<'a> {
-        kind: OrderKind,
-        /// An order is obeyed once.
-        jti: Uuid,
-        iat: u64,
-        gec_instance_id: KeyId,
-        reason: Text<'a>,
-        /// For a compromise.
-        key_id: Omit<KeyId>,
-        compromised_at: Omit<Time>,
-        /// For a loss: the log that remains, from which the instance goes on.
-        remaining: Omit<TreeHead>,
     }
 }
 

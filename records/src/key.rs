@@ -7,6 +7,8 @@ use p256::ecdsa::signature::{MultipartSigner, MultipartVerifier};
 
 use crate::buffer::{Full, Write};
 use crate::json::{Decode, DecodeError, Encode, Json, Omit};
+#[cfg(feature = "outside")]
+pub use crate::outside::jwks::write_jwks;
 use crate::{Bytes, Digest};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -249,16 +251,4 @@ impl Decode<'_> for PublicKey {
         };
         key.ok_or(DecodeError::new("must be an Ed25519, P-256 or P-384 JWK"))
     }
-}
-
-/// Writes a JWK Set in which each key's `kid` is its [`KeyId`].
-pub fn write_jwks(keys: impl Iterator<Item = Ed25519>, out: &mut dyn Write) -> Result<(), Full> {
-    out.put(br#"{"keys":["#)?;
-    for (index, key) in keys.enumerate() {
-        out.put(if index == 0 { b"" } else { b"," })?;
-        let (kid, fixed) = (key.id(), r#""alg":"EdDSA","crv":"Ed25519""#);
-        let jwk = format_args!(r#"{{{fixed},"kid":"{kid}","kty":"OKP","use":"sig","x":"{key}"}}"#);
-        crate::buffer::format(out, jwk)?;
-    }
-    out.put(b"]}")
 }

@@ -22,6 +22,7 @@ pub mod envelope;
 pub mod event;
 pub mod jws;
 pub mod key;
+pub mod machine;
 pub mod mandate;
 pub mod merkle;
 pub mod outcome;
@@ -37,6 +38,8 @@ pub mod wire;
 mod base64;
 mod digest;
 mod identifier;
+#[cfg(feature = "outside")]
+mod outside;
 mod time;
 
 pub use base64::{Base64, Bytes};

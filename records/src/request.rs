@@ -6,7 +6,7 @@ use crate::event::escalation::{DecisionType, Prd, TriggerClass, TriggerSource};
 use crate::event::lifecycle::*;
 use crate::event::privacy::{DetectionPattern, Transfer};
 use crate::event::prohibition::{Clearance, LegalBasis, Prohibition};
-use crate::event::registry::{ObjectRef, ObjectType, Principal, PrincipalRef, Settings};
+use crate::event::registry::{ObjectRef, ObjectType, Principal, PrincipalRef, Role, Settings};
 use crate::event::session::Idp;
 use crate::json::{Json, List, Omit, Ratio, Text};
 use crate::key::{KeyId, PublicKey};
@@ -21,68 +21,86 @@ pub const MAX_OPERATIONS: usize = 1000;
 /// The principal that holds the operator key of the anchors.
 pub const ROOT_OPERATOR: Name = crate::name!("operator");
 
-choice! {
-    enum Operation<'a>, OperationType {
-        Configure(Settings) = "configure",
-        RegisterPrincipal(Principal<'a>) = "register_principal",
-        RemovePrincipal(PrincipalRef) = "remove_principal",
-        RegisterObjectType(ObjectType<'a>) = "register_object_type",
-        CreateObject(CreateObject) = "create_object",
-        ArchiveObject(ObjectRef) = "archive_object",
-        RegisterRationale(Prd<'a>) = "register_rationale",
-        RegisterProhibition(Prohibition<'a>) = "register_prohibition",
-        CertifyProhibition(ProhibitionId) = "certify_prohibition",
-        WithdrawProhibition(ProhibitionId) = "withdraw_prohibition",
-        GrantClearance(Clearance<'a>) = "grant_clearance",
-        QueryDisclosure(QueryDisclosure) = "query_disclosure",
+/// Each operation, with its arguments, its name in a request, and the roles that may ask for it.
+macro_rules! operations {
+    (<$life:lifetime> $($variant:ident($arguments:ty) = $word:literal: [$($role:ident),+];)*) => {
+        choice! {
+            enum Operation<$life>, OperationType { $($variant($arguments) = $word),* }
+        }
 
-        OpenSession(OpenSession<'a>) = "open_session",
-        SubmitIntent(Idp<'a>) = "submit_intent",
-        RecordTransition(RecordTransition<'a>) = "record_transition",
-        RecordFailure(RecordFailure<'a>) = "record_failure",
-        SessionStatus(SessionRef) = "session_status",
-        CloseSession(CloseSession) = "close_session",
-        DelegateMandate(DelegateMandate<'a>) = "delegate_mandate",
+        impl OperationType {
+            /// Any other role is refused.
+            pub const fn roles(self) -> &'static [Role] {
+                match self { $(Self::$variant => &[$(Role::$role),+]),* }
+            }
+        }
+    };
+}
 
-        OpenReportedSession(OpenReportedSession<'a>) = "open_reported_session",
-        ReportEvent(ReportEvent<'a>) = "report_event",
-        RaiseEscalation(RaiseEscalation<'a>) = "raise_escalation",
-        ListEscalations(Empty) = "list_escalations",
-        DecideEscalation(DecideEscalation<'a>) = "decide_escalation",
+operations! {
+    <'a>
 
-        Read(Query) = "read",
-        AcknowledgeAlert(AcknowledgeAlert<'a>) = "acknowledge_alert",
-        RunAudit(RunAudit) = "run_audit",
-        GrantAuditAccess(GrantAuditAccess) = "grant_audit_access",
-        RevokeAuditAccess(RevokeAuditAccess<'a>) = "revoke_audit_access",
-        RequestPackage(RequestPackage) = "request_package",
+    Configure(Settings) = "configure": [Operator];
+    RegisterPrincipal(Principal<'a>) = "register_principal": [Operator, GovernanceAdmin];
+    RemovePrincipal(PrincipalRef) = "remove_principal": [Operator, GovernanceAdmin];
+    RegisterObjectType(ObjectType<'a>) = "register_object_type": [Operator, GovernanceAdmin];
+    CreateObject(CreateObject) = "create_object": [Operator, GovernanceAdmin, Hem];
+    ArchiveObject(ObjectRef) = "archive_object": [Operator, GovernanceAdmin];
+    RegisterRationale(Prd<'a>) = "register_rationale": [Operator, GovernanceAdmin];
+    RegisterProhibition(Prohibition<'a>) = "register_prohibition": [Operator, GovernanceAdmin];
+    CertifyProhibition(ProhibitionId) = "certify_prohibition": [Audit];
+    WithdrawProhibition(ProhibitionId) = "withdraw_prohibition": [Operator, GovernanceAdmin];
+    GrantClearance(Clearance<'a>) = "grant_clearance": [Operator];
+    QueryDisclosure(QueryDisclosure) = "query_disclosure":
+        [Operator, GovernanceAdmin, Agent, Hem, Audit, ExternalAuditor];
 
-        RevokeMandate(RevokeMandate<'a>) = "revoke_mandate",
-        SuspendAgent(SuspendAgent<'a>) = "suspend_agent",
-        ListRecoveries(Empty) = "list_recoveries",
-        InitiateRecovery(InitiateRecovery) = "initiate_recovery",
-        DecidePartialState(DecidePartialState<'a>) = "decide_partial_state",
-        RestoreCredential(RestoreCredential<'a>) = "restore_credential",
-        RestoreAuthority(RestoreAuthority<'a>) = "restore_authority",
-        CreateCluster(CreateCluster) = "create_cluster",
-        TransferBudget(TransferBudget) = "transfer_budget",
-        HoldCluster(ClusterRef) = "hold_cluster",
-        ReleaseCluster(ClusterRef) = "release_cluster",
+    OpenSession(OpenSession<'a>) = "open_session": [Agent];
+    SubmitIntent(Idp<'a>) = "submit_intent": [Agent];
+    RecordTransition(RecordTransition<'a>) = "record_transition": [Agent];
+    RecordFailure(RecordFailure<'a>) = "record_failure": [Agent];
+    SessionStatus(SessionRef) = "session_status": [Agent, EventSource];
+    CloseSession(CloseSession) = "close_session": [Agent, EventSource];
+    DelegateMandate(DelegateMandate<'a>) = "delegate_mandate": [Agent];
 
-        ConfigurePrivacy(ConfigurePrivacy<'a>) = "configure_privacy",
-        SetProfile(SetProfile) = "set_profile",
-        ReportRecord(ReportRecord<'a>) = "report_record",
-        GrantPersonalData(GrantPersonalData) = "grant_personal_data",
-        ReadPersonalData(ReadPersonalData<'a>) = "read_personal_data",
-        Erase(Erase<'a>) = "erase",
-        PlaceLegalHold(PlaceLegalHold<'a>) = "place_legal_hold",
-        ReleaseLegalHold(ReleaseLegalHold<'a>) = "release_legal_hold",
-        ListControls(Empty) = "list_controls",
+    OpenReportedSession(OpenReportedSession<'a>) = "open_reported_session": [EventSource];
+    ReportEvent(ReportEvent<'a>) = "report_event": [EventSource];
+    RaiseEscalation(RaiseEscalation<'a>) = "raise_escalation": [EventSource];
+    ListEscalations(Empty) = "list_escalations": [Hem];
+    DecideEscalation(DecideEscalation<'a>) = "decide_escalation": [Hem];
 
-        ConfigureAccess(ConfigureAccess) = "configure_access",
-        EnrolTotp(EnrolTotp<'a>) = "enrol_totp",
-        SignIn(SignIn<'a>) = "sign_in",
-    }
+    Read(Query) = "read": [Operator, GovernanceAdmin, Agent, EventSource, Audit, ExternalAuditor];
+    AcknowledgeAlert(AcknowledgeAlert<'a>) = "acknowledge_alert": [Audit];
+    RunAudit(RunAudit) = "run_audit": [Audit];
+    GrantAuditAccess(GrantAuditAccess) = "grant_audit_access": [Operator];
+    RevokeAuditAccess(RevokeAuditAccess<'a>) = "revoke_audit_access": [Operator];
+    RequestPackage(RequestPackage) = "request_package": [ExternalAuditor];
+
+    RevokeMandate(RevokeMandate<'a>) = "revoke_mandate": [Operator, GovernanceAdmin, Hem];
+    SuspendAgent(SuspendAgent<'a>) = "suspend_agent": [Operator, GovernanceAdmin];
+    ListRecoveries(Empty) = "list_recoveries": [Operator, GovernanceAdmin, Hem];
+    InitiateRecovery(InitiateRecovery) = "initiate_recovery": [Operator, Hem];
+    DecidePartialState(DecidePartialState<'a>) = "decide_partial_state": [Hem];
+    RestoreCredential(RestoreCredential<'a>) = "restore_credential": [Operator];
+    RestoreAuthority(RestoreAuthority<'a>) = "restore_authority": [Operator];
+    CreateCluster(CreateCluster) = "create_cluster": [Agent];
+    TransferBudget(TransferBudget) = "transfer_budget": [Agent, Operator];
+    HoldCluster(ClusterRef) = "hold_cluster": [Operator, GovernanceAdmin];
+    ReleaseCluster(ClusterRef) = "release_cluster": [Operator, GovernanceAdmin];
+
+    ConfigurePrivacy(ConfigurePrivacy<'a>) = "configure_privacy": [Operator];
+    SetProfile(SetProfile) = "set_profile": [Operator];
+    ReportRecord(ReportRecord<'a>) = "report_record": [EventSource];
+    GrantPersonalData(GrantPersonalData) = "grant_personal_data": [Operator];
+    ReadPersonalData(ReadPersonalData<'a>) = "read_personal_data":
+        [Operator, GovernanceAdmin, Hem, Audit, ExternalAuditor];
+    Erase(Erase<'a>) = "erase": [Operator];
+    PlaceLegalHold(PlaceLegalHold<'a>) = "place_legal_hold": [Operator];
+    ReleaseLegalHold(ReleaseLegalHold<'a>) = "release_legal_hold": [Operator];
+    ListControls(Empty) = "list_controls": [Operator, GovernanceAdmin, Audit];
+
+    ConfigureAccess(ConfigureAccess) = "configure_access": [Operator];
+    EnrolTotp(EnrolTotp<'a>) = "enrol_totp": [Operator, GovernanceAdmin];
+    SignIn(SignIn<'a>) = "sign_in": [Operator, GovernanceAdmin, Hem, Audit, ExternalAuditor];
 }
 
 vocabulary! {

@@ -36,33 +36,6 @@ impl DataType {
     }
 }
 
-impl EventType {
-    /// The window that entries of this type follow. An `ACGP_RECORD` names its own.
-    ///
-    /// The other types never expire, because the core's state or a verdict is rebuilt from them.
-    pub fn data_type(self) -> Option<DataType> {
-        match self {
-            Self::IdpSubmitted | Self::StateTransitioned | Self::ActionResult => {
-                Some(DataType::Trace)
-            }
-            Self::CedarPermit | Self::CedarDeny | Self::CommitmentVerified => Some(DataType::Eval),
-            Self::HemTriggered
-            | Self::HemLayerDiscrepancy
-            | Self::HemDecisionReceived
-            | Self::HemDecisionNotPermitted
-            | Self::HemReassigned
-            | Self::HemResolved
-            | Self::DrrRecorded => Some(DataType::Intervention),
-            Self::RequestsRefused | Self::PersonalDataRead => Some(DataType::SecurityEvent),
-            _ => None,
-        }
-    }
-
-    pub fn can_expire(self) -> bool {
-        self == Self::AcgpRecord || self.data_type().is_some()
-    }
-}
-
 impl Payload<'_> {
     /// For how many days it must be kept, where a session's records are kept for `session_days`.
     /// None is for good.

@@ -5,6 +5,8 @@ mod erasure;
 mod expiry;
 mod export;
 mod forged;
+#[path = "../support/needs.rs"]
+mod needs;
 mod package;
 mod recovery;
 mod report;

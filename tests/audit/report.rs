@@ -160,10 +160,7 @@ fn a_long_timeline_says_how_much_was_cut() {
 /// Set `GEC_REPORTS` to a directory to keep the pages, with screenshots and PDFs of them.
 #[test]
 fn the_report_works_in_a_browser_and_on_paper() {
-    let Some(python) = std::env::var_os("GEC_PYTHON") else {
-        assert!(std::env::var_os("GEC_REQUIRE_VECTORS").is_none(), "GEC_PYTHON is unset");
-        return eprintln!("not run: GEC_PYTHON is unset");
-    };
+    let Some(python) = crate::needs::outside("GEC_PYTHON") else { return };
     let (scratch, kept) = (tempfile::tempdir().unwrap(), std::env::var_os("GEC_REPORTS"));
     let pages = kept.as_ref().map_or(scratch.path().to_owned(), PathBuf::from);
     run(|bench| {

@@ -1,4 +1,4 @@
-//! Keeps docs/conformance.md true to the tree.
+//! Keeps docs/reference/conformance.md true to the tree.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -27,7 +27,7 @@ fn every_test_that_the_conformance_table_names_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
     let mut tests = HashSet::new();
     collect_tests(root, &mut tests);
-    let page = std::fs::read_to_string(root.join("docs/conformance.md")).unwrap();
+    let page = std::fs::read_to_string(root.join("docs/reference/conformance.md")).unwrap();
     let is_requirement =
         |row: &&str| row.strip_prefix("| ").is_some_and(|row| row.starts_with(char::is_numeric));
     let (mut rows, mut missing) = (0, Vec::new());
@@ -47,7 +47,7 @@ fn every_test_that_the_threat_model_names_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
     let mut tests = HashSet::new();
     collect_tests(root, &mut tests);
-    let page = std::fs::read_to_string(root.join("docs/threat-model.md")).unwrap();
+    let page = std::fs::read_to_string(root.join("docs/reference/threat-model.md")).unwrap();
     let last_cells = page.lines().filter_map(|row| row.strip_suffix(" |")?.rsplit('|').next());
     let named: Vec<_> = last_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
     assert!(!named.is_empty(), "the page has no table");

@@ -10,7 +10,7 @@ use crate::site::*;
 use crate::work::Work;
 
 fn code(secret: &totp::Secret, steps_ahead: u64) -> String {
-    let step = totp::step_at(gec_service::now()) + steps_ahead;
+    let step = totp::step_at(gec_os::now()) + steps_ahead;
     format!("{:06}", totp::code(secret, step).unwrap())
 }
 

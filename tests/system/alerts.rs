@@ -6,7 +6,7 @@ use std::process::Stdio;
 use gec_records::alert::ALERT_EVENT_TYPE;
 use gec_records::json::Json;
 use gec_records::jws::{self, Jws, TokenType};
-use gec_service::http::Method;
+use gec_transport::http::Method;
 use serde_json::{Value, json};
 
 use crate::site::*;
@@ -106,7 +106,7 @@ fn alerts_are_polled_and_acknowledged() {
         "key",
         "compromised",
         "--since",
-        &gec_service::now().to_string(),
+        &gec_os::now().to_string(),
         "--reason",
         "It leaked.",
     ]);
@@ -138,7 +138,7 @@ fn a_caep_token_revokes_a_session_only_if_a_transmitter_signed_it() {
     let claims = json!({
         "iss": "https://idp.example",
         "aud": format!("urn:gec:{}", work.client.attestation().unwrap().instance),
-        "iat": gec_service::now().seconds(),
+        "iat": gec_os::now().seconds(),
         "jti": "1",
         "sub_id": {"format": "opaque", "id": session.id()},
         "events": {"https://schemas.openid.net/secevent/caep/event-type/session-revoked": {}},

@@ -16,7 +16,7 @@ fn problem(site: &Site, target: &str, body: &[u8]) -> (u16, Value) {
 /// One try, on a new connection: the status and any code. A 429 or 503 must say when to come back.
 pub fn send(site: &Site, token: &str) -> (u16, String) {
     let (ca, patience) = (site.path("tls/ca.pem"), std::time::Duration::from_secs(240));
-    let http = gec_service::http::Client::with_timeout(site.url("host"), Some(&ca), patience);
+    let http = gec_transport::http::Client::with_timeout(site.url("host"), Some(&ca), patience);
     let response =
         http.unwrap().post("/v1/requests", "application/jose", token.as_bytes()).unwrap();
     assert_eq!(response.retry_after().is_some(), matches!(response.status, 429 | 503));
@@ -61,7 +61,7 @@ fn metrics_follow_the_log_hold_no_text_of_a_caller_and_are_all_in_the_manual() {
     assert!(metric(&site, "gec_journal_sync_seconds_count") >= 5.0);
     assert!((1.0..=3600.0).contains(&metric(&site, "gec_attestation_remaining_seconds")));
 
-    let (text, manual) = (metrics(&site), include_str!("../../docs/monitoring.md"));
+    let (text, manual) = (metrics(&site), include_str!("../../docs/guides/monitoring.md"));
     assert!(!text.contains("casey") && text.ends_with("# EOF\n"));
     for line in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")) {
         let (name, kind) = line.split_once(' ').unwrap();
@@ -304,7 +304,7 @@ fn host_cannot_fake_a_permit_for_a_request_that_it_dropped() {
         let routes = axum::Router::new()
             .route("/v1/attestation", axum::routing::get(|| async move { attestation }))
             .route("/v1/requests", axum::routing::post(|_: String| async move { answer }));
-        let host = gec_service::server::Background::on_loopback(routes).unwrap();
+        let host = gec_transport::server::Background::on_loopback(routes).unwrap();
         let mut canonical = Vec::new();
         let trust =
             gec_records::json::Json::parse(&trust, &mut canonical).unwrap().decode().unwrap();

@@ -116,10 +116,10 @@ fn console_signs_in_with_totp_and_forgets_the_key_in_time() {
     let _up = site.up();
     let (admin, client) = (site.add("admin", "governance-admin"), site.client());
     site.add("auditor", "audit");
-    let secret: totp::Secret = gec_service::random();
+    let secret: totp::Secret = gec_os::random();
     let code = |step| format!("{:06}", totp::code(&secret, step).unwrap());
     let encoded: Value = serde_json::from_slice(&Bytes(secret).to_json()).unwrap();
-    let step = totp::step_at(gec_service::now());
+    let step = totp::step_at(gec_os::now());
     let enrol = json!({"enrol_totp": {"secret": encoded, "code": code(step)}});
     client.call(&admin, enrol.clone()).unwrap();
 

@@ -63,7 +63,7 @@ fn a_person_lists_and_decides_an_escalation() {
 
 #[test]
 fn the_walk_through_in_the_manual_runs_as_written() {
-    let manual = include_str!("../../docs/api.md");
+    let manual = include_str!("../../docs/guides/http.md");
     let steps = blocks(manual, "sh").concat();
     let site = Site::new("process");
     let _up = site.up();

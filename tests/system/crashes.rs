@@ -17,8 +17,8 @@ use gec_host::{Config, Files, Host, Launched, Launcher};
 use gec_records::Digest;
 use gec_records::json::{Encode, Json};
 use gec_records::scitt::EntryRule;
-use gec_service::server::Server;
-use gec_service::tls::TlsFiles;
+use gec_transport::server::Server;
+use gec_transport::tls::TlsFiles;
 use serde_json::Value;
 
 use crate::site::*;

@@ -64,7 +64,7 @@ fn a_compromised_key_is_replaced_disclosed_and_never_used_again() {
         "key",
         "compromised",
         "--since",
-        &gec_service::now().to_string(),
+        &gec_os::now().to_string(),
         "--reason",
         "A disk went missing.",
     ]);

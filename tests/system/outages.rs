@@ -126,12 +126,11 @@ fn sars_are_registered_with_a_service_that_we_did_not_write() {
     let Some(python) = outside("GEC_PYTHON") else { return };
     // That service wants its issuer's key in advance, so the enclave's key is made before it
     // starts.
-    let (spare, seed) = (Site::new("process"), gec_service::random::<32>());
+    let (spare, seed) = (Site::new("process"), gec_os::random::<32>());
     let port = spare.url("host").rsplit(':').next().unwrap();
     let public =
         gec_records::key::PublicKey::Ed25519(gec_records::key::Signer::from_seed(&seed).public());
-    std::fs::write(spare.scratch("service.pem"), gec_service::keyfile::public_pem(&public))
-        .unwrap();
+    std::fs::write(spare.scratch("service.pem"), gec_os::keyfile::public_pem(&public)).unwrap();
     std::fs::write(spare.scratch("seed"), gec_records::Digest(seed).hex().to_string()).unwrap();
     let (url, key) = (format!("http://127.0.0.1:{port}"), spare.scratch("service.pem"));
     let site = Site::with(&[
@@ -224,7 +223,7 @@ fn a_slow_registration_is_polled_and_a_crash_does_not_repeat_it() {
     };
     let routes =
         axum::Router::new().route("/entries", post(submit)).route("/entries/slow", get(poll));
-    let slow = gec_service::server::Background::on_loopback(routes).unwrap();
+    let slow = gec_transport::server::Background::on_loopback(routes).unwrap();
     site.configure(
         &format!("url = {:?}", site.url("transparency")),
         &format!("url = {:?}", slow.url()),

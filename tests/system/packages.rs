@@ -1,4 +1,6 @@
 //! The .deb, packed from the development build and unpacked into a temporary root.
+//!
+//! Under `make test` its guest is the one that is built from `enclave/` and `records/` alone.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -30,9 +32,16 @@ impl Unpacked {
     fn new() -> Self {
         let directory = tempfile::tempdir_in("/tmp").unwrap();
         std::fs::set_permissions(&directory, PermissionsExt::from_mode(0o755)).unwrap();
+        let programs = directory.path().join("programs");
+        std::fs::create_dir(&programs).unwrap();
+        let bundled = || Path::new(GEC).with_file_name("gec-enclave");
+        for program in [GEC.into(), gec_verify(), outside("GEC_GUEST").unwrap_or_else(bundled)] {
+            let link = programs.join(program.file_name().unwrap());
+            std::os::unix::fs::symlink(program, link).unwrap();
+        }
         let deb = stdout(
             Command::new(in_checkout("packaging/deb"))
-                .args([Path::new(GEC).parent().unwrap(), directory.path()])
+                .args([&programs, directory.path()])
                 .env("DPKG_DEB_COMPRESSOR_TYPE", "none"),
         );
         let unpacked = Self { directory, deb: deb.trim().into() };
@@ -74,13 +83,15 @@ fn the_deb_has_what_a_new_user_and_systemd_need() {
         assert!(depends.contains(package), "{package}: {depends}");
     }
     assert_ne!(stdout(&mut unpacked.as_new_user(&["id", "-u"])), "0\n");
+    assert!(
+        stdout(&mut unpacked.as_new_user(&["gec-verify", "--version"])).starts_with("gec-verify")
+    );
     let doctor = stdout(&mut unpacked.as_new_user(&["gec", "doctor"]));
     assert!(doctor.contains("libexec/gec/vhost-device-vsock"), "{doctor}");
     assert!(doctor.contains("apt will download"), "{doctor}");
 
-    if Command::new("systemd-analyze").arg("--version").output().is_err() {
-        return eprintln!("not run: there is no systemd-analyze to check the units");
-    }
+    let analyzer = Command::new("systemd-analyze").arg("--version").output().ok();
+    let Some(_) = needs::found("systemd-analyze", analyzer) else { return };
     let units = ["host", "verifier", "transparency"]
         .map(|name| unpacked.path(&format!("root/lib/systemd/system/gec-{name}.service")));
     for unit in &units {

@@ -30,7 +30,7 @@ fn the_example_meets_a_permit_a_denial_and_an_escalation() {
 #[test]
 fn the_manuals_page_runs_as_written() {
     let Some(python) = outside("GEC_PYTHON") else { return };
-    let (office, page) = (Office::empty(), include_str!("../../docs/python.md"));
+    let (office, page) = (Office::empty(), include_str!("../../docs/guides/python.md"));
     office.shell(&python, &blocks(page, "sh").concat());
     let program = blocks(page, "python").concat();
     let said = printed(office.start(&python, text(&python), &["-c", &program]));

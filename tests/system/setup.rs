@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 
-use gec_service::keyfile;
+use gec_os::keyfile;
 use serde_json::{Value, json};
 
 use crate::site::*;

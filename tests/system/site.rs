@@ -6,14 +6,19 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use gec_client::{Caller, Client};
+use gec_os::keyfile;
 use gec_qemu::Child;
 use gec_records::json::Json;
-use gec_service::{http, keyfile};
+use gec_transport::http;
 use serde_json::Value;
 use tempfile::TempDir;
 
-#[path = "../postgres/cluster.rs"]
+#[path = "../support/cluster.rs"]
 pub mod cluster;
+#[path = "../support/needs.rs"]
+pub mod needs;
+
+pub use needs::outside;
 
 pub const GEC: &str = env!("CARGO_BIN_EXE_gec");
 
@@ -52,28 +57,18 @@ pub fn one_guest_at_a_time() -> MutexGuard<'static, ()> {
     GUEST.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// A path from the environment. Without it a test reports that it did not run, which CI forbids.
-pub fn outside(variable: &str) -> Option<PathBuf> {
-    let found = std::env::var_os(variable).map(PathBuf::from);
-    if found.is_none() {
-        assert!(std::env::var_os("GEC_REQUIRE_VECTORS").is_none(), "{variable} is unset");
-        eprintln!("not run: {variable} is unset");
-    }
-    found
-}
-
 pub fn libfaketime() -> Option<PathBuf> {
     let path = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-    let found = Some(PathBuf::from(path)).filter(|path| path.exists());
-    if found.is_none() {
-        assert!(std::env::var_os("GEC_REQUIRE_VECTORS").is_none(), "libfaketime is not installed");
-        eprintln!("not run: libfaketime is not installed");
-    }
-    found
+    needs::found("libfaketime", Some(PathBuf::from(path)).filter(|path| path.exists()))
 }
 
 pub fn script(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/outside").join(name)
+}
+
+/// The regulator's program, which cargo builds beside `gec` for its own package's test.
+pub fn gec_verify() -> PathBuf {
+    Path::new(GEC).with_file_name("gec-verify")
 }
 
 pub fn gec(arguments: &[&str]) -> Output {
@@ -225,7 +220,7 @@ impl Site {
         eventually(service, || {
             assert_eq!(process.0.try_wait().unwrap(), None, "the {service} ended");
             let is_pinned = service != "host"
-                || gec_service::file::read_text(self.path("trust.json"), 1 << 20)
+                || gec_os::file::read_text(self.path("trust.json"), 1 << 20)
                     .unwrap()
                     .contains("gec_instance_ids");
             http.get(route).ok().filter(|response| response.is_success() && is_pinned)

@@ -79,7 +79,7 @@ impl Thawed {
         let site = released(version);
         let frozen_at = std::fs::read_to_string(site.path("frozen-at")).unwrap();
         let frozen_at: i64 = frozen_at.trim().parse().unwrap();
-        Self { site, library, offset: frozen_at + 60 - gec_service::now().seconds() as i64 }
+        Self { site, library, offset: frozen_at + 60 - gec_os::now().seconds() as i64 }
     }
 
     fn prepare<'c>(&self, command: &'c mut Command, arguments: &[&str]) -> &'c mut Command {

@@ -34,7 +34,7 @@ impl Session {
             "step_sequence": self.step,
             "requested_action": action,
             "hem_urgency": "NONE",
-            "timestamp": gec_service::now().to_string(),
+            "timestamp": gec_os::now().to_string(),
         });
         [
             json!({"submit_intent": intent}),

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use gec_records::Digest;
 use gec_records::scitt::{EntryRule, Receipt, ReceiptError};
-use gec_service::http::{self, HttpError, Method, Response};
+use gec_transport::http::{self, HttpError, Method, Response};
 use iri_string::types::{UriAbsoluteStr, UriReferenceStr, UriString};
 
 use crate::problem::{self, Details};

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
+use gec_os::keyfile::{PublicKeyError, parse_public};
 use gec_records::key::{Algorithm, PublicKey};
 use gec_records::scitt::{CoseError, EntryRule, Receipt, ReceiptError, Sign1, StatementDigests};
-use gec_service::keyfile::{PublicKeyError, parse_public};
 use minicbor::Decoder;
 
 use crate::printable;

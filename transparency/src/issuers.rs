@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use gec_records::json::{Json, Kind};
 use gec_records::key::{Ed25519, KeyId, PublicKey};
-use gec_service::http::{Client, HttpError, Method};
+use gec_transport::http::{Client, HttpError, Method};
 
 const PLACEHOLDER: &str = "{key_id}";
 const MAX_KEY_SET: u64 = 1 << 20;
@@ -78,7 +78,7 @@ impl JwksIssuers {
     }
 
     fn cache(&self) -> MutexGuard<'_, HashMap<KeyId, (Ed25519, Instant)>> {
-        gec_service::lock(&self.cache)
+        gec_os::lock(&self.cache)
     }
 }
 

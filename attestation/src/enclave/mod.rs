@@ -4,23 +4,26 @@
 //! left to the verifier, because they cannot be repeated: that the nonce is fresh, and that the
 //! attestation key lives in the TPM that the EK certificate names.
 
+mod process;
 mod snp;
+mod tpm;
 
 use ed25519_dalek::VerifyingKey;
 use gec_records::anchors::{RootOfTrust, Trust};
-use gec_records::attestation::{Binding, Evidence, POSSESSION_CONTEXT, TpmEvidence};
+use gec_records::attestation::{Binding, Evidence, POSSESSION_CONTEXT};
 use gec_records::json::DecodeError;
+use gec_records::machine::Abilities;
 use gec_records::{Base64, Digest, Time};
 
 pub use self::snp::{accepts_snp, claimed_chip};
+pub use self::tpm::{Identity, identify};
 use crate::corim::{CorimError, References};
-use crate::endorsement::{Endorsement, EndorsementError, Roots, VerifiedEndorsement};
-use crate::eventlog::{EventLog, EventLogError};
-use crate::key::{AttestationKey, KeyError};
-use crate::quote::{Quote, QuoteError};
+use crate::endorsement::EndorsementError;
+use crate::eventlog::EventLogError;
+use crate::key::KeyError;
+use crate::quote::QuoteError;
 use crate::snp::SnpError;
-use crate::x509::ChainError;
-use crate::{Appraisal, AppraisalError, Pcrs};
+use crate::{Appraisal, AppraisalError};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -98,48 +101,42 @@ pub struct Appraised<'a> {
     pub root_of_trust: RootOfTrust,
     /// The name of the approved image that matched. An unattested enclave has none.
     pub reference: Option<String>,
-    /// Which machine: [`VerifiedEndorsement::id`] or [`claimed_chip`]. None if it is unattested.
+    /// Which machine: the id of its EK, or [`claimed_chip`]. None if it is unattested.
     pub endorsement_id: Option<Digest>,
-    /// An SEV-SNP guest can neither seal a key nor count its boots.
-    pub is_snp: bool,
+    pub abilities: Abilities,
 }
 
-/// A trusted EK and a well-formed AK. Only credential activation shows that one TPM holds both.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Identity {
-    pub endorsement: VerifiedEndorsement,
-    pub key: AttestationKey,
-    /// That of the trust file's first entry that vouches for the EK.
-    pub root_of_trust: RootOfTrust,
+/// The part of some evidence that one kind of machine gives.
+trait Machine {
+    fn abilities(&self) -> Abilities;
+
+    /// Checks that a trusted machine signed `binding`, while it ran an approved image.
+    fn appraise(&self, binding: &[u8], trust: &Trust<'_>, at: Time) -> Result<Vouched, Error>;
+
+    /// The machine that it names, where no challenge has said so already. It is only a claim.
+    fn claimed_id(&self) -> Option<Digest>;
 }
 
-/// Checks an EK certificate (DER) against the trust file, and an AK's attributes (TPMT_PUBLIC).
-pub fn identify(
-    ek_certificate: &[u8],
-    ak_public: &[u8],
-    trust: &Trust<'_>,
-    at: Time,
-) -> Result<Identity, Error> {
-    let mut refusal = None;
-    for root in trust.attestation_roots.iter() {
-        if !matches!(root.root_of_trust, RootOfTrust::Tpm | RootOfTrust::Emulated) {
-            continue;
-        }
-        let endorsement = Roots::from_pem(root.certificates.to_string())
-            .map_err(EndorsementError::from)
-            .and_then(|roots| Endorsement::verify(ek_certificate, &[], &roots, at.seconds()));
-        match endorsement {
-            Ok(endorsement) => {
-                let key = AttestationKey::from_tpm_public(ak_public)?;
-                return Ok(Identity { endorsement, key, root_of_trust: root.root_of_trust });
-            }
-            // That another root did not issue it explains less than any other refusal.
-            Err(EndorsementError::Chain(ChainError::Untrusted { .. })) if refusal.is_some() => {}
-            Err(error) => refusal = Some(error),
-        }
+/// What a machine's part shows. The fields are those of [`Appraised`].
+struct Vouched {
+    root_of_trust: RootOfTrust,
+    reference: Option<String>,
+    endorsement_id: Option<Digest>,
+}
+
+fn machine_of<'e>(evidence: &'e Evidence<'_>) -> Result<&'e dyn Machine, Error> {
+    match (&evidence.tpm.0, &evidence.snp.0) {
+        (None, None) => Ok(&process::Unattested),
+        (Some(tpm), None) => Ok(tpm),
+        (None, Some(snp)) => Ok(snp),
+        (Some(_), Some(_)) => Err(DecodeError::new("has both `tpm` and `snp`").into()),
     }
-    Err(refusal.map_or(Error::NoRoots, Error::Endorsement))
+}
+
+/// The machine that evidence names by itself. It is proved only if [`appraise`] succeeds, or fails
+/// with [`Error::Boot`].
+pub fn claimed_machine(evidence: &Evidence<'_>) -> Option<Digest> {
+    machine_of(evidence).ok()?.claimed_id()
 }
 
 /// Appraises evidence as of `at`, the time at which it was presented.
@@ -154,32 +151,11 @@ pub fn appraise<'a>(
         binding.public_key.verify(&[POSSESSION_CONTEXT, bound], &evidence.possession.0);
     possession.map_err(|_| Error::Possession)?;
 
-    let (root_of_trust, reference, machine) = match (evidence.tpm.0, evidence.snp.0) {
-        (None, None) if trust.allow_unattested => (RootOfTrust::None, None, None),
-        (None, None) => return Err(Error::Unattested),
-        (Some(tpm), None) => {
-            let (ek, ak) = (tpm.ek_certificate.to_vec()?, tpm.ak_public.to_vec()?);
-            let identity = identify(&ek, &ak, trust, at)?;
-            let quote = read_quote(&tpm)?.verify(&identity.key, &Digest::of(bound).0)?;
-            let log = EventLog::parse(&tpm.event_log.to_vec()?).map_err(BootError::from)?;
-            let image = approved_image(trust, at, |set| Ok(crate::appraise(&quote, &log, set)?))?;
-            (identity.root_of_trust, Some(image), Some(Digest(identity.endorsement.id())))
-        }
-        (None, Some(evidence)) => {
-            let (report, root_of_trust) = snp::verify(&evidence, bound, trust, at)?;
-            let chip = claimed_chip(&evidence)?;
-            let launch = |set: &[_]| crate::snp::appraise(&report, set).map_err(BootError::Launch);
-            (root_of_trust, Some(approved_image(trust, at, launch)?), Some(chip))
-        }
-        (Some(_), Some(_)) => return Err(DecodeError::new("has both `tpm` and `snp`").into()),
-    };
-    let is_snp = evidence.snp.0.is_some();
-    Ok(Appraised { binding, root_of_trust, reference, endorsement_id: machine, is_snp })
-}
-
-fn read_quote(tpm: &TpmEvidence<'_>) -> Result<Quote, Error> {
-    let pcrs: Pcrs = (0..).zip(tpm.pcrs.iter().map(|value| value.0.to_vec())).collect();
-    Ok(Quote::parse(&tpm.quote_message.to_vec()?, &tpm.quote_signature.to_vec()?, pcrs)?)
+    let machine = machine_of(evidence)?;
+    let Vouched { root_of_trust, reference, endorsement_id } =
+        machine.appraise(bound, trust, at)?;
+    let abilities = machine.abilities();
+    Ok(Appraised { binding, root_of_trust, reference, endorsement_id, abilities })
 }
 
 /// One image that has expired or is wrongly signed does not keep the others from matching.

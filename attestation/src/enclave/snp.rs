@@ -2,15 +2,34 @@
 
 use gec_records::anchors::{AttestationRoot, RootOfTrust, Trust};
 use gec_records::attestation::SnpEvidence;
+use gec_records::machine::{self, Abilities};
 use gec_records::{Digest, Time};
 use sha2::{Digest as _, Sha512};
 
-use super::Error;
+use super::{BootError, Error, Machine, Vouched, approved_image};
 use crate::snp::{Policy, Report, Roots, SnpError, VerifiedReport, certificate_table};
 use crate::x509::{Certificate, ChainError};
 
 /// Keeps a chip's identity apart from any TPM's.
 const CHIP_CONTEXT: &[u8] = b"gec-snp-chip/v1\n";
+
+impl Machine for SnpEvidence<'_> {
+    fn abilities(&self) -> Abilities {
+        machine::SEV_SNP
+    }
+
+    fn appraise(&self, binding: &[u8], trust: &Trust<'_>, at: Time) -> Result<Vouched, Error> {
+        let (report, root_of_trust) = verify(self, binding, trust, at)?;
+        let endorsement_id = Some(claimed_chip(self)?);
+        let launch = |set: &[_]| crate::snp::appraise(&report, set).map_err(BootError::Launch);
+        let reference = Some(approved_image(trust, at, launch)?);
+        Ok(Vouched { root_of_trust, reference, endorsement_id })
+    }
+
+    fn claimed_id(&self) -> Option<Digest> {
+        claimed_chip(self).ok()
+    }
+}
 
 /// Whether any entry of the trust file could vouch for a report.
 pub fn accepts_snp(trust: &Trust<'_>) -> bool {
@@ -32,7 +51,7 @@ pub fn claimed_chip(evidence: &SnpEvidence<'_>) -> Result<Digest, Error> {
 }
 
 /// The report, with the root of trust of the first entry that vouches for it.
-pub(super) fn verify(
+fn verify(
     evidence: &SnpEvidence<'_>,
     binding: &[u8],
     trust: &Trust<'_>,

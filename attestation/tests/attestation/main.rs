@@ -5,6 +5,8 @@ mod certificates;
 mod fixtures;
 mod live_tpm;
 mod manifests;
+#[path = "../../../tests/support/needs.rs"]
+mod needs;
 mod parsers;
 mod snp;
 mod tpm;

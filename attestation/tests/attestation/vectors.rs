@@ -24,12 +24,8 @@ struct Vectors(PathBuf);
 
 impl Vectors {
     fn find() -> Option<Self> {
-        let Some(root) = std::env::var_os("GEC_VECTORS") else {
-            assert!(std::env::var_os("GEC_REQUIRE_VECTORS").is_none(), "GEC_VECTORS is unset");
-            println!("not run: GEC_VECTORS is unset");
-            return None;
-        };
-        Some(Self(PathBuf::from(root).join("attestation")))
+        let root = crate::needs::outside("GEC_VECTORS")?;
+        Some(Self(root.join("attestation")))
     }
 
     fn read(&self, path: &str) -> Vec<u8> {

@@ -4,15 +4,13 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use data_encoding::{BASE32_NOPAD, BASE64URL_NOPAD};
+use gec_operator::access;
 use gec_records::outcome::Code;
-use gec_records::{Digest, totp};
-use gec_service::file;
 use serde_json::{Value, json};
 
 use super::request::Signing;
 use super::{Report, refusal_code, shown};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -63,10 +61,8 @@ pub fn run(dir: &Path, command: Command) -> Result<Report> {
     match command {
         Command::SignIn { code, signing } => sign_in(deployment, &signing, code),
         Command::SignOut { signing } => {
-            match std::fs::remove_file(deployment.sign_in_path(signing.principal)) {
-                Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
-                _ => Ok(Report::done(format_args!("`{}` is signed out.", signing.principal))),
-            }
+            access::sign_out(deployment, signing.principal)?;
+            Ok(Report::done(format_args!("`{}` is signed out.", signing.principal)))
         }
         Command::Access(Access::Enrol { signing }) => enrol(deployment, &signing),
         Command::Access(Access::Settings { require_sign_in, requests_per_minute, signing }) => {
@@ -101,12 +97,8 @@ fn ask_for_code() -> Result<String> {
 }
 
 fn sign_in(deployment: &Deployment, signing: &Signing, code: Option<String>) -> Result<Report> {
-    let token = BASE64URL_NOPAD.encode(&gec_service::random::<32>());
-    let token_hash = Digest::of(token.as_bytes()).to_string();
-    let ask = |code: Option<String>| {
-        let code = code.map(|code| code.replace(' ', ""));
-        signing.call(deployment, json!({"sign_in": {"token_hash": token_hash, "code": code}}))
-    };
+    let (client, caller) = (deployment.client()?, signing.caller(deployment)?);
+    let ask = |code: Option<String>| access::sign_in(deployment, &client, &caller, code.as_deref());
     let signed_in = match ask(code.clone()) {
         Err(error)
             if code.is_none()
@@ -117,22 +109,17 @@ fn sign_in(deployment: &Deployment, signing: &Signing, code: Option<String>) -> 
         }
         answer => answer?,
     };
-    let path = deployment.sign_in_path(signing.principal);
-    path.parent().map_or(Ok(()), file::create_directory)?;
-    file::write_secret(path, token)?;
     let (name, until) = (signing.principal, shown(&signed_in["expires_at"]));
     Ok(Report::new(format_args!("Signed in as `{name}` until {until}."), signed_in))
 }
 
-/// The secret is shown once and stored nowhere here, or it would be no second factor.
 fn enrol(deployment: &Deployment, signing: &Signing) -> Result<Report> {
     let (client, caller) = (deployment.client()?, signing.caller(deployment)?);
-    let secret: totp::Secret = gec_service::random();
-    let typed = BASE32_NOPAD.encode(&secret);
+    let secret = access::TotpSecret::random();
+    let typed = secret.as_typed();
     let label = caller.id.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
     eprintln!("Add this secret to an authenticator on another device:\n\n  {typed}");
     eprintln!("  otpauth://totp/gec:{label}?secret={typed}&issuer=gec\n");
-    let enrolment = json!({"secret": BASE64URL_NOPAD.encode(&secret), "code": ask_for_code()?});
-    client.call(&caller, json!({"enrol_totp": enrolment}))?;
+    secret.enrol(&client, &caller, &ask_for_code()?)?;
     Ok(Report::done("Enrolled. Run `gec sign-in` with the next code."))
 }

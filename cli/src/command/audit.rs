@@ -1,21 +1,18 @@
 //! `gec audit`: grants, Type 4 reports, Audit Packages, and the token for polling alerts.
 
 use std::fmt::Write;
-use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use gec_client::{Caller, Client};
+use gec_operator::audit;
 use gec_records::{Name, Time};
 use serde_json::{Value, json};
 
 use super::inspect::time_or_day;
 use super::request::Signing;
 use super::{Report, shown};
-use crate::deployment::Deployment;
-
-/// A report or package takes as long as the enclave needs to read the whole log.
-const SCAN_PATIENCE: Duration = Duration::from_secs(3600);
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Args)]
 pub struct Scope {
@@ -121,7 +118,7 @@ pub enum Command {
 pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     match command {
         Command::Grant { auditor, days, scope, signing } => {
-            let expiry = gec_service::now().plus_seconds(u64::from(days) * 86_400).to_string();
+            let expiry = gec_os::now().plus_seconds(u64::from(days) * 86_400).to_string();
             signing.call(
                 deployment,
                 json!({
@@ -143,8 +140,8 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
         }
         Command::Package { out, submit, scope, signing } => {
             let mut client = deployment.client()?;
-            client.patience = SCAN_PATIENCE;
-            let id = fetch_package(
+            client.patience = audit::SCAN_PATIENCE;
+            let id = audit::fetch_package(
                 &client,
                 &signing.caller(deployment)?,
                 json!({"scope": scope.limits(), "submit": submit}),
@@ -170,49 +167,8 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     }
 }
 
-/// Asks for a package and writes it to `out`, whole or not at all. Returns its id.
-pub fn fetch_package(
-    client: &Client,
-    auditor: &Caller,
-    request: Value,
-    out: &Path,
-) -> Result<String> {
-    let directory =
-        out.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut file = tempfile::NamedTempFile::new_in(directory)
-        .with_context(|| format!("cannot write {}", out.display()))?;
-    let id = shown(&client.call(auditor, json!({"request_package": request}))?["id"]);
-    client.download_package(auditor, id.parse()?, &mut file)?;
-    file.persist(out)?;
-    Ok(id)
-}
-
-fn report(client: &Client, auditor: &Caller, audit: Value) -> Result<Report> {
-    let begun = client.batch(auditor, &[json!({"run_audit": audit})])?;
-    let (id, from) = (begun.result(0)?["id"].clone(), &begun.acknowledgement["sequence"]);
-    let read = [json!({
-        "read": {
-            "collection": "entries",
-            "event_type": "SCHEDULED_AUDIT_COMPLETED",
-            "from_sequence": from,
-        },
-    })];
-    let (started, mut pause) = (Instant::now(), Duration::from_millis(100));
-    let record = loop {
-        std::thread::sleep(pause);
-        let rows = client.batch(auditor, &read)?.rows[0].take();
-        let mut records =
-            rows.as_array().into_iter().flatten().map(|row| &row["payload"]["record"]);
-        if let Some(record) = records.find(|record| record["audit_id"] == id) {
-            break record.clone();
-        }
-        ensure!(
-            started.elapsed() < SCAN_PATIENCE,
-            "audit {id} has not finished; its report will be in the log"
-        );
-        pause = (pause * 2).min(Duration::from_secs(10));
-    };
-    client.check_record(&record)?;
+fn report(client: &Client, auditor: &Caller, scope: Value) -> Result<Report> {
+    let record = audit::run(client, auditor, scope)?;
     let mut text = format!(
         "{} findings in {} sessions with {} intents.\n",
         record["findings_count"], record["sessions"], record["intents"]

@@ -8,7 +8,7 @@ use gec_host::Host;
 use serde_json::{Value, json};
 
 use crate::command::Report;
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

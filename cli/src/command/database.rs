@@ -6,13 +6,9 @@ mod query;
 use std::path::Path;
 
 use anyhow::Result;
-use gec_service::database::Schema;
 
 use crate::command::Report;
-use crate::deployment::Deployment;
-
-/// The hosts' tables. They are only read from here.
-pub(super) const HOSTS: Schema = Schema { name: "gec_host", migrations: &[] };
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::request::{Signing, read_text};
 use super::{Report, shown, word};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]

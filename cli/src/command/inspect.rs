@@ -92,12 +92,12 @@ pub fn time_or_day(text: &str) -> Result<Time, gec_records::json::DecodeError> {
 
 impl At {
     fn seconds(&self) -> u64 {
-        self.time.unwrap_or_else(gec_service::now).seconds()
+        self.time.unwrap_or_else(gec_os::now).seconds()
     }
 }
 
 pub fn run(command: Command) -> Result<Report> {
-    let read = |path: PathBuf| gec_service::file::read(path, 64 << 20);
+    let read = |path: PathBuf| gec_os::file::read(path, 64 << 20);
     let read_optional = |path: Option<PathBuf>| path.map(read).transpose();
     match command {
         Command::Eventlog { file } => {

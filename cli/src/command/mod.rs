@@ -3,13 +3,16 @@
 pub mod access;
 pub mod audit;
 pub mod backup;
+pub mod bench;
 pub mod compliance;
 pub mod console;
 pub mod database;
+pub mod demo;
 pub mod escalation;
 pub mod export;
 pub mod fault;
 pub mod governance;
+pub mod init;
 pub mod inspect;
 pub mod maintain;
 pub mod mcp;
@@ -18,7 +21,14 @@ pub mod principal;
 pub mod privacy;
 pub mod recover;
 pub mod request;
+pub mod serve;
 pub mod setup;
-pub mod verify;
 
-pub use crate::report::{Report, refusal_code, shown, word};
+pub use gec_operator::{refusal_code, shown};
+
+pub use crate::report::{Report, word};
+
+pub fn verify(arguments: &gec_verify::Arguments) -> anyhow::Result<Report> {
+    let verdict = gec_verify::run(arguments)?;
+    Report::of(verdict.valid, &verdict)
+}

@@ -4,16 +4,17 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use gec_client::MandateTerms;
+use gec_operator::principal;
+use gec_os::keyfile;
 use gec_records::event::registry::Role;
 use gec_records::json::Encode;
 use gec_records::key::PublicKey;
 use gec_records::{Name, Uuid};
-use gec_service::keyfile;
 use serde_json::{Value, json};
 
 use super::request::Signing;
 use super::{Report, word};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -52,17 +53,12 @@ pub enum Command {
 pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     match command {
         Command::Add { name, role, public_key, delivery_url, person, jurisdiction, signing } => {
-            let path = deployment.key_path(name);
             let (key, note) = match public_key {
                 Some(file) => (keyfile::load_public(file)?, String::new()),
-                None => {
-                    let signer =
-                        if path.exists() { keyfile::load(&path) } else { keyfile::create(&path) }?;
-                    (
-                        PublicKey::Ed25519(signer.public()),
-                        format!(" Its private key is {}.", path.display()),
-                    )
-                }
+                None => (
+                    principal::with_key(deployment, name)?.public_key(),
+                    format!(" Its private key is {}.", deployment.key_path(name).display()),
+                ),
             };
             let key: Value = serde_json::from_slice(&key.to_json())?;
             let mut principal = json!({
@@ -88,15 +84,12 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
             Ok(Report::new(format_args!("Registered `{name}` as {role}.{note}"), principal))
         }
         Command::Remove { name, signing } => {
-            signing.call(deployment, json!({"remove_principal": {"principal_id": name}}))?;
-            // Or adding the name again would bring back a key that may have leaked.
-            let path = deployment.key_path(name);
-            if path.exists() {
-                std::fs::rename(
-                    &path,
-                    path.with_added_extension(format!("removed-{}", gec_service::now().millis())),
-                )?;
-            }
+            principal::remove(
+                deployment,
+                &deployment.client()?,
+                &signing.caller(deployment)?,
+                name,
+            )?;
             Ok(Report::done(format_args!("Removed `{name}`.")))
         }
     }

@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use gec_client::{Caller, Extras};
+use gec_os::file;
 use gec_records::Name;
 use gec_records::json::Json;
 use gec_records::request::MAX_REQUEST_BYTES;
-use gec_service::file;
 use serde_json::{Value, json};
 
 use super::Report;
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 /// Who signs.
 #[derive(clap::Args)]
@@ -51,11 +51,6 @@ pub struct Arguments {
     /// A field of each operation that is personal, as a JSON Pointer such as /metadata/customer
     #[arg(long = "personal", value_name = "POINTER", requires = "subject")]
     personal_fields: Vec<String>,
-}
-
-/// Whether more rows may follow. The host ends a page at `limit` rows, or at about 16 MiB.
-pub fn is_full_page(rows: &[Value], limit: usize) -> bool {
-    rows.len() >= limit || rows.iter().map(|row| row.to_string().len()).sum::<usize>() >= 8 << 20
 }
 
 /// Reads text as people save it, from a file or standard input.
@@ -104,7 +99,7 @@ pub fn status(deployment: &Deployment) -> Result<Report> {
         attestation.root_of_trust,
         attestation.expires_at,
     );
-    let holds = expires_at > gec_service::now();
+    let holds = expires_at > gec_os::now();
     let tense = if holds { "expires" } else { "EXPIRED" };
     let text = format!(
         "instance       {instance}\nkey            {key_id}\nlabel          {label}\nroot of trust  {root}\n{tense}        {expires_at}"

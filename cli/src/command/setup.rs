@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 use clap::CommandFactory;
+use gec_operator::doctor::{self, Finding, Status};
 use serde_json::json;
 
 use crate::command::Report;
-use crate::deployment::Platform;
+use gec_operator::deployment::Platform;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -23,7 +24,7 @@ pub enum Command {
 
 pub fn run(dir: &std::path::Path, command: Command) -> Result<Report> {
     match command {
-        Command::Doctor { platform } => Ok(crate::doctor::run(dir, platform)),
+        Command::Doctor { platform } => Ok(describe(&doctor::run(dir, platform))),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut crate::Arguments::command(), "gec", &mut script);
@@ -31,4 +32,19 @@ pub fn run(dir: &std::path::Path, command: Command) -> Result<Report> {
             Ok(Report::new(&script, json!({"shell": shell.to_string(), "script": script})))
         }
     }
+}
+
+fn describe(findings: &[Finding]) -> Report {
+    let mut text = String::new();
+    for Finding { check, status, detail } in findings {
+        let status = match status {
+            Status::Ok => "ok",
+            Status::Note => "note",
+            Status::Problem => "PROBLEM",
+        };
+        let detail = detail.trim_end().replace('\n', &format!("\n{:28}", ""));
+        text += &format!("{status:8}{check:20}{detail}\n");
+    }
+    let holds = findings.iter().all(|finding| finding.status != Status::Problem);
+    Report { holds, ..Report::new(text, json!({"ready": holds, "checks": findings})) }
 }

@@ -168,27 +168,12 @@ impl<P: Platform> Gec<'_, P> {
             chain.append(entry_id, self.now, kept(&text)?).or_refuse(Code::Internal, "append")?;
         entry.encode(self.entries)?;
         self.entries.put(b"\n")?;
-        self.witness_required |= needs_witness(event);
+        self.witness_required |= event.needs_witness();
         Ok(self.state.apply(Committed { entry: &entry, payload: &payload, event })?)
     }
 
     /// The entry that was recorded last, if this command recorded it.
     pub fn last_line(&self) -> &[u8] {
         gec_records::entry::last_line(self.entries.bytes())
-    }
-}
-
-fn needs_witness(event: &Event<'_>) -> bool {
-    match event {
-        Event::AlertFired(alert) => alert.alert_severity == gec_records::alert::Severity::Critical,
-        Event::SessionClosing(_)
-        | Event::MandateRevoked(_)
-        | Event::PrincipalRemoved(_)
-        | Event::AccessRevoked(_)
-        | Event::ErasureRequested(_)
-        | Event::LegalHoldPlaced(_)
-        | Event::ReadingGranted(_)
-        | Event::AleProposed(_) => true,
-        _ => event.kind().is_ale(),
     }
 }

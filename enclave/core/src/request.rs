@@ -34,7 +34,7 @@ pub(crate) struct Caller<'a> {
 
 impl<P: Platform> Gec<'_, P> {
     /// Writes the acknowledgement to `out`, or returns what it waits for. A refusal of the whole
-    /// request is only counted, so a stranger cannot fill the log.
+    /// request is only counted, so an unauthenticated caller cannot fill the log.
     pub fn request(&mut self, token: &[u8], out: &mut P::Buffer) -> Result<Option<Code>> {
         self.take_request(token, out).inspect_err(|refusal| {
             // That one is an honest caller's retry.
@@ -51,7 +51,7 @@ impl<P: Platform> Gec<'_, P> {
             "a request is at most {MAX_REQUEST_BYTES} bytes"
         );
         let jws = Jws::parse(token).or_refuse(Code::RequestMalformed, "the request")?;
-        let stranger = || {
+        let unauthenticated = || {
             refusal!(
                 Unauthenticated,
                 "the request is not signed by the principal that its `kid` names"
@@ -62,7 +62,7 @@ impl<P: Platform> Gec<'_, P> {
             .kid
             .0
             .and_then(|id| Some((id, self.state.principals.get(&id)?)))
-            .ok_or_else(stranger)?;
+            .ok_or_else(unauthenticated)?;
         let caller = Caller {
             id,
             role: principal.role,
@@ -78,7 +78,7 @@ impl<P: Platform> Gec<'_, P> {
         let mut canonical = P::Buffer::default();
         let claims =
             match jws.verify(typ, &principal.key, &mut P::Buffer::default(), &mut canonical) {
-                Err(JwsError::Signature) => return Err(stranger()),
+                Err(JwsError::Signature) => return Err(unauthenticated()),
                 other => other.or_refuse(Code::RequestMalformed, "the request")?,
             };
         let is_new = !self.state.requests.contains_key(&Tag::from(caller.request_hash));

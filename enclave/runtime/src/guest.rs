@@ -58,7 +58,7 @@ pub fn boot() -> Result<Guest, GuestError> {
     let command_line = fs::read_to_string("/proc/cmdline").map_err(GuestError::CommandLine)?;
     let anchors_hash = anchors_hash(&command_line)?;
     load_modules()?;
-    await_entropy()?;
+    fill_random(&mut [0; 1])?;
     Ok(Guest { anchors_hash })
 }
 
@@ -136,10 +136,13 @@ fn load_modules() -> Result<(), GuestError> {
 
 /// `getrandom` returns only once the kernel's generator is seeded. With RDRAND, which the launcher
 /// provides, it already is. Without it the call makes the kernel gather timing jitter.
-fn await_entropy() -> Result<(), GuestError> {
-    rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut [0; 1], GetRandomFlags::empty()))
-        .map(drop)
-        .map_err(|errno| GuestError::Entropy(errno.into()))
+pub(crate) fn fill_random(mut bytes: &mut [u8]) -> Result<(), GuestError> {
+    while !bytes.is_empty() {
+        let fill = || rustix::rand::getrandom(&mut *bytes, GetRandomFlags::empty());
+        let filled = rustix::io::retry_on_intr(fill).map_err(|e| GuestError::Entropy(e.into()))?;
+        bytes = &mut bytes[filled..];
+    }
+    Ok(())
 }
 
 #[cfg(test)]

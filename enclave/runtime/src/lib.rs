@@ -3,20 +3,22 @@
 pub mod attester;
 pub mod cedar;
 pub mod detector;
+mod error;
 pub mod guest;
 mod platform;
+pub mod process;
 mod serve;
 pub mod snp;
 mod timing;
 pub mod tpm;
 
-use std::error::Error;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::process::ExitCode;
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+pub use error::Error;
 use gec_core::State;
 use gec_records::Digest;
 pub use platform::Runtime;
@@ -30,6 +32,11 @@ pub const STACK_BYTES: usize = 64 << 20;
 
 static STATE: Mutex<State> = Mutex::new(State::new());
 
+/// One thread takes it, and a panic there ends the program, so poison is never met.
+fn state() -> MutexGuard<'static, State> {
+    STATE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// Runs as PID 1 of the guest. Started with the hash of its anchors, it is the unattested `process`
 /// platform instead, and talks on the Unix socket that is its standard input.
 pub fn main() -> ExitCode {
@@ -39,7 +46,7 @@ pub fn main() -> ExitCode {
         let ran = match anchors_hash {
             Some(hash) => run_as_process(hash),
             None if is_guest => run_as_guest(),
-            None => Err("this is the enclave's runtime; `gec up` starts it".into()),
+            None => Err(Error::NotStartedByHost),
         };
         ran.map_err(|error| eprintln!("gec-enclave: {error}"))
     };
@@ -51,7 +58,7 @@ pub fn main() -> ExitCode {
     if ended_well { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn run_as_guest() -> Result<(), Box<dyn Error>> {
+fn run_as_guest() -> Result<(), Error> {
     let anchors_hash = Digest(guest::boot()?.anchors_hash);
     let (mut attester, listener) = (open_attester()?, guest::listen()?);
     if guest::has_tpm() {
@@ -62,7 +69,7 @@ fn run_as_guest() -> Result<(), Box<dyn Error>> {
         let (stream, _) = listener.accept()?;
         stream.set_read_timeout(DEADLINE)?;
         stream.set_write_timeout(DEADLINE)?;
-        if serve(&stream, &stream, &mut *attester, anchors_hash, &mut *STATE.lock()?)? {
+        if serve(&stream, &stream, &mut *attester, anchors_hash, &mut state())? {
             return Ok(());
         }
     }
@@ -70,20 +77,20 @@ fn run_as_guest() -> Result<(), Box<dyn Error>> {
 
 /// The host decides which devices there are. It gains nothing by that: a guest that has chosen one
 /// root of trust never gives evidence from the other.
-fn open_attester() -> Result<Box<dyn attester::Attester>, Box<dyn Error>> {
+fn open_attester() -> Result<Box<dyn attester::Attester>, Error> {
     if guest::has_tpm() {
         return Ok(Box::new(tpm::Tpm::open()?));
     }
     let snp = guest::mount_configfs()
-        .map_err(Box::<dyn Error>::from)
+        .map_err(Error::from)
         .and_then(|()| Ok(snp::Snp::open(snp::REPORTS.as_ref())?));
-    Ok(Box::new(snp.map_err(|error| format!("there is no TPM, and no SEV-SNP either: {error}"))?))
+    Ok(Box::new(snp.map_err(|error| Error::NoMachine(error.into()))?))
 }
 
-fn run_as_process(anchors_hash: Digest) -> Result<(), Box<dyn Error>> {
+fn run_as_process(anchors_hash: Digest) -> Result<(), Error> {
     let stream = UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
     stream.set_read_timeout(DEADLINE)?;
     stream.set_write_timeout(DEADLINE)?;
-    serve(&stream, &stream, &mut attester::Unattested, anchors_hash, &mut *STATE.lock()?)?;
+    serve(&stream, &stream, &mut process::Unattested, anchors_hash, &mut state())?;
     Ok(())
 }

@@ -14,8 +14,9 @@ use gec_records::wire::{self, Answer, Command, Numbering, Reply};
 use gec_records::{Bytes, Digest};
 use zeroize::Zeroizing;
 
-use crate::Runtime;
-use crate::attester::{Attester, Error};
+use crate::attester::{Attester, Identity};
+use crate::guest::fill_random;
+use crate::{Error, Runtime};
 
 const IO_BUFFER: usize = 256 << 10;
 /// Revoking every session at once makes more entries than a frame holds.
@@ -54,7 +55,8 @@ pub fn serve(
             return Err(error);
         }
     };
-    let identity = attester.identity()?;
+    let is_challenged = attester.abilities().is_challenged;
+    let identity = if is_challenged { attester.identity()? } else { Identity::default() };
     link.answer(Answer::Identity {
         ek_certificate: &identity.ek_certificate,
         ak_public: &identity.ak_public,
@@ -63,13 +65,16 @@ pub fn serve(
     while let Some(frame) = link.receive()? {
         match link.received.decode(&frame)? {
             Command::Attest { nonce, id_object, encrypted_secret } => {
-                let attested =
-                    attester.activate(id_object, encrypted_secret).and_then(|activation| {
-                        let mut binding = Vec::new();
-                        let possession = Bytes(enclave.bind(nonce, uptime(), &mut binding)?);
-                        let bound = Evidence::bare(Json::assume_canonical(&binding)?, possession);
-                        Ok((attester.complete(bound)?, activation))
-                    });
+                let activation = match is_challenged {
+                    true => attester.activate(id_object, encrypted_secret),
+                    false => Ok(Vec::new()),
+                };
+                let attested = activation.and_then(|activation| {
+                    let mut binding = Vec::new();
+                    let possession = Bytes(enclave.bind(nonce, uptime(), &mut binding)?);
+                    let bound = Evidence::bare(Json::assume_canonical(&binding)?, possession);
+                    Ok((attester.complete(bound)?, activation))
+                });
                 match attested {
                     Ok((evidence, activation)) => link.answer(Answer::Evidence {
                         evidence: &evidence,
@@ -106,30 +111,31 @@ fn boot<'s>(
             Refusal::new(Code::WrongPhase, format_args!("the first command must be Boot")).into()
         );
     };
-    let boot_counter = attester.count_boot()?;
+    let can = attester.abilities();
+    let boot_counter = if can.counts_boots { attester.count_boot()? } else { 0 };
     // The secret is the seed and then the instance that the key belongs to.
-    let unsealed = if sealed_key.is_empty() { None } else { attester.unseal(sealed_key)? };
+    let unsealed =
+        if can.keeps_key && !sealed_key.is_empty() { attester.unseal(sealed_key)? } else { None };
     let (mut seed, mut entropy) = <(Zeroizing<[u8; 32]>, Zeroizing<[u8; 32]>)>::default();
-    getrandom::fill(&mut *entropy).map_err(|error| error.to_string())?;
+    fill_random(&mut *entropy)?;
     let (key_origin, instance) = match unsealed.as_deref().map(|secret| secret.as_chunks()) {
         Some(([sealed_seed, instance], [])) => {
             *seed = *sealed_seed;
             (KeyOrigin::Unsealed, Some(KeyId(Digest(*instance))))
         }
-        Some(_) => return Err("the sealed key is not a seed and an instance id".into()),
+        Some(_) => return Err(Error::SealedKey),
         None => {
-            getrandom::fill(&mut *seed).map_err(|error| error.to_string())?;
+            fill_random(&mut *seed)?;
             (KeyOrigin::Generated, instance)
         }
     };
-    let attested = attester.attests();
     let boot = Boot {
         seed: &seed,
         key_origin,
         instance,
         entropy: &entropy,
         boot_counter,
-        attested,
+        attested: can.attests,
         anchors_hash,
         anchors,
         policy,
@@ -137,6 +143,7 @@ fn boot<'s>(
     let enclave = Enclave::boot(&boot, Runtime::default(), state)?;
     let sealed = match key_origin {
         KeyOrigin::Unsealed => sealed_key.to_vec(),
+        KeyOrigin::Generated if !can.keeps_key => Vec::new(),
         KeyOrigin::Generated => {
             attester.seal(&Zeroizing::new([&seed[..], &enclave.instance().0.0].concat()))?
         }
@@ -193,10 +200,7 @@ impl<R: Read, W: Write> Link<R, W> {
     }
 
     fn refuse(&mut self, error: &Error) -> Result<(), Error> {
-        let (code, detail) = match error.downcast_ref::<Refusal>() {
-            Some(refusal) => (refusal.code, refusal.detail.to_string()),
-            None => (Code::Unavailable, error.to_string()),
-        };
+        let (code, detail) = error.refusal();
         self.answer(Answer::Refused { code, detail: &detail })
     }
 

@@ -4,6 +4,15 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 
+use gec_records::Base64;
+use gec_records::attestation::{Evidence, SnpEvidence};
+use gec_records::json::{Encode, Omit};
+use gec_records::machine::{self, Abilities};
+use sha2::{Digest, Sha512};
+
+use crate::Error;
+use crate::attester::Attester;
+
 /// Where [`crate::guest::mount_configfs`] makes the interface appear.
 pub const REPORTS: &str = "/sys/kernel/config/tsm/report";
 /// The name of the one report instance that the runtime makes.
@@ -91,5 +100,18 @@ impl Snp {
 
     fn number(&self, attribute: &'static str) -> Result<u64, SnpError> {
         self.text(attribute)?.parse().map_err(|_| SnpError::Malformed(attribute))
+    }
+}
+
+impl Attester for Snp {
+    fn abilities(&self) -> Abilities {
+        machine::SEV_SNP
+    }
+
+    fn complete(&mut self, evidence: Evidence<'_>) -> Result<Vec<u8>, Error> {
+        let made = self.report(&Sha512::digest(evidence.binding.as_bytes()).into())?;
+        let (report, certificates) =
+            (Base64::Plain(&made.report), Base64::Plain(&made.certificates));
+        Ok(Evidence { snp: Omit(Some(SnpEvidence { report, certificates })), ..evidence }.to_json())
     }
 }

@@ -11,7 +11,7 @@ use axum::http::header::{
 use axum::http::{HeaderName, Uri};
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::get;
-use gec_service::problem::not_found;
+use gec_transport::problem::not_found;
 
 use crate::Host;
 

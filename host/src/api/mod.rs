@@ -19,9 +19,9 @@ use axum::http::header::CONTENT_TYPE;
 use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use gec_os::lock;
 use gec_records::outcome::Code;
-use gec_service::lock;
-use gec_service::problem::{Problem, with_fallbacks};
+use gec_transport::problem::{Problem, with_fallbacks};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -86,7 +86,7 @@ impl From<Error> for Problem {
         match error {
             // The enclave counts each principal's requests by the minute of the clock.
             Error::Enclave { code: code @ Code::RateLimited, detail } => {
-                Self::new(code, detail).retry_after(60 - gec_service::now().seconds() % 60)
+                Self::new(code, detail).retry_after(60 - gec_os::now().seconds() % 60)
             }
             Error::Enclave { code, detail } => Self::new(code, detail),
             Error::Stopping => Self::new(

@@ -8,7 +8,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use gec_records::outcome::Code;
-use gec_service::problem::Problem;
+use gec_transport::problem::Problem;
 
 use super::{Answered, Boot};
 use crate::Host;

@@ -13,7 +13,7 @@ use gec_records::entry::{Entry, Payload};
 use gec_records::event::Event;
 use gec_records::jws::Jws;
 use gec_records::outcome::{Code, Outcome};
-use gec_service::problem::Problem;
+use gec_transport::problem::Problem;
 
 use super::request::submit;
 use super::{Answered, Boot};

@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 
 use axum::body::Bytes;
 use axum::extract::Request;
+use gec_os::lock;
 use gec_records::json::Json;
 use gec_records::jws::Jws;
 use gec_records::outcome::{Code, Outcome, OutcomeType};
 use gec_records::request::MAX_REQUEST_BYTES;
 use gec_records::wire::Command;
-use gec_service::lock;
-use gec_service::problem::Problem;
-use gec_service::room::Room;
-use gec_service::server::Peer;
+use gec_transport::budget::MemoryBudget;
+use gec_transport::problem::Problem;
+use gec_transport::server::Peer;
 
 use super::rows::{self, Rows};
 use super::{Answered, BODY_DEADLINE, Boot, json};
@@ -23,8 +23,8 @@ use crate::pipeline::Done;
 use crate::serving::Serving;
 
 /// For requests and their acknowledgements.
-static REQUESTS: LazyLock<Room> =
-    LazyLock::new(|| Room::new(32 << 20, "too many large requests are in progress"));
+static REQUESTS: LazyLock<MemoryBudget> =
+    LazyLock::new(|| MemoryBudget::new(32 << 20, "too many large requests are in progress"));
 
 /// Half of the server's connections, so that a verifier that is down does not stop other callers.
 const MAX_HELD: usize = 256;
@@ -141,7 +141,8 @@ async fn offer(serving: &Serving, token: &[u8], peer: Option<&Peer>) -> Answered
     // Nobody else can send on its connection, so no forger can lock out a caller who keeps one.
     let was_proven = peer.is_proven.load(SeqCst);
     if !was_proven
-        && let Some(wait) = lock(&serving.strangers).wait(peer.address, claimed(), Instant::now())
+        && let Some(wait) =
+            lock(&serving.unauthenticated).wait(peer.address, claimed(), Instant::now())
     {
         let detail = "too many requests from this address have failed authentication";
         return Err(Problem::new(Code::RateLimited, detail).retry_after(wait.as_secs() + 1));
@@ -150,12 +151,12 @@ async fn offer(serving: &Serving, token: &[u8], peer: Option<&Peer>) -> Answered
     match done.answer {
         Answer::Refused { code, .. } if code == Code::Unauthenticated || claimed().is_none() => {
             peer.is_proven.store(false, SeqCst);
-            lock(&serving.strangers).failed(peer.address, claimed(), Instant::now());
+            lock(&serving.unauthenticated).failed(peer.address, claimed(), Instant::now());
         }
         // A request that is refused as stale or repeated could be anyone's copy.
         Answer::Done(_) | Answer::Held(_) if !was_proven => {
             peer.is_proven.store(true, SeqCst);
-            lock(&serving.strangers).was_authentic(peer.address, claimed());
+            lock(&serving.unauthenticated).was_authentic(peer.address, claimed());
         }
         _ => {}
     }

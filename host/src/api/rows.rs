@@ -7,8 +7,8 @@ use gec_records::Uuid;
 use gec_records::json::Json;
 use gec_records::outcome::{Outcome, OutcomeType};
 use gec_records::request::Query;
-use gec_service::problem::Problem;
-use gec_service::room::Room;
+use gec_transport::budget::MemoryBudget;
+use gec_transport::problem::Problem;
 use tokio::sync::Semaphore;
 
 use super::request::kind_of;
@@ -20,8 +20,8 @@ use crate::{Error, privacy};
 /// Past this, an operation gets null, and the caller asks for it alone.
 const ANSWER_BYTES: usize = 32 << 20;
 
-static ROWS: LazyLock<Room> =
-    LazyLock::new(|| Room::new(32 << 20, "too many large answers are being sent"));
+static ROWS: LazyLock<MemoryBudget> =
+    LazyLock::new(|| MemoryBudget::new(32 << 20, "too many large answers are being sent"));
 
 /// A page can be many megabytes, so few are put together at once.
 static PAGES: Semaphore = Semaphore::const_new(2);

@@ -7,13 +7,13 @@ use axum::extract::Request;
 use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use gec_os::lock;
 use gec_records::Name;
 use gec_records::jws::{Jws, TokenType};
 use gec_records::outcome::Code;
 use gec_records::request::Bearer;
 use gec_records::wire::Command;
-use gec_service::lock;
-use gec_service::problem::{Problem, read_body};
+use gec_transport::problem::{Problem, read_body};
 use serde::Deserialize;
 use serde_json::{Map, json};
 
@@ -119,7 +119,7 @@ async fn authenticate(boot: &Boot, headers: &HeaderMap) -> Answered<Option<Name>
     let claims = token.verify(TokenType::Bearer, &key, &mut Vec::new(), &mut canonical).ok();
     let claims = claims.and_then(|claims| claims.decode::<Bearer>().ok());
     Ok(claims
-        .filter(|claims| claims.aud == boot.instance && claims.exp > gec_service::now().seconds())
+        .filter(|claims| claims.aud == boot.instance && claims.exp > gec_os::now().seconds())
         .map(|_| id))
 }
 

@@ -13,8 +13,8 @@ use std::sync::Arc;
 
 use batch::HEADER;
 pub use batch::{Batch, JournalError, Reader};
-use gec_service::file;
-pub use overwrite::{Overwriting, Still};
+use gec_os::file;
+pub use overwrite::{Overwriting, ReadLock};
 pub use plan::{Anchor, Plan};
 pub(crate) use plan::{load, save};
 
@@ -121,3 +121,6 @@ impl Journal {
         }
     }
 }
+
+#[deprecated(note = "it is called `ReadLock`")]
+pub type Still = ReadLock;

@@ -8,10 +8,10 @@ use std::fs::{File, TryLockError};
 use std::io::{self, Read};
 use std::path::Path;
 
+use gec_os::file;
 use gec_records::entry::{Line, lines};
 use gec_records::json::Encode;
 use gec_records::retention::Stub;
-use gec_service::file;
 
 use super::plan::{Plan, load, save};
 use super::{Batch, Disk, JournalError, Reader, SystemDisk};
@@ -33,11 +33,11 @@ impl Drop for Locked {
 }
 
 /// While this lives, the journal has all the stubs of each run or none, and gets no more.
-pub struct Still {
+pub struct ReadLock {
     _lock: Locked,
 }
 
-impl Still {
+impl ReadLock {
     /// Waits for a run that is under way, and finishes one that was interrupted.
     pub fn wait(files: &Files) -> Result<Self, Error> {
         loop {
@@ -62,7 +62,7 @@ pub struct Overwriting<'a> {
 }
 
 impl<'a> Overwriting<'a> {
-    /// None while anyone holds a [`Still`], or this.
+    /// None while anyone holds a [`ReadLock`], or this.
     pub fn try_begin(files: &'a Files) -> Result<Option<Self>, Error> {
         let directory = File::open(files.directory())?;
         match directory.try_lock() {
@@ -72,7 +72,7 @@ impl<'a> Overwriting<'a> {
         }
     }
 
-    /// The plan's evidence must have been witnessed. After an error, [`Still::wait`] finishes it.
+    /// The plan's evidence must have been witnessed. After an error, [`ReadLock::wait`] finishes it.
     pub fn apply(self, plan: &Plan, disk: &dyn Disk) -> Result<(), Error> {
         self.finish(disk)?;
         save(&self.files.plan(), plan)?;

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
+use gec_os::file;
 use gec_records::Digest;
-use gec_service::file;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

@@ -6,9 +6,9 @@ mod stages;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use gec_os::lock;
 use gec_records::outcome::Code;
 use gec_records::wire::Command;
-use gec_service::lock;
 use queue::{MAX_WAIT, Queue};
 pub(crate) use stages::spawn;
 use tokio::sync::oneshot;

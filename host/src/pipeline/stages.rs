@@ -7,10 +7,10 @@ use std::sync::{Arc, Mutex};
 use std::thread::Scope;
 use std::time::{Duration, Instant};
 
+use gec_os::lock;
 use gec_records::entry::last_line;
 use gec_records::outcome::Code;
 use gec_records::wire::Command;
-use gec_service::lock;
 use tokio::sync::oneshot;
 
 use super::{Done, Intake, Job, Waiter};

@@ -4,11 +4,11 @@
 
 use std::ops::RangeInclusive;
 
+use gec_os::lock;
 use gec_records::entry::Line;
 use gec_records::envelope::{DataKeyId, Purpose};
 use gec_records::event::{Event, EventType};
 use gec_records::{Digest, Name};
-use gec_service::lock;
 
 use super::log::{await_index, await_witness, event, of_type};
 use crate::Error;

@@ -86,9 +86,9 @@ fn beside_erasures(
 
 /// Also finishes a rotation or revocation that a crash interrupted.
 fn rotate(serving: &Serving) -> Result<(), Error> {
-    serving.privacy.vault().rotate_if_due(gec_service::now())?;
+    serving.privacy.vault().rotate_if_due(gec_os::now())?;
     beside_erasures(serving, |serving| {
-        while !serving.has_ended() && serving.privacy.vault().rewrap(gec_service::now())? {
+        while !serving.has_ended() && serving.privacy.vault().rewrap(gec_os::now())? {
             // The lock is not fair, and the pipeline may be waiting for it.
             std::thread::sleep(Duration::from_millis(1));
         }

@@ -12,16 +12,16 @@ mod schedule;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard};
 
+use gec_os::lock;
 use gec_records::Time;
 use gec_records::envelope::Purpose;
 use gec_records::wire::{Command, KEYS_AT_ONCE};
-use gec_service::lock;
 use gec_vault::{Stored, Vault};
 pub(crate) use keeper::Keeper;
 pub(crate) use reveal::{completion, reveal};
 
 use self::follow::Cursor;
-use crate::journal::Still;
+use crate::journal::ReadLock;
 use crate::serving::Serving;
 use crate::{Config, Error};
 
@@ -47,8 +47,8 @@ impl From<gec_vault::Error> for Error {
 impl Privacy {
     /// Comes before the journal is opened, and finishes an expiry that a crash interrupted.
     pub fn open(config: &Config) -> Result<Self, Error> {
-        Still::wait(&config.files)?;
-        let vault = Vault::open(&config.vault, gec_service::now())?;
+        ReadLock::wait(&config.files)?;
+        let vault = Vault::open(&config.vault, gec_os::now())?;
         for (master, count) in vault.unreadable()? {
             tracing::warn!(
                 "master key {master} is missing. Until it is put back in {} and the host is \

@@ -13,7 +13,7 @@ use super::follow::of_stubs;
 use super::log::{await_index, await_witness, number, of_type};
 use super::schedule::{DAY_SECONDS, Schedule, Stretch};
 use crate::Error;
-use crate::journal::{Anchor, Overwriting, Plan, Reader, Still, load};
+use crate::journal::{Anchor, Overwriting, Plan, ReadLock, Reader, load};
 use crate::serving::Serving;
 
 /// Small enough that requests are not kept waiting behind a piece.
@@ -24,9 +24,9 @@ const PACKAGE_DAYS: u64 = 7;
 
 pub(super) fn tend(serving: &Serving) -> Result<(), Error> {
     // An earlier run may have failed at any step.
-    Still::wait(&serving.config.files)?;
+    ReadLock::wait(&serving.config.files)?;
     delete_copies(serving)?;
-    let (size, now) = (await_index(serving)?, gec_service::now());
+    let (size, now) = (await_index(serving)?, gec_os::now());
     let schedule = Schedule::load(serving)?;
     if !schedule.is_due(now) {
         return Ok(());

@@ -2,15 +2,15 @@
 
 use std::path::Path;
 
+use gec_database::{Bulk, Connection, DatabaseError, Schema, Server, ValueRef};
 use gec_records::checkpoint::Checkpoint;
 use gec_records::entry::{Entry, Payload};
 use gec_records::event::EventType;
 use gec_records::event::session::SessionOpened;
 use gec_records::key::KeyId;
-use gec_service::database::{Bulk, Connection, DatabaseError, Schema, Server, ValueRef};
 
 use super::Store;
-use super::glance::{Glance, timestamp};
+use super::header::{Header, timestamp};
 use super::place::placed;
 use crate::journal::{Batch, Reader};
 use crate::{Error, Pause};
@@ -210,7 +210,7 @@ impl Cursor {
             if place.sequence < self.size {
                 continue;
             }
-            let Glance { kind, session, payload } = Glance::at(line)?;
+            let Header { kind, session, payload } = Header::of(line)?;
             let attachment = matches!(kind, EventType::SarGenerated | EventType::EnclaveAttested)
                 .then(|| batch.attachment_of(line));
             entries.push(&[
@@ -311,7 +311,7 @@ impl crate::Files {
         // An earlier copy may hold payloads that have expired since.
         let mut reader = Reader::open(&self.journal(), None)?;
         while let Some(batch) = reader.next_before(end)? {
-            let is_stub = |line: &[u8]| Glance::at(line).is_ok_and(|it| it.payload.is_none());
+            let is_stub = |line: &[u8]| Header::of(line).is_ok_and(|it| it.payload.is_none());
             let stubs = placed(&batch, 0).into_iter().filter(|(_, line)| is_stub(line));
             let stubs: Vec<_> = stubs.map(|(place, line)| (place.sequence, line.into())).collect();
             archive.replace_with_stubs(&instance, &stubs)?;
@@ -322,7 +322,7 @@ impl crate::Files {
 
 /// Names the host of this directory in this process. A copy of the directory has another.
 pub(super) fn holder(directory: &Path) -> String {
-    static PROCESS: std::sync::LazyLock<[u8; 16]> = std::sync::LazyLock::new(gec_service::random);
+    static PROCESS: std::sync::LazyLock<[u8; 16]> = std::sync::LazyLock::new(gec_os::random);
     let parts = [&PROCESS[..], directory.as_os_str().as_encoded_bytes()];
     gec_records::Digest::of_parts(&parts).hex().to_string()
 }

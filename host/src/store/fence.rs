@@ -12,10 +12,10 @@ use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use gec_database::{Connection, DatabaseError, Server};
 use gec_records::Digest;
 use gec_records::checkpoint::Checkpoint;
 use gec_records::key::KeyId;
-use gec_service::database::{Connection, DatabaseError, Server};
 
 use super::archive::{SCHEMA, holder, server_of};
 use crate::journal::Journal;

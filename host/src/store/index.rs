@@ -11,7 +11,7 @@ use gec_records::json::Encode;
 use rusqlite::{Connection, Params, params};
 
 use super::Store;
-use super::glance::{Glance, common_bit, request_hash};
+use super::header::{Header, common_bit, request_hash};
 use super::place::{Place, placed};
 use super::query::request_key;
 use crate::Error;
@@ -106,7 +106,7 @@ fn add_batch(
 ) -> Result<(), Error> {
     let (mut stretches, mut last_session) = (Vec::<(Place, u8)>::new(), None);
     for (place, line) in placed(batch, offset) {
-        let Glance { kind, session, payload } = Glance::at(line)?;
+        let Header { kind, session, payload } = Header::of(line)?;
         let bit = common_bit(kind);
         match stretches.last_mut().filter(|(stretch, _)| stretch.length < STRETCH_BYTES) {
             Some((stretch, kinds)) => {

@@ -5,11 +5,12 @@
 
 mod archive;
 mod fence;
-mod glance;
+mod header;
 mod index;
 mod page;
 mod place;
 mod query;
+mod search;
 #[cfg(test)]
 mod tests;
 
@@ -20,9 +21,10 @@ use std::path::PathBuf;
 use archive::Archive;
 pub(crate) use archive::{Overlap, server_of};
 pub(crate) use fence::Fence;
-use gec_service::database::{self, DatabaseError};
+use gec_database::{self as database, DatabaseError};
 pub(crate) use query::Delivery;
 use rusqlite::{Connection, OptionalExtension};
+pub use search::{Search, StoredLogs};
 
 use crate::journal::Reader;
 use crate::{Config, Error, Files};

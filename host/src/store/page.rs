@@ -9,7 +9,7 @@ use memchr::memmem::Finder;
 use rusqlite::{CachedStatement, Row, ToSql};
 
 use super::Store;
-use super::glance::{Glance, common_bit};
+use super::header::{Header, common_bit};
 use super::place::{Place, checked, patiently};
 use crate::Error;
 use crate::journal::{Batch, Reader};
@@ -211,7 +211,7 @@ impl<'a> Page<'a> {
             if self.needle.as_ref().is_some_and(|needle| needle.find(line).is_none()) {
                 continue;
             }
-            let kind = Glance::at(line)?.kind;
+            let kind = Header::of(line)?.kind;
             if self.query.event_type.0.is_none_or(|wanted| wanted == kind) {
                 let row = row_of(checked(line, sequence)?)?;
                 self.bytes += row.len();

@@ -8,7 +8,7 @@ use rusqlite::types::FromSql;
 use rusqlite::{OptionalExtension, Params, params};
 
 use super::Store;
-use super::glance::{Glance, request_hash};
+use super::header::{Header, request_hash};
 use super::place::Place;
 use crate::Error;
 
@@ -96,7 +96,7 @@ impl Store {
                 let bytes = self.bytes_at(place)?;
                 // The enclave checks them against its digest, so their hashes are not checked here.
                 for (_, line) in (place.sequence..=closing).zip(lines(&bytes)) {
-                    let Glance { kind, payload, .. } = Glance::at(line)?;
+                    let Header { kind, payload, .. } = Header::of(line)?;
                     payload.filter(|_| kind.is_summarised()).map(&mut take);
                 }
             }

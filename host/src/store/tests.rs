@@ -20,7 +20,7 @@ use super::archive::{Archive, holder};
 use crate::Files;
 use crate::journal::{Batch, Journal, SystemDisk};
 
-#[path = "../../../tests/postgres/cluster.rs"]
+#[path = "../../../tests/support/cluster.rs"]
 mod cluster;
 
 const KINDS: [&str; 4] =
@@ -239,7 +239,7 @@ fn an_index_of_version_1_is_made_again() {
     std::fs::remove_file(log.files.database()).unwrap();
     let old = "CREATE TABLE batches (size); CREATE TABLE entries (line);
         INSERT INTO entries VALUES ('a payload')";
-    gec_service::database::open(log.files.database(), &[old]).unwrap();
+    gec_database::open(log.files.database(), &[old]).unwrap();
     let (mut store, known) = Store::matching(&log.files).unwrap();
     assert_eq!(
         (known, store.catch_up(&log.files.journal(), log.journal.end()).unwrap()),

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
+use gec_os::lock;
 use gec_records::Uuid;
 use gec_records::scitt::Sign1;
 use gec_records::wire::Command;
-use gec_service::lock;
 
 use super::register::register;
 use super::{repeat, retry_at};

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use gec_os::lock;
 use gec_records::Name;
 use gec_records::wire::Command;
-use gec_service::http::{Client, Method};
-use gec_service::lock;
+use gec_transport::http::{Client, Method};
 
 use super::{await_index, retry_at};
 use crate::Error;

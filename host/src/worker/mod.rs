@@ -13,8 +13,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::Scope;
 use std::time::{Duration, Instant};
 
+use gec_os::lock;
 use gec_records::wire::Command;
-use gec_service::lock;
 pub(crate) use index::report;
 pub(crate) use snapshot::Snapshots;
 pub(crate) use witness::Witness;

@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
+use gec_os::file;
 use gec_records::Digest;
 use gec_records::wire::Command;
-use gec_service::file;
 use gec_transparency::Progress;
 
 use crate::Error;

@@ -3,18 +3,18 @@
 use std::fs::File;
 use std::io::{BufWriter, Read, Seek, Write};
 
+use gec_os::file;
 use gec_records::Uuid;
 use gec_records::entry::{Entry, Payload, lines};
 use gec_records::event::EventType;
 use gec_records::package::Section;
 use gec_records::wire::Command;
-use gec_service::file;
 
 use super::await_index;
 use super::register::register;
 use crate::Error;
 use crate::files::head_of;
-use crate::journal::Still;
+use crate::journal::ReadLock;
 use crate::serving::Serving;
 
 /// Small enough that requests are not kept waiting behind a piece.
@@ -49,7 +49,7 @@ fn run(serving: &Serving, job_id: Uuid, asked_at: u64, is_package: bool) -> Resu
     }
     serving.pipeline.ask(Command::BeginScan { job_id })?;
     // Or records could expire on evidence that the checkpoint does not cover.
-    let _still = Still::wait(files)?;
+    let _reading = ReadLock::wait(files)?;
     let checkpoint = file::read(files.checkpoint(), 1 << 16)?;
     tracing::info!(job = %job_id, entries = head_of(&checkpoint)?.size, "scanning the log");
 

@@ -3,8 +3,8 @@
 use std::io::Read;
 use std::sync::atomic::Ordering::SeqCst;
 
+use gec_os::file;
 use gec_records::wire::{Command, MAX_FRAME};
-use gec_service::file;
 
 use crate::Error;
 use crate::serving::Serving;

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use gec_host::journal::{
-    Anchor, Batch, Disk, Journal, Overwriting, Plan, Reader, Still, SystemDisk,
+    Anchor, Batch, Disk, Journal, Overwriting, Plan, ReadLock, Reader, SystemDisk,
 };
 use gec_host::{Error, Files};
 use gec_records::checkpoint;
@@ -159,9 +159,9 @@ fn a_plan_is_not_applied_to_another_journal() {
 #[test]
 fn a_run_waits_for_readers_and_a_stale_checkpoint_is_refused() {
     let log = Log::new(1);
-    let still = Still::wait(&log.files).unwrap();
+    let reading = ReadLock::wait(&log.files).unwrap();
     assert!(Overwriting::try_begin(&log.files).unwrap().is_none());
-    drop(still);
+    drop(reading);
     assert_eq!(log.stubs_under(&log.checkpoints[1]).unwrap(), [0; 0]);
     log.apply(&[1], &SystemDisk).unwrap();
     let stale = log.stubs_under(&log.checkpoints[1]).unwrap_err();

@@ -2,6 +2,7 @@
 
 use gec_attestation::enclave::Appraised;
 use gec_records::attestation::{Binding, KeyOrigin, Notice, NoticeKind};
+use gec_records::machine::Abilities;
 use gec_records::{Digest, Time};
 
 use crate::Error;
@@ -20,11 +21,11 @@ pub(super) fn admit(
     if key.as_ref().is_some_and(|key| key.compromised) {
         return Err(Error::KeyCompromised(key_id).into());
     }
-    let is_snp = appraised.is_snp;
-    if is_snp && binding.key_origin == KeyOrigin::Unsealed {
+    let abilities = appraised.abilities;
+    if !abilities.keeps_key && binding.key_origin == KeyOrigin::Unsealed {
         return Err(Error::KeyPlanted.into());
     }
-    let boot = Boot { store, binding, endorsement, is_snp, key, now };
+    let boot = Boot { store, binding, endorsement, abilities, key, now };
     let (instance, number) = match store.instance(id)? {
         None => (boot.enrol()?, 1),
         Some(instance) => {
@@ -43,7 +44,7 @@ struct Boot<'a> {
     store: Store<'a>,
     binding: &'a Binding<'a>,
     endorsement: Option<Digest>,
-    is_snp: bool,
+    abilities: Abilities,
     /// What is on record of the bound key.
     key: Option<Key>,
     now: Time,
@@ -129,7 +130,8 @@ impl Boot<'_> {
         let Some(endorsement) = self.endorsement else { return Ok(()) };
         let machine = self.store.machine(endorsement)?;
         let counted = machine.as_ref().map_or(0, |machine| machine.boot_counter);
-        let found = if self.is_snp { counted + 1 } else { self.binding.boot_counter };
+        let found =
+            if self.abilities.counts_boots { self.binding.boot_counter } else { counted + 1 };
         if let Some(machine) = machine {
             let (owner, last) = (machine.instance, machine.boot_counter);
             if owner != instance.id && self.store.was_witnessed_after(owner, 0)? {

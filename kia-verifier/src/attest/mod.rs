@@ -33,7 +33,7 @@ impl Verifier {
                     // Unapproved code wrote the binding, so only the EK or the chip id says whose
                     // machine it is. The refusals that raise a notice come after that is proved.
                     Err(error) => {
-                        let chip = evidence.snp.0.and_then(|snp| enclave::claimed_chip(&snp).ok());
+                        let chip = enclave::claimed_machine(&evidence);
                         return Err(match running_on(store, endorsement.or(chip))? {
                             Some(instance) => Error::from(error).caused_by(instance),
                             None => error.into(),

@@ -1,6 +1,7 @@
 //! The attestation result: an EAR that certifies the key and says what the log must hold.
 
 use gec_attestation::enclave::Appraised;
+use gec_os::random;
 use gec_records::anchors::RootOfTrust;
 use gec_records::attestation::{
     Appraisal, AttestationResult, CertifiedKey, EAR_PROFILE, EarStatus, KeyCertificate,
@@ -9,7 +10,6 @@ use gec_records::attestation::{
 use gec_records::json::{List, Omit, Text};
 use gec_records::jws::{self, TokenType};
 use gec_records::{Digest, Time, Uuid};
-use gec_service::random;
 
 use crate::store::{Attestation, Instance, Store};
 use crate::{Error, Verifier};

@@ -1,9 +1,9 @@
 //! Certified keys, and the attestations that certified them.
 
+use gec_database::Row;
 use gec_records::anchors::RootOfTrust;
 use gec_records::key::{Ed25519, KeyId};
 use gec_records::{Digest, Time, Uuid};
-use gec_service::database::Row;
 
 use super::{Read, Store, parse};
 use crate::Error;

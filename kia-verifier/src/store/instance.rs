@@ -1,10 +1,10 @@
 //! Instances, and the machines that are bound to them.
 
+use gec_database::Row;
 use gec_records::checkpoint::TreeHead;
 use gec_records::entry::Chain;
 use gec_records::key::KeyId;
 use gec_records::{Digest, Uuid};
-use gec_service::database::Row;
 use serde::{Deserialize, Serialize};
 
 use super::{Store, pack, unpack};

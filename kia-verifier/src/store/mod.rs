@@ -8,7 +8,7 @@ mod log;
 mod notice;
 mod order;
 
-use gec_service::database::{Connection, DatabaseError, Params, Row, Schema};
+use gec_database::{Connection, DatabaseError, Params, Row, Schema};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -4,12 +4,12 @@ mod expiry;
 mod extension;
 mod track;
 
+use gec_database::Writes;
 use gec_records::Time;
 use gec_records::anchors::Trust;
 use gec_records::buffer::collect;
 use gec_records::checkpoint::{Checkpoint, CheckpointError};
 use gec_records::key::Ed25519;
-use gec_service::database::Writes;
 
 use crate::store::{Instance, Store};
 use crate::trust::require_listed;

@@ -5,7 +5,7 @@ use gec_records::anchors::{RootOfTrust, Trust};
 use gec_records::entry::Payload;
 use gec_records::event::instance::{AttestationLost, EnclaveAttested};
 use gec_records::event::lifecycle::{AleHeader, RecoveryType, RevocationClass, SuspensionReason};
-use gec_records::event::{Event, EventType};
+use gec_records::event::{Event, EventType, rules};
 use gec_records::json::Json;
 use gec_records::key::Ed25519;
 use gec_records::signature::{Field, Label, Signature};
@@ -20,19 +20,7 @@ pub(super) struct Tracked<'a> {
 
 /// The records of all other entries are hashed but never decoded.
 pub(super) fn is_tracked(event_type: EventType) -> bool {
-    use EventType::*;
-    event_type.is_ale()
-        || matches!(
-            event_type,
-            EnclaveAttested
-                | PolicyLoaded
-                | VerifierNotice
-                | AttestationLost
-                | SessionOpened
-                | SessionClosing
-                | AleProposed
-                | RecordsExpired
-        )
+    event_type.rules().verifier == rules::Verifier::Read
 }
 
 /// Takes the entries in. Returns the attestation whose key signs the log after them.

@@ -1,11 +1,12 @@
 //! The HTTP API and its client.
 
 use gec_kia_verifier::{Client, ClientError, router};
+use gec_os::now;
 use gec_records::attestation::{NoticeKind, Order, OrderKind};
 use gec_records::checkpoint::Checkpoint;
 use gec_records::jws::{self, TokenType};
-use gec_service::server::Background;
-use gec_service::{http, now};
+use gec_transport::http;
+use gec_transport::server::Background;
 use serde_json::Value;
 
 use crate::fixtures::{Certified, Enclave, Log, World, operator, verifier_key};

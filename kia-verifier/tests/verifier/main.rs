@@ -1,6 +1,6 @@
 mod api;
 mod attestation;
-#[path = "../../../tests/postgres/cluster.rs"]
+#[path = "../../../tests/support/cluster.rs"]
 mod cluster;
 mod fixtures;
 mod orders;

@@ -3,9 +3,9 @@
 use std::sync::Barrier;
 use std::thread;
 
+use gec_database::{self as database, DatabaseError};
 use gec_kia_verifier::{Error, Verifier};
 use gec_records::attestation::{NoticeKind, Order, OrderKind};
-use gec_service::database::{self, DatabaseError};
 
 use crate::cluster::Cluster;
 use crate::fixtures::*;

@@ -1,6 +1,6 @@
 //! A running guest: QEMU, its TPM and the bridge that turns its vsock into a Unix socket.
 
-mod door;
+mod connector;
 mod snp;
 
 use std::fs::File;
@@ -13,7 +13,7 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use self::door::Door;
+use self::connector::Connector;
 pub use self::snp::SnpVm;
 use crate::bridge::find_vsock_bridge;
 use crate::child::{Child, POLL_INTERVAL};
@@ -62,7 +62,7 @@ pub enum VmError {
 pub enum Tpm {
     /// The state directory of a [`crate::SoftwareTpm`].
     Software(PathBuf),
-    /// A TPM device of the host. Its PCRs are not reset for the guest: see docs/image.md.
+    /// A TPM device of the host. Its PCRs are not reset for the guest: see docs/reference/image.md.
     Passthrough(PathBuf),
 }
 
@@ -89,7 +89,7 @@ pub struct Vm {
     children: Mutex<Vec<(&'static str, Child)>>,
     tpm_lock: Option<DirLock>,
     work: WorkDir,
-    door: Door,
+    connector: Connector,
     console: Console,
 }
 
@@ -104,7 +104,7 @@ impl Vm {
         let mut vm = Self::prepare(image, options.console_log)?;
 
         if image.announces()? {
-            vm.door.expect_announcement(Instant::now() + ANNOUNCEMENT_TIMEOUT)?;
+            vm.connector.expect_announcement(Instant::now() + ANNOUNCEMENT_TIMEOUT)?;
         }
         let tpm = vm.attach_tpm(&options.tpm)?;
         let device = format!("guest-cid=3,socket={DEVICE_SOCKET},uds-path={GUEST_SOCKET}");
@@ -127,7 +127,7 @@ impl Vm {
     /// The bridge's socket. A client sends `CONNECT 5000\n` and reads a line that starts with `OK`.
     /// Doing so while the guest boots can stop the bridge, which [`Self::connect`] avoids.
     pub fn socket(&self) -> &Path {
-        self.door.socket()
+        self.connector.socket()
     }
 
     /// Connects to the runtime, waiting for it to boot. The stream has no timeouts set.
@@ -137,7 +137,7 @@ impl Vm {
         loop {
             let limit = deadline.min(Instant::now() + ATTEMPT_TIMEOUT);
             let patient = || self.keep_waiting("the guest", limit).is_ok();
-            if let Some(stream) = self.door.attempt(patient) {
+            if let Some(stream) = self.connector.attempt(patient) {
                 return Ok(stream);
             }
             self.keep_waiting("the guest", deadline)?;
@@ -167,8 +167,8 @@ impl Vm {
         let work = WorkDir::new()?;
         work.link("image", image.dir())?;
         work.link("console", &console.path)?;
-        let door = Door::new(work.path().join(GUEST_SOCKET));
-        Ok(Self { children: Mutex::default(), tpm_lock: None, work, door, console })
+        let connector = Connector::new(work.path().join(GUEST_SOCKET));
+        Ok(Self { children: Mutex::default(), tpm_lock: None, work, connector, console })
     }
 
     /// Returns QEMU's options for the TPM's back end.

@@ -3,6 +3,8 @@
 mod child;
 mod image;
 mod launch;
+#[path = "../../../tests/support/needs.rs"]
+mod needs;
 mod snp;
 
 use std::path::Path;

@@ -71,12 +71,7 @@ fn python() -> Option<std::ffi::OsString> {
         let import = Command::new(python).args(["-c", "import sevsnpmeasure"]).output();
         import.is_ok_and(|output| output.status.success())
     });
-    if python.is_none() {
-        let problem = "GEC_PYTHON names no Python with sev-snp-measure";
-        assert!(env::var_os("GEC_REQUIRE_VECTORS").is_none(), "{problem}");
-        println!("not run: {problem}");
-    }
-    python
+    crate::needs::found("GEC_PYTHON with sev-snp-measure", python)
 }
 
 #[test]

@@ -1,27 +1,11 @@
 //! Declares a type together with its JSON form, so that each field name stands once.
 
-/// The doc comment among some attributes.
-#[doc(hidden)]
-#[macro_export]
-macro_rules! doc_text {
-    (@line doc = $line:expr) => { $line };
-    (@line $($other:tt)*) => { "" };
-    ($([$($attribute:tt)*])*) => { concat!($($crate::doc_text!(@line $($attribute)*)),*) };
-}
-
-/// Gives a declared type its [`Schema`](super::Schema), under the type's own name.
+/// Without the `outside` feature, a declared type has no description.
+#[cfg(not(feature = "outside"))]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! described {
-    ($([$($meta:tt)*])* $name:ident $(<$life:lifetime>)? = $schema:expr) => {
-        impl $(<$life>)? $crate::json::Describe for $name $(<$life>)? {
-            const SCHEMA: $crate::json::Schema = $crate::json::Schema::Named {
-                name: stringify!($name),
-                doc: $crate::doc_text!($([$($meta)*])*),
-                schema: &$schema,
-            };
-        }
-    };
+    ($($declaration:tt)*) => {};
 }
 
 /// Structs that are JSON objects. Decoding refuses an unknown member, unless the struct is declared

@@ -8,7 +8,6 @@ mod declare;
 mod canonical;
 mod codec;
 mod layout;
-mod schema;
 mod text;
 mod value;
 
@@ -16,6 +15,8 @@ pub use canonical::{JsonError, MAX_DEPTH, MAX_MEMBERS};
 pub use codec::{Decode, DecodeError, Encode, List, Omit, Ratio, object};
 #[doc(hidden)]
 pub use layout::Layout;
-pub use schema::{Describe, Member, Schema};
 pub use text::Text;
 pub use value::{Json, Kind};
+
+#[cfg(feature = "outside")]
+pub use crate::outside::schema::{Describe, Member, Schema};

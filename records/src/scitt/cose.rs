@@ -6,16 +6,16 @@ use minicbor::{Decoder, Encoder};
 use crate::buffer::{Full, Write};
 use crate::key::{Algorithm, PublicKey};
 
-pub(super) const SIGN1_TAG: Tag = Tag::new(18);
-pub(super) const ALG: i64 = 1;
+pub(crate) const SIGN1_TAG: Tag = Tag::new(18);
+pub(crate) const ALG: i64 = 1;
 const CRIT: i64 = 2;
-pub(super) const CONTENT_TYPE: i64 = 3;
-pub(super) const KID: i64 = 4;
-pub(super) const CWT_CLAIMS: i64 = 15;
-pub(super) const VDS: i64 = 395;
-pub(super) const ISS: i64 = 1;
-pub(super) const SUB: i64 = 2;
-pub(super) const EDDSA: i64 = -8;
+pub(crate) const CONTENT_TYPE: i64 = 3;
+pub(crate) const KID: i64 = 4;
+pub(crate) const CWT_CLAIMS: i64 = 15;
+pub(crate) const VDS: i64 = 395;
+pub(crate) const ISS: i64 = 1;
+pub(crate) const SUB: i64 = 2;
+pub(crate) const EDDSA: i64 = -8;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum CoseError {
@@ -53,7 +53,7 @@ pub struct Sign1<'a> {
     pub payload: Option<&'a [u8]>,
     pub signature: &'a [u8],
     protected_bytes: &'a [u8],
-    pub(super) unprotected: &'a [u8],
+    pub(crate) unprotected: &'a [u8],
 }
 
 impl<'a> Sign1<'a> {
@@ -136,13 +136,13 @@ fn read_protected(bytes: &[u8]) -> Result<Protected<'_>, CoseError> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Label<'a> {
+pub(crate) enum Label<'a> {
     Number(i64),
     Text(&'a str),
 }
 
 /// Visits a header map of at most 32 labels. RFC 9052 section 3 forbids a repeated one.
-pub(super) fn each_member<'a>(
+pub(crate) fn each_member<'a>(
     map: &'a [u8],
     mut visit: impl FnMut(Label<'a>, &'a [u8]) -> Result<(), CoseError>,
 ) -> Result<(), CoseError> {
@@ -167,10 +167,10 @@ fn item<'a>(cbor: &mut Decoder<'a>) -> Result<&'a [u8], CoseError> {
     cbor.input().get(start..cbor.position()).ok_or(CoseError::Form)
 }
 
-pub(super) const EMPTY_MAP: &[u8] = &[0xa0];
+pub(crate) const EMPTY_MAP: &[u8] = &[0xa0];
 
 /// Lets minicbor write to a [`Write`].
-pub(super) struct Sink<'a>(pub &'a mut dyn Write);
+pub(crate) struct Sink<'a>(pub &'a mut dyn Write);
 
 impl minicbor::encode::Write for Sink<'_> {
     type Error = Full;
@@ -180,7 +180,7 @@ impl minicbor::encode::Write for Sink<'_> {
     }
 }
 
-pub(super) fn cbor(
+pub(crate) fn cbor(
     out: &mut dyn Write,
     write: impl FnOnce(&mut Encoder<Sink<'_>>) -> Result<(), minicbor::encode::Error<Full>>,
 ) -> Result<(), Full> {
@@ -188,7 +188,7 @@ pub(super) fn cbor(
 }
 
 /// Hands the Sig_structure of RFC 9052 4.4 to `then`, in pieces, so that no payload is copied.
-pub(super) fn to_be_signed<T>(
+pub(crate) fn to_be_signed<T>(
     protected: &[u8],
     payload: &[u8],
     then: impl FnOnce(&[&[u8]]) -> T,
@@ -199,7 +199,7 @@ pub(super) fn to_be_signed<T>(
     Ok(then(&[&before, protected, &between, payload]))
 }
 
-pub(super) fn write_sign1(
+pub(crate) fn write_sign1(
     protected: &[u8],
     unprotected: &[u8],
     payload: Option<&[u8]>,

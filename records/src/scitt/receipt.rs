@@ -2,17 +2,16 @@
 
 use minicbor::Decoder;
 
-use super::cose::{self, ALG, CWT_CLAIMS, CoseError, EDDSA, ISS, KID, Label, SUB, Sign1, VDS};
-use crate::buffer::{Full, Write};
+use super::cose::{self, CoseError, Label, Sign1};
 use crate::json::Json;
-use crate::key::{PublicKey, Signer};
+use crate::key::PublicKey;
 use crate::merkle::{leaf_hash, root_from_path};
 use crate::{Digest, Hasher};
 
-const RFC9162_SHA256: i64 = 1;
+pub(crate) const RFC9162_SHA256: i64 = 1;
 const CCF_LEDGER_SHA256: i64 = 2;
-const PROOFS: i64 = 396;
-const INCLUSION: i64 = -1;
+pub(crate) const PROOFS: i64 = 396;
+pub(crate) const INCLUSION: i64 = -1;
 const MAX_PATH: usize = 64;
 
 vocabulary! {
@@ -171,31 +170,4 @@ fn leaf(
 
 fn digest(cbor: &mut Decoder<'_>) -> Result<Digest, ReceiptError> {
     cbor.bytes()?.try_into().map(Digest).map_err(|_| ReceiptError::Proof)
-}
-
-/// Writes an EdDSA receipt for leaf `index` of the RFC 9162 tree `head`. `protected` gives the key
-/// id, the issuer and the subject.
-pub fn write_receipt(
-    signer: &Signer,
-    protected: &cose::Protected<'_>,
-    head: crate::checkpoint::TreeHead,
-    index: u64,
-    path: &[Digest],
-    out: &mut dyn Write,
-) -> Result<(), Full> {
-    let [mut header, mut proof, mut proofs] = <[heapless::Vec<u8, 2304>; 3]>::default();
-    cose::cbor(&mut header, |e| {
-        e.map(4)?.i64(ALG)?.i64(EDDSA)?.i64(KID)?.bytes(protected.key_id.unwrap_or_default())?;
-        e.i64(CWT_CLAIMS)?.map(2)?.i64(ISS)?.str(protected.issuer.unwrap_or_default())?;
-        e.i64(SUB)?.str(protected.subject.unwrap_or_default())?.i64(VDS)?.i64(RFC9162_SHA256)?.ok()
-    })?;
-    cose::cbor(&mut proof, |e| {
-        e.array(3)?.u64(head.size)?.u64(index)?.array(path.len() as u64)?;
-        path.iter().try_for_each(|sibling| e.bytes(&sibling.0)?.ok())
-    })?;
-    cose::cbor(&mut proofs, |e| {
-        e.map(1)?.i64(PROOFS)?.map(1)?.i64(INCLUSION)?.array(1)?.bytes(&proof)?.ok()
-    })?;
-    let signature = cose::to_be_signed(&header, &head.root.0, |message| signer.sign(message))?;
-    cose::write_sign1(&header, &proofs, None, &signature, out)
 }

@@ -6,6 +6,8 @@ mod fixtures;
 mod json;
 mod jws;
 mod merkle;
+#[path = "../../../tests/support/needs.rs"]
+mod needs;
 mod receipt;
 mod signature;
 mod time;

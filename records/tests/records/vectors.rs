@@ -17,12 +17,8 @@ struct Vectors(PathBuf);
 
 impl Vectors {
     fn open(set: &str) -> Option<Self> {
-        let Some(root) = std::env::var_os("GEC_VECTORS") else {
-            assert!(std::env::var_os("GEC_REQUIRE_VECTORS").is_none(), "GEC_VECTORS is unset");
-            println!("not run: GEC_VECTORS is unset");
-            return None;
-        };
-        Some(Self(PathBuf::from(root).join("scitt").join(set)))
+        let root = crate::needs::outside("GEC_VECTORS")?;
+        Some(Self(root.join("scitt").join(set)))
     }
 
     fn read(&self, name: &str) -> Vec<u8> {

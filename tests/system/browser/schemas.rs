@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use gec_client::Caller;
-use gec_service::http::{self, Method};
+use gec_transport::http::{self, Method};
 use serde_json::{Value, json};
 
 use super::run;
@@ -151,7 +151,7 @@ fn envelopes_originals_and_erasures_fit_the_openapi_document() {
     let [mut intent, _] = session.action("work");
     intent["submit_intent"]["metadata"] = json!({"customer": "pat@example.org"});
     all.request(&site.caller("bot"), intent);
-    let expiry = gec_service::now().plus_seconds(600).to_string();
+    let expiry = gec_os::now().plus_seconds(600).to_string();
     let grant = json!({"principal_id": "auditor", "expiry": expiry});
     all.request(&operator, json!({"grant_personal_data": grant}));
     let reveal = json!({"read_personal_data": {"session_id": session.id(), "purpose": "a check"}});

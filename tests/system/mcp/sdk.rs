@@ -57,7 +57,7 @@ fn the_sdk_works_through_the_gateway_in_both_eras_of_the_protocol() {
 #[test]
 fn the_manuals_page_runs_as_written() {
     let Some(python) = outside("GEC_PYTHON") else { return };
-    let page = include_str!("../../../docs/mcp.md");
+    let page = include_str!("../../../docs/guides/mcp.md");
     let [add, decide, verify] = blocks(page, "sh")[..] else { panic!("a block is not run") };
     let ([configuration], [rule]) = (&blocks(page, "json")[..], &blocks(page, "cedar")[..]) else {
         panic!("a block is not run")

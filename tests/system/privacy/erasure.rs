@@ -145,7 +145,7 @@ fn keys_whose_entry_never_reached_the_log_are_dropped() {
     let session = session_with(&work, &[CASEY]);
     up.stop();
     let config = gec_vault::Config::in_deployment(&site.path(""), Default::default());
-    let mut vault = gec_vault::Vault::open(&config, gec_service::now()).unwrap();
+    let mut vault = gec_vault::Vault::open(&config, gec_os::now()).unwrap();
     let real = vault.for_purpose(Purpose::PersonalData, gec_records::Time::MAX, None, 1).unwrap();
     let real = DataKey::from_line(real[0].line.as_ref().unwrap()).unwrap();
     let subjects: Vec<_> = real.subjects.iter().collect();

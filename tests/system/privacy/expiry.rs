@@ -145,7 +145,8 @@ fn a_hold_that_comes_while_a_deletion_waits_stops_it() {
     up.stop();
 
     let later = Later { site: &site, library, days: 91 };
-    let export = gec_host::journal::Still::wait(&gec_host::Files::in_directory(site.path("host")));
+    let export =
+        gec_host::journal::ReadLock::wait(&gec_host::Files::in_directory(site.path("host")));
     let _up = later.up_after(|| {
         let journal = || std::fs::read(site.path("host/journal")).unwrap();
         let is_signed = || String::from_utf8_lossy(&journal()).contains("RECORDS_EXPIRED");

@@ -28,7 +28,7 @@ fn rotation_and_revocation_keep_the_data_and_reach_the_log() {
 
 /// The code of the present step, or of one soon after.
 fn code_of(secret: totp::Secret, ahead: u64) -> String {
-    format!("{:06}", totp::code(&secret, totp::step_at(gec_service::now()) + ahead).unwrap())
+    format!("{:06}", totp::code(&secret, totp::step_at(gec_os::now()) + ahead).unwrap())
 }
 
 fn json_text(value: &impl Encode) -> Value {

@@ -6,12 +6,12 @@ mod tree;
 
 use std::path::Path;
 
+use gec_database::{DatabaseError, Server};
+use gec_os::file::FileError;
 use gec_records::Digest;
 use gec_records::buffer::collect;
 use gec_records::key::{Ed25519, KeyId, PublicKey, Signer};
 use gec_records::scitt::{CoseError, Protected, Sign1, write_receipt};
-use gec_service::database::{DatabaseError, Server};
-use gec_service::file::FileError;
 
 pub use self::routes::router;
 pub use self::store::{Child, StoreError};
@@ -102,7 +102,7 @@ impl Service {
     }
 
     /// Fails if a service is using the SQLite log, and keeps any from starting on it.
-    pub fn lock_store(directory: &Path) -> Result<gec_service::file::Lock, OpenError> {
+    pub fn lock_store(directory: &Path) -> Result<gec_os::file::Lock, OpenError> {
         Store::lock(directory)
     }
 

@@ -13,12 +13,12 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use base64ct::{Base64UrlUnpadded, Encoding};
+use gec_database::DatabaseError;
 use gec_records::Digest;
 use gec_records::key::Ed25519;
 use gec_records::scitt::CoseError;
-use gec_service::database::DatabaseError;
-use gec_service::problem::Problem;
-use gec_service::room::{Room, Workers};
+use gec_transport::budget::{MemoryBudget, Workers};
+use gec_transport::problem::Problem;
 use minicbor::encode::{Encoder, Error, Write};
 use serde_json::{Value, json};
 
@@ -36,12 +36,12 @@ const PAGE: usize = 256;
 #[derive(Clone)]
 struct Shared {
     service: Arc<Service>,
-    room: Room,
+    budget: MemoryBudget,
     workers: Workers,
 }
 
 pub fn router(service: impl Into<Arc<Service>>) -> Router {
-    let room = Room::new(MAX_IN_PROGRESS, "too many large statements are in progress");
+    let budget = MemoryBudget::new(MAX_IN_PROGRESS, "too many large statements are in progress");
     Router::new()
         .route("/entries", get(children).post(register))
         .route("/entries/{id}", get(receipt))
@@ -52,7 +52,7 @@ pub fn router(service: impl Into<Arc<Service>>) -> Router {
         .method_not_allowed_fallback(async || {
             Refusal::plain(StatusCode::METHOD_NOT_ALLOWED, "see the Allow header")
         })
-        .with_state(Shared { service: service.into(), room, workers: Workers::default() })
+        .with_state(Shared { service: service.into(), budget, workers: Workers::default() })
 }
 
 impl Shared {
@@ -69,7 +69,7 @@ async fn register(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Refusal> {
-    let (statement, room) = shared.room.read_body(body, MAX_STATEMENT, BODY_DEADLINE).await?;
+    let (statement, budget) = shared.budget.read_body(body, MAX_STATEMENT, BODY_DEADLINE).await?;
     let media_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
     let media_type = media_type.and_then(|value| value.split(';').next()).unwrap_or_default();
     if !STATEMENT_TYPES.iter().any(|known| known.eq_ignore_ascii_case(media_type.trim())) {
@@ -77,7 +77,7 @@ async fn register(
         return Err(Refusal::plain(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
     }
     let registered = shared.run(move |service| {
-        let _until_the_work_ends = room;
+        let _until_the_work_ends = budget;
         service.register(&statement)
     });
     let (id, receipt) = registered.await?;

@@ -3,13 +3,13 @@
 use std::path::Path;
 use std::sync::Mutex;
 
+use gec_database::{Connection, Database, DatabaseError, Row, Schema, Server, Writes};
+use gec_os::file::{self, Lock};
+use gec_os::lock;
 use gec_records::Digest;
 use gec_records::checkpoint::TreeHead;
 use gec_records::key::Ed25519;
 use gec_records::merkle::{leaf_hash, root_from_path};
-use gec_service::database::{Connection, Database, DatabaseError, Row, Schema, Server, Writes};
-use gec_service::file::{self, Lock};
-use gec_service::lock;
 
 use super::{OpenError, tree};
 

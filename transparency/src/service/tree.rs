@@ -1,9 +1,9 @@
 //! An RFC 9162 tree in the database, as the roots of its whole subtrees. A stored node never
 //! changes.
 
+use gec_database::Connection;
 use gec_records::Digest;
 use gec_records::merkle::node_hash;
-use gec_service::database::Connection;
 
 use super::StoreError;
 

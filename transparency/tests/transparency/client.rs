@@ -6,8 +6,8 @@ use axum::body::Body;
 use axum::http::Response;
 use gec_records::Digest;
 use gec_records::scitt::EntryRule::{self, ServiceRecord, StatementHash};
-use gec_service::http::HttpError;
 use gec_transparency::{Client, ClientError, Progress, Registration};
+use gec_transport::http::HttpError;
 
 use crate::assert_refused;
 use crate::fixtures::*;
@@ -92,7 +92,7 @@ fn a_location_must_stay_on_the_origin() {
     let own = axum::Router::new().fallback(async |headers: axum::http::HeaderMap| {
         at(303, &format!("http://{}/entries/1", headers["host"].to_str().unwrap()))
     });
-    let server = gec_service::server::Background::on_loopback(own).unwrap();
+    let server = gec_transport::server::Background::on_loopback(own).unwrap();
     let client = Client::new(server.url(), None, StatementHash).unwrap();
     assert_eq!(client.submit(b"").unwrap(), pending("/entries/1", 1));
 }

@@ -1,7 +1,7 @@
 //! Keys, statements, and servers on loopback.
 
 use std::collections::VecDeque;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use axum::Router;
@@ -13,8 +13,8 @@ use gec_records::scitt::{
     EntryRule, Receipt, ReceiptError, SAR_CONTENT_TYPE, Sign1, Statement, StatementDigests,
 };
 use gec_records::{Digest, Uuid};
-use gec_service::server::Background;
 use gec_transparency::{Policy, Progress, Registration, Service};
+use gec_transport::server::Background;
 
 use crate::cluster::Database;
 
@@ -96,16 +96,6 @@ pub fn done(progress: Progress) -> Registration {
         Progress::Done(registration) => registration,
         pending => panic!("not registered: {pending:?}"),
     }
-}
-
-/// The path in an environment variable, without which a test does not run.
-pub fn provided(variable: &str) -> Option<PathBuf> {
-    let path = std::env::var_os(variable).map(PathBuf::from);
-    if path.is_none() {
-        assert!(std::env::var_os("GEC_REQUIRE_VECTORS").is_none(), "{variable} is unset");
-        println!("not run: {variable} is unset");
-    }
-    path
 }
 
 pub fn answer(status: u16, headers: &[(&str, &str)], body: &[u8]) -> Response<Body> {

@@ -1,8 +1,8 @@
 use std::fs;
 
+use gec_os::keyfile::{PublicKeyError, public_pem};
 use gec_records::key::Signer;
 use gec_records::scitt::{CoseError, EntryRule, ReceiptError};
-use gec_service::keyfile::{PublicKeyError, public_pem};
 use gec_transparency::{Inspection, Unreadable, inspect};
 
 use crate::fixtures::*;
@@ -90,7 +90,7 @@ fn unreadable_input_gets_no_verdict() {
 
 #[test]
 fn the_published_receipts_get_their_verdicts() {
-    let Some(vectors) = provided("GEC_VECTORS") else { return };
+    let Some(vectors) = crate::needs::outside("GEC_VECTORS") else { return };
     let read = |name: &str| fs::read(vectors.join("scitt").join(name)).unwrap();
     let cases = [
         ("valid-eddsa", true),

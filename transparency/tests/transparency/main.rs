@@ -1,9 +1,11 @@
 mod client;
-#[path = "../../../tests/postgres/cluster.rs"]
+#[path = "../../../tests/support/cluster.rs"]
 mod cluster;
 mod fixtures;
 mod inspect;
 mod issuers;
+#[path = "../../../tests/support/needs.rs"]
+mod needs;
 mod outside;
 mod routes;
 mod service;

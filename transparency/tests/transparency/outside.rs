@@ -6,9 +6,9 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
+use gec_os::keyfile::public_pem;
 use gec_records::Digest;
 use gec_records::scitt::{EntryRule, Statement};
-use gec_service::keyfile::public_pem;
 use gec_transparency::{Client, ClientError, Inspection, inspect};
 use tempfile::tempdir;
 
@@ -47,7 +47,7 @@ impl Drop for Inspeximus {
 
 #[test]
 fn inspeximus_registers_our_statement_as_it_is() {
-    let Some(python) = provided("GEC_PYTHON") else { return };
+    let Some(python) = crate::needs::outside("GEC_PYTHON") else { return };
     let directory = tempdir().unwrap();
     let (_server, url) = Inspeximus::start(&python, directory.path());
     let client = Client::new(&url, None, EntryRule::ServiceRecord).unwrap();
@@ -78,7 +78,7 @@ fn inspeximus_registers_our_statement_as_it_is() {
 
 #[test]
 fn scitt_cose_accepts_our_statements_and_receipts() {
-    let Some(python) = provided("GEC_PYTHON") else { return };
+    let Some(python) = crate::needs::outside("GEC_PYTHON") else { return };
     let directory = tempdir().unwrap();
     let write = |name: &str, bytes: &[u8]| fs::write(directory.path().join(name), bytes).unwrap();
     write("issuer.pem", public_pem(&public(&issuer())).as_bytes());

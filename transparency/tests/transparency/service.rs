@@ -1,10 +1,10 @@
 use std::thread;
 
+use gec_os::file::FileError;
 use gec_records::Digest;
 use gec_records::key::{Ed25519, KeyId};
 use gec_records::merkle::{Range, leaf_hash};
 use gec_records::scitt::{CoseError, Receipt, ReceiptError, Statement};
-use gec_service::file::FileError;
 use gec_transparency::{
     Issuers, OpenError, Policy, RegisterError, Service, StoreError, Unavailable,
 };

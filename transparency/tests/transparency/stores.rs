@@ -2,9 +2,9 @@
 
 use std::thread;
 
+use gec_database::DatabaseError;
 use gec_records::Digest;
 use gec_records::merkle::{Range, leaf_hash};
-use gec_service::database::DatabaseError;
 use gec_transparency::{OpenError, Policy, Service, StoreError};
 use tempfile::tempdir;
 

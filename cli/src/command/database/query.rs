@@ -1,17 +1,17 @@
-//! `gec query`: the view `gec_host.audit_entries`, across instances.
+//! `gec query`: the logs of all the instances on a database.
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use gec_database::Server;
+use gec_host::{Search, StoredLogs};
 use gec_records::event::EventType;
 use gec_records::key::KeyId;
 use gec_records::{Name, Time, Uuid};
-use gec_service::database::{Row, Server};
 use serde_json::{Value, json};
 
-use super::HOSTS;
 use crate::command::{Report, shown, word};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -59,9 +59,10 @@ pub fn run(dir: &Path, arguments: &Arguments) -> Result<Report> {
             "this deployment is on SQLite; give --database, or move it with `gec migrate`",
         )?,
     };
-    let (sql, values) = statement(arguments);
-    let rows = HOSTS.attach(&server)?.all(&sql, values)?;
-    let mut entries = rows.iter().map(entry_of).collect::<Result<Vec<_>>>()?;
+    let Arguments { agent, event_type, instance, session, since, until, after, .. } = *arguments;
+    let limit = arguments.limit + 1;
+    let search = Search { agent, event_type, instance, session, since, until, after, limit };
+    let mut entries = StoredLogs::open(&server)?.search(&search)?;
     let has_more = entries.len() > arguments.limit as usize;
     entries.truncate(arguments.limit as usize);
 
@@ -75,55 +76,6 @@ pub fn run(dir: &Path, arguments: &Arguments) -> Result<Report> {
         (None, count) => format!("{count} entries."),
     });
     Ok(Report::new(lines.join("\n"), json!({"entries": entries, "next": next})))
-}
-
-/// Every value is bound. Only the conditions that are given appear, so that each gets its index.
-fn statement(arguments: &Arguments) -> (String, Vec<String>) {
-    let Arguments { agent, event_type, instance, session, since, until, limit, after, .. } =
-        arguments;
-    fn text(value: &Option<impl ToString>) -> Option<Vec<String>> {
-        value.as_ref().map(|value| vec![value.to_string()])
-    }
-    let conditions = [
-        ("agent_id = ?", text(agent)),
-        ("event_type = ?", text(event_type)),
-        ("instance = ?", text(instance)),
-        ("session_id = ?", text(session)),
-        ("recorded_at >= ?::text::timestamptz", text(since)),
-        ("recorded_at < ?::text::timestamptz", text(until)),
-        (
-            "(recorded_at, instance, sequence) > (?::text::timestamptz, ?, ?::text::bigint)",
-            after.map(|(at, id, sequence)| {
-                vec![at.to_string(), id.to_string(), sequence.to_string()]
-            }),
-        ),
-    ];
-    let mut sql = "SELECT instance, sequence, event_type, session_id, agent_id, entry
-        FROM audit_entries WHERE TRUE"
-        .to_owned();
-    let mut bound = Vec::new();
-    for (condition, values) in conditions {
-        if let Some(values) = values {
-            sql += &format!(" AND {condition}");
-            bound.extend(values);
-        }
-    }
-    (format!("{sql} ORDER BY recorded_at, instance, sequence LIMIT {}", limit + 1), bound)
-}
-
-fn entry_of(row: &Row) -> Result<Value> {
-    let text = |column| row.get::<Option<String>>(column);
-    let entry: Value =
-        serde_json::from_str(&row.get::<String>(5)?).context("a stored entry is not JSON")?;
-    Ok(json!({
-        "instance": text(0)?,
-        "sequence": row.get::<u64>(1)?,
-        "recorded_at": entry["timestamp"],
-        "event_type": text(2)?,
-        "session_id": text(3)?,
-        "agent_id": text(4)?,
-        "entry": entry,
-    }))
 }
 
 fn line_of(entry: &Value) -> String {

@@ -3,17 +3,17 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use gec_os::keyfile;
 use gec_records::event::lifecycle::*;
 use gec_records::json::Encode;
 use gec_records::{Name, Time, Uuid};
-use gec_service::keyfile;
 use serde_json::{Value, json};
 
 use super::{Step, table_of, text};
 use crate::command::inspect::time_or_day;
 use crate::command::request::{Signing, read_text};
 use crate::command::{Report, word};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -1,5 +1,6 @@
 //! What `gec list` can show: where each kind is in the log, and its columns.
 
+use gec_operator::listing::Listing;
 use gec_records::event::EventType;
 use gec_records::request::Collection;
 
@@ -23,17 +24,6 @@ pub enum Kind {
     Clusters,
     /// Each change of the settings. The last is in force
     Settings,
-}
-
-pub struct Listing {
-    pub collection: Collection,
-    pub event_type: Option<EventType>,
-    /// Members of the record. The first identifies it. With none, the whole record is shown.
-    pub columns: &'static [&'static str],
-    /// Later entries that name a row, and the status that each gives it. The last here wins.
-    pub sequels: &'static [(EventType, &'static str)],
-    /// Whether each record bears the GEC's signature.
-    pub is_signed: bool,
 }
 
 impl Kind {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::command::request::Signing;
 use crate::command::{Report, shown};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]

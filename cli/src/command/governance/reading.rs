@@ -1,19 +1,17 @@
 //! Reading the log, a SAR and the disclosure, and acknowledging an alert.
 
-use std::collections::HashMap;
-
 use anyhow::{Context, Result, ensure};
-use gec_client::{Caller, Client};
+use gec_operator::listing::{Reader, entry, is_full_page, record, sequence};
 use gec_records::event::EventType;
 use gec_records::{Digest, Name, Uuid};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::listing::{Kind, Listing};
+use super::listing::Kind;
 use super::{Step, table, table_of, text};
 use crate::command::audit::Scope;
-use crate::command::request::{Signing, is_full_page};
+use crate::command::request::Signing;
 use crate::command::{Report, shown, word};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]
@@ -76,9 +74,9 @@ pub struct List {
 
 pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     match command {
-        Command::List(asked) => list(&Reader::new(deployment, &asked.signing)?, &asked),
+        Command::List(asked) => list(&reader(deployment, &asked.signing)?, &asked),
         Command::Sar { session_id, signing } => {
-            let (reader, id) = (Reader::new(deployment, &signing)?, session_id.to_string());
+            let (reader, id) = (reader(deployment, &signing)?, session_id.to_string());
             let rows = reader.page(&json!({"collection": "sars", "session_id": id}))?;
             let sar = rows.first().map(record).with_context(|| {
                 format!("session {id} has no SAR that you may read; is it closed?")
@@ -95,7 +93,7 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
         Command::Acknowledge { alert_id, signing } => {
             let query = json!({"collection": "entries", "event_type": EventType::AlertFired});
             let (id, mut alert) = (alert_id.to_string(), None);
-            Reader::new(deployment, &signing)?.each(query, |row| {
+            reader(deployment, &signing)?.each(query, |row| {
                 alert = Some(record(row)).filter(|alert| alert["alert_id"] == id).cloned();
                 alert.is_none()
             })?;
@@ -127,82 +125,8 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     }
 }
 
-struct Reader {
-    client: Client,
-    caller: Caller,
-}
-
-impl Reader {
-    fn new(deployment: &Deployment, signing: &Signing) -> Result<Self> {
-        Ok(Self { client: deployment.client()?, caller: signing.caller(deployment)? })
-    }
-
-    fn page(&self, query: &Value) -> Result<Vec<Value>> {
-        let answer = self.client.batch(&self.caller, &[json!({"read": query})])?;
-        answer.result(0)?;
-        answer.rows[0].as_array().cloned().context("the host sent no rows")
-    }
-
-    /// Hands over every row, for as long as `wants_more` says so.
-    fn each(&self, mut query: Value, mut wants_more: impl FnMut(&Value) -> bool) -> Result<()> {
-        query["limit"] = 1000.into();
-        loop {
-            let rows = self.page(&query)?;
-            let Some(last) = rows.last().map(sequence) else { return Ok(()) };
-            ensure!(
-                last >= query["from_sequence"].as_u64().unwrap_or(0),
-                "the host sent rows that were not asked for"
-            );
-            if !rows.iter().all(&mut wants_more) {
-                return Ok(());
-            }
-            query["from_sequence"] = last.saturating_add(1).into();
-        }
-    }
-
-    /// What has since become of each row.
-    fn statuses(&self, listing: &Listing, query: &Value, rows: &[Value]) -> Result<Vec<Value>> {
-        let mut statuses = vec![Value::Null; rows.len()];
-        let (Some(key), Some(first)) = (listing.columns.first(), rows.first()) else {
-            return Ok(statuses);
-        };
-        let mut query = query.clone();
-        query["from_sequence"] = sequence(first).into();
-        // What follows a session's entry is in that session, so the others need not be read.
-        let sessions: Option<Vec<_>> =
-            rows.iter().map(|row| row["payload"]["session"].as_u64()).collect();
-        if let Some(numbers) = sessions {
-            let range = json!({"first": numbers.iter().min(), "last": numbers.iter().max()});
-            query["scope"]["session_range"] = range;
-        }
-        for &(event_type, status) in listing.sequels {
-            query["event_type"] = json!(event_type);
-            let mut latest = HashMap::new();
-            self.each(query.clone(), |row| {
-                latest.insert(record(row)[key].to_string(), sequence(row));
-                true
-            })?;
-            for (row, slot) in rows.iter().zip(&mut statuses) {
-                if latest.get(&record(row)[key].to_string()) > Some(&sequence(row)) {
-                    *slot = status.into();
-                }
-            }
-        }
-        Ok(statuses)
-    }
-}
-
-/// A row is an entry, or an entry and a SAR.
-fn entry(row: &Value) -> &Value {
-    row.get("entry").unwrap_or(row)
-}
-
-fn record(row: &Value) -> &Value {
-    row.get("sar").unwrap_or(&row["payload"]["record"])
-}
-
-fn sequence(row: &Value) -> u64 {
-    entry(row)["sequence"].as_u64().unwrap_or(0)
+fn reader(deployment: &Deployment, signing: &Signing) -> Result<Reader> {
+    Ok(Reader { client: deployment.client()?, caller: signing.caller(deployment)? })
 }
 
 fn list(reader: &Reader, asked: &List) -> Result<Report> {

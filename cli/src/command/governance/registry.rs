@@ -12,8 +12,8 @@ use super::{Step, text};
 use crate::command::inspect::time_or_day;
 use crate::command::request::{Signing, read_text};
 use crate::command::{Report, shown, word};
-use crate::deployment::Deployment;
-use crate::document::Document;
+use gec_audit::document::Document;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]

@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use crate::command::Report;
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]

@@ -1,22 +1,16 @@
 //! `gec policy`.
 
-mod lint;
-mod shape;
-mod source;
-#[cfg(test)]
-mod tests;
 mod trial;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
-use gec_service::file;
+use anyhow::{Context, Result};
+use gec_operator::policy::{self, Finding, Severity};
 use serde_json::json;
 
-use self::source::{Finding, Severity};
 use crate::command::request::read_text;
 use crate::command::{Report, shown};
-use crate::deployment::{Deployment, POLICY_TEXT};
+use gec_operator::deployment::{Deployment, POLICY_TEXT};
 
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]
@@ -49,32 +43,12 @@ pub enum Command {
     },
 }
 
-pub fn run(open: impl Fn() -> Result<Deployment> + Send, command: Command) -> Result<Report> {
-    with_stack(|| check_or_set(open, command))
-}
-
-/// Fails with the first error that `gec policy check` would report.
-pub fn check_for_errors(policies: &str) -> Result<()> {
-    let findings = with_stack(|| Ok(source::examine(policies)?.1))?;
-    let error = findings.into_iter().find(|finding| finding.severity == Severity::Error);
-    error.map_or(Ok(()), |Finding { line, problem, .. }| Err(anyhow!("line {line}: {problem}")))
-}
-
-/// Cedar recurses on a policy's nesting, so it gets the stack that it has in the enclave.
-fn with_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(gec_runtime::STACK_BYTES);
-        let outcome = thread.spawn_scoped(scope, work)?.join();
-        outcome.map_err(|_| anyhow!("Cedar could not handle the policy"))?
-    })
-}
-
-fn check_or_set(open: impl Fn() -> Result<Deployment>, command: Command) -> Result<Report> {
+pub fn run(open: impl Fn() -> Result<Deployment>, command: Command) -> Result<Report> {
     let (Command::Check { file, .. } | Command::Set { file, .. }) = &command;
     let path =
         file.clone().map_or_else(|| open().map(|deployment| deployment.path(POLICY_TEXT)), Ok)?;
     let (policies, name) = (read_text(&path)?, path.display());
-    let (cedar, findings) = source::examine(&policies).with_context(|| name.to_string())?;
+    let findings = policy::examine(&policies).with_context(|| name.to_string())?;
     let mut text = String::new();
     for Finding { line, severity, policy, problem } in &findings {
         let finding = format!("{name}: line {line}: {severity} in `{policy}`: {problem}");
@@ -96,10 +70,7 @@ fn check_or_set(open: impl Fn() -> Result<Deployment>, command: Command) -> Resu
             text += "WARNING: it is in force with these errors, and a `forbid` that fails denies. \
                      --strict refuses such a policy.\n";
         }
-        let deployment = open()?;
-        let _pause = deployment.pause()?;
-        let (version, hash) = deployment.sign_policy(&policies)?;
-        file::write(deployment.path(POLICY_TEXT), policies)?;
+        let (version, hash) = policy::put_in_force(&open()?, &policies)?;
         return Ok(Report::new(
             format_args!("{text}Signed policy {hash}."),
             json!({"version": version, "cedar_policy_hash": hash.to_string(), "findings": findings}),
@@ -108,7 +79,7 @@ fn check_or_set(open: impl Fn() -> Result<Deployment>, command: Command) -> Resu
     let is_sound = findings.iter().all(|finding| finding.severity == Severity::Warning && !strict);
     let done = is_sound.then(|| format!("{name} is a valid policy set."));
     text.extend(done.iter().map(|done| format!("{done}\n")));
-    let tried = trial.decide(&cedar)?;
+    let tried = trial.decide(&policies)?;
     text.extend(tried.iter().map(|tried| tried.text.as_str()));
     let holds = is_sound && tried.as_ref().is_none_or(|tried| tried.holds);
     let json = json!({"done": done, "findings": findings, "notes": notes, "trial": tried.map(|tried| tried.json)});

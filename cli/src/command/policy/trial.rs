@@ -1,17 +1,16 @@
 //! A request made up on the command line, for the enclave's evaluator to decide.
 
 use anyhow::{Context, Result, ensure};
-use gec_core::Question;
-use gec_records::event::session::{BasisType, CedarOutcome, HemUrgency, Idp};
+use gec_operator::policy;
+use gec_records::event::session::{BasisType, CedarOutcome, HemUrgency};
 use gec_records::json::{Json, Kind};
 use gec_records::{Name, Time, Uuid};
-use gec_runtime::cedar::Cedar;
 use serde_json::{Value, json};
 
 use crate::command::inspect::time_or_day;
 use crate::command::request::read_text;
 use crate::command::{Report, word};
-use crate::document::Document;
+use gec_audit::document::Document;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "A request to try")]
@@ -57,38 +56,25 @@ pub struct Trial {
 
 impl Trial {
     /// None if no request was given.
-    pub fn decide(&self, cedar: &Cedar) -> Result<Option<Report>> {
+    pub fn decide(&self, policies: &str) -> Result<Option<Report>> {
         let Some(action) = self.action else { return Ok(None) };
         ensure!(!action.has_wildcard(), "--action is one action, so it cannot end in *");
-        let (now, id) = (self.at.unwrap_or_else(gec_service::now), gec_client::new_uuid());
-        let (so_id, id) = (self.object.unwrap_or(id), id.to_string());
-        let idp = json!({
-            "idp_id": id,
-            "session_id": id,
-            "mandate_id": id,
-            "so_id": so_id.to_string(),
-            "step_sequence": self.step,
-            "requested_action": action,
-            "hem_urgency": self.urgency,
-            "timestamp": now.to_string(),
-            "declared_goal": self.goal.as_ref().map(|goal| json!({"goal_id": id, "description": goal})),
-            "reasoning_basis": self.reasoning.map(|kind| json!({"type": kind, "description": ""})),
-            "confidence_level": self.confidence,
-            "metadata": self.metadata.as_deref().map(metadata).transpose()?,
-        });
-        let mut canonical = Vec::new();
-        let idp: Idp<'_> = Json::parse(idp.to_string().as_bytes(), &mut canonical)?.decode()?;
-        let verdict = cedar.decide(&Question {
-            agent_id: self.agent,
+        let verdict = policy::Trial {
             action,
-            so_id,
+            agent: self.agent,
+            metadata: self.metadata.as_deref().map(metadata).transpose()?,
+            object: self.object,
             so_type_id: self.so_type_id,
             state: self.state,
-            mission_ref: self.mission,
-            now,
-            idp: Some(&idp),
-            constraints: ["", ""],
-        });
+            mission: self.mission,
+            goal: self.goal.clone(),
+            reasoning: self.reasoning,
+            confidence: self.confidence,
+            urgency: self.urgency,
+            step: self.step,
+            at: self.at,
+        }
+        .decide(policies)?;
         let missed = self.expect.filter(|expected| *expected != verdict.outcome);
         let remark = missed.map(|expected| format!(", but {expected} was expected"));
         let text =
@@ -110,5 +96,8 @@ fn metadata(given: &str) -> Result<Value> {
         None => Document::parse("--metadata".as_ref(), given.to_owned()),
     }?;
     let is_object = Json::assume_canonical(&document.canonical)?.kind() == Kind::Object;
-    is_object.then(|| document.value()).context("--metadata must be a JSON object")?
+    is_object
+        .then(|| document.value())
+        .context("--metadata must be a JSON object")?
+        .map_err(Into::into)
 }

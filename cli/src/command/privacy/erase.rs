@@ -1,13 +1,13 @@
 //! `gec erase`.
 
-use anyhow::{Context, Result, ensure};
-use gec_client::{Caller, Client};
+use anyhow::Result;
+use gec_operator::privacy::{Erasure, erase};
 use serde_json::json;
 
 use super::{counted, subject};
 use crate::command::Report;
 use crate::command::request::Signing;
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -22,18 +22,10 @@ pub struct Arguments {
 
 pub(super) fn run(deployment: &Deployment, asked: Arguments) -> Result<Report> {
     let subject = subject(asked.subject)?;
-    erase(&deployment.client()?, &asked.signing.caller(deployment)?, &subject, &asked.reason)
-}
-
-/// The counts come from the record that the enclave signed, and not from the host.
-pub fn erase(client: &Client, operator: &Caller, subject: &str, reason: &str) -> Result<Report> {
-    let answer =
-        client.batch(operator, &[json!({"erase": {"subject": subject, "reason": reason}})])?;
-    let (id, record) = (&answer.result(0)?["erasure_id"], &answer.rows[0][0]["payload"]["record"]);
-    ensure!(record["erasure_id"] == *id, "the host sent no proof that erasure {id} is complete");
-    client.check_record(record).context("the proof of the erasure")?;
-    let count = |name| record[name].as_u64().context("the host sent another record as the proof");
-    let (destroyed, withheld) = (count("keys_destroyed")?, count("keys_withheld")?);
+    let (client, operator) = (deployment.client()?, asked.signing.caller(deployment)?);
+    let Erasure { keys_destroyed: destroyed, keys_withheld: withheld, proof: record } =
+        erase(&client, &operator, &subject, &asked.reason)?;
+    let id = &record["erasure_id"];
 
     let mut text =
         format!("Erasure {} destroyed {}.", crate::command::shown(id), counted(destroyed, "key"));

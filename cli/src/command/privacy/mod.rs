@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 
 use super::Report;
 use super::request::read_text;
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -1,12 +1,13 @@
 //! `gec personal-data`.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use gec_operator::privacy;
 use gec_records::{Name, Time, Uuid};
 use serde_json::{Value, json};
 
-use crate::command::request::{Signing, is_full_page};
+use crate::command::request::Signing;
 use crate::command::{Report, shown};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -54,7 +55,7 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     match command {
         Command::Grant { reader, hours, signing } => {
             // The enclave's clock may be behind ours, and it allows 90 days by its own.
-            let expiry = gec_service::now().plus_seconds((hours * 3600).min(2160 * 3600 - 300));
+            let expiry = gec_os::now().plus_seconds((hours * 3600).min(2160 * 3600 - 300));
             let text = format!("`{reader}` may read personal data until {expiry}.");
             Ok(Report::new(text, grant(signing, reader, expiry)?))
         }
@@ -65,32 +66,14 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
         Command::Read { sequence, session, purpose, signing } => {
             let session_id = session.map(|id| id.to_string());
             let asked = json!({"sequence": sequence, "session_id": session_id, "purpose": purpose});
-            let entries = read(deployment, &signing, asked)?;
+            let entries = privacy::read_originals(
+                &deployment.client()?,
+                &signing.caller(deployment)?,
+                asked,
+            )?;
             let lines: String = entries.iter().map(describe).collect();
             let text = if lines.is_empty() { "No envelope is there." } else { &lines };
             Ok(Report::new(text, json!({"entries": entries})))
-        }
-    }
-}
-
-fn read(deployment: &Deployment, signing: &Signing, mut asked: Value) -> Result<Vec<Value>> {
-    let (client, reader, mut entries) =
-        (deployment.client()?, signing.caller(deployment)?, Vec::new());
-    loop {
-        let answer = client.batch(&reader, &[json!({"read_personal_data": asked})])?;
-        answer.result(0)?;
-        let page = answer.rows[0].as_array().context("the host sent no rows")?;
-        entries.extend_from_slice(page);
-        let is_full = is_full_page(page, 1000);
-        match page.last().and_then(|last| last["sequence"].as_u64()) {
-            Some(last)
-                if is_full
-                    && asked["sequence"].is_null()
-                    && Some(last) >= asked["from_sequence"].as_u64() =>
-            {
-                asked["from_sequence"] = last.saturating_add(1).into()
-            }
-            _ => return Ok(entries),
         }
     }
 }

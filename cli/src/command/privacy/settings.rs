@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::command::request::Signing;
 use crate::command::{Report, shown, word};
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

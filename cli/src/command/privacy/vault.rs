@@ -1,12 +1,13 @@
 //! `gec vault`.
 
 use anyhow::{Context, Result};
+use gec_operator::privacy;
 use gec_vault::{KeyAge, Status, Vault};
 use indicatif::ProgressBar;
 
 use super::counted;
 use crate::command::Report;
-use crate::deployment::Deployment;
+use gec_operator::deployment::Deployment;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -26,7 +27,7 @@ pub enum Command {
 }
 
 pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
-    let now = gec_service::now;
+    let now = gec_os::now;
     let done = match command {
         Command::Status => return status(deployment),
         Command::Rotate => {
@@ -48,21 +49,15 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     Ok(Report::new(format_args!("{done}\n\n{text}"), json))
 }
 
-/// The host boots again afterwards, and logs what was done.
 fn change(deployment: &Deployment, begin: impl FnOnce(&mut Vault) -> Result<()>) -> Result<()> {
-    let _pause = deployment.pause()?;
-    let mut vault = Vault::open(&deployment.vault(), gec_service::now())?;
-    begin(&mut vault)?;
     let progress = ProgressBar::new_spinner().with_message("Rewrapping the data keys");
-    while vault.rewrap(gec_service::now())? {
-        progress.tick();
-    }
+    let changed = privacy::change_vault(deployment, begin, || progress.tick());
     progress.finish_and_clear();
-    Ok(())
+    changed
 }
 
 fn status(deployment: &Deployment) -> Result<Report> {
-    let status = Status::read(&deployment.vault(), gec_service::now())?;
+    let status = Status::read(&deployment.vault(), gec_os::now())?;
     let age = |key: &Option<KeyAge>| match key {
         None => "none until the host first starts".into(),
         Some(KeyAge { id, age_days, rotates_at, is_overdue, .. }) => {

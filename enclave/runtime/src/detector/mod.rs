@@ -1,4 +1,4 @@
-//! Finds personal data in free text (ACGP-5 4.2). docs/privacy.md says what it misses.
+//! Finds personal data in free text (ACGP-5 4.2). docs/guides/privacy.md says what it misses.
 
 mod address;
 mod number;

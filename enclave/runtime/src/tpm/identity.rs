@@ -13,19 +13,10 @@ use tss_esapi::structures::{
 };
 use tss_esapi::traits::Marshall;
 
-use super::{PASSWORD, Tpm, TpmError, create_primary, restricted_key};
+use super::{Identity, PASSWORD, Tpm, TpmError, create_primary, restricted_key};
 
 const EK_ALGORITHM: AsymmetricAlgorithmSelection =
     AsymmetricAlgorithmSelection::Rsa(RsaKeyBits::Rsa2048);
-
-/// What a verifier needs to enrol this TPM.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
-    /// The manufacturer's certificate for the RSA-2048 EK, in DER.
-    pub ek_certificate: Vec<u8>,
-    /// The AK's `TPMT_PUBLIC`.
-    pub ak_public: Vec<u8>,
-}
 
 impl Tpm {
     pub fn identity(&mut self) -> Result<Identity, TpmError> {

@@ -4,6 +4,7 @@
 //! protection (`noDA`). Otherwise every hard kill would count as a wrong guess, and a few would
 //! lock the TPM out.
 
+mod attester;
 mod counter;
 mod identity;
 mod quote;
@@ -22,9 +23,10 @@ use tss_esapi::structures::{PcrSelectionList, PcrSlot, Public, SymmetricDefiniti
 use tss_esapi::{Context, TctiNameConf, WrapperErrorKind};
 
 pub use counter::BOOT_COUNTER_INDEX;
-pub use identity::Identity;
 pub use quote::{QUOTED_PCRS, Quote};
 pub use seal::{MAX_SECRET_LEN, SEALED_PCRS};
+
+pub use crate::attester::Identity;
 
 const DEVICE: &str = "device:/dev/tpmrm0";
 const EVENT_LOG: &str = "/sys/kernel/security/tpm0/binary_bios_measurements";

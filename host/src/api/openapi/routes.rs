@@ -53,7 +53,7 @@ pub(super) fn problems(all: &mut Definitions) -> Value {
         let names: Vec<_> = codes.iter().map(|code| format!("`{code}`")).collect();
         let mut schema = bodies::problem(all);
         schema["properties"] = json!({"status": {"const": status}, "code": {"enum": codes}});
-        let body = content(gec_service::problem::CONTENT_TYPE, schema);
+        let body = content(gec_transport::problem::CONTENT_TYPE, schema);
         let mut response = json!({"description": names.join(", "), "content": body});
         if matches!(status, 429 | 503) {
             response["headers"] = json!({"Retry-After": {

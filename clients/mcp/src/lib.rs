@@ -1,0 +1,51 @@
+//! Governs the tool calls of an MCP server.
+//!
+//! [`run`] stands between a client on standard input and output and a server that it starts. It
+//! forwards a `tools/call` only under a permit, and all else as it came.
+
+mod call;
+mod failure;
+mod pending;
+mod pool;
+mod protocol;
+mod relay;
+mod server;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use gec_client::Agent;
+pub use gec_client::{Credentials, CredentialsError};
+pub use protocol::action::{Namespace, TOOL_ACTIONS};
+pub use relay::run;
+
+#[derive(Clone)]
+pub struct Options {
+    pub credentials: PathBuf,
+    /// The server's program and its arguments.
+    pub command: Vec<OsString>,
+    pub namespace: Option<Namespace>,
+    /// How long the GEC has to answer.
+    pub timeout: Duration,
+    /// How long a session may be idle. A tool that is running does not keep it open.
+    pub session_timeout: Duration,
+    pub require_hardware: bool,
+}
+
+impl Options {
+    /// Reads the credentials afresh, so that a renewed mandate needs no restart.
+    fn agent(&self) -> Result<Agent, CredentialsError> {
+        let mut agent = Agent::load(&self.credentials)?;
+        agent.require_hardware = self.require_hardware;
+        Ok(agent)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Credentials(#[from] CredentialsError),
+    #[error("cannot start the server {program:?}: {cause}")]
+    Start { program: OsString, cause: std::io::Error },
+}

@@ -1,0 +1,197 @@
+//! Adding an agent: a principal, an object, a mandate, and one file that holds them.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use gec_client::{Caller, Client, Credentials, Error, MandateTerms};
+use gec_gateway::TOOL_ACTIONS;
+use gec_os::file;
+use gec_records::event::registry::Role;
+use gec_records::outcome::Code;
+use gec_records::{Name, Time, Uuid};
+use serde_json::{Value, json};
+
+use crate::deployment::Deployment;
+
+const TYPE: &str = "gec/tools/1";
+const LIMIT: u64 = 8 << 20;
+
+pub struct Add {
+    pub name: Name,
+    /// The human who decides its escalations, and how many seconds they have.
+    pub approver: Option<(Name, u64)>,
+    /// How long the mandate lasts.
+    pub days: u64,
+    /// Where to write the credentials.
+    pub out: PathBuf,
+}
+
+pub struct Added {
+    pub object: Uuid,
+    pub object_type: Name,
+    pub expires_at: Time,
+    /// Whether `out` held earlier credentials of this agent.
+    pub renewed: bool,
+    pub approver: Option<String>,
+    /// The approver that it had before, if that was another.
+    pub replaced_approver: Option<String>,
+}
+
+struct Registrar<'a> {
+    deployment: &'a Deployment,
+    client: Client,
+    operator: Caller,
+}
+
+/// Registers an agent, or renews its credentials.
+pub fn add(
+    deployment: &Deployment,
+    client: Client,
+    operator: Caller,
+    asked: &Add,
+) -> Result<Added> {
+    let (name, out) = (asked.name, &asked.out);
+    ensure!(
+        asked.approver.is_none_or(|(human, _)| human != name),
+        "an agent cannot be its own approver"
+    );
+    let (registrar, instance) =
+        (Registrar { deployment, client, operator }, deployment.instance()?);
+    let earlier = earlier(out, name, &instance.to_string())?;
+
+    let agent = registrar.agent(name)?;
+    let so_type_id = match (&earlier, asked.approver) {
+        (Some(earlier), None) => earlier.object_type.parse()?,
+        (_, approver) => registrar.object_type(approver)?,
+    };
+    let so_id: Uuid = match earlier.as_ref().filter(|it| it.object_type == so_type_id.as_str()) {
+        Some(earlier) => earlier.object.parse()?,
+        None => {
+            let created = registrar.call(json!({"create_object": {"so_type_id": so_type_id}}))?;
+            created["id"].as_str().unwrap_or_default().parse()?
+        }
+    };
+    let seconds = asked.days * 86_400;
+    let terms = MandateTerms {
+        agent_id: name,
+        agent_key: agent.public_key(),
+        so_id,
+        so_type_id,
+        actions: &[TOOL_ACTIONS],
+        mission_ref: None,
+        seconds,
+    };
+    let credentials = Credentials {
+        version: Credentials::VERSION,
+        agent: name.to_string(),
+        url: deployment.config.host.url.clone(),
+        ca: Some(file::read_text(deployment.ca(), LIMIT)?),
+        trust: serde_json::from_str(&deployment.trust_text()?)?,
+        key: file::read_text(deployment.key_path(name), LIMIT)?,
+        object: so_id.to_string(),
+        object_type: so_type_id.to_string(),
+        mandate: registrar.operator.mandate(instance, &terms),
+    };
+    credentials.write(out)?;
+
+    let approver = approver_of(so_type_id.as_str());
+    let before = earlier.as_ref().and_then(|earlier| approver_of(&earlier.object_type));
+    Ok(Added {
+        object: so_id,
+        object_type: so_type_id,
+        expires_at: gec_os::now().plus_seconds(seconds),
+        renewed: earlier.is_some(),
+        approver: approver.map(str::to_owned),
+        replaced_approver: before.filter(|before| Some(*before) != approver).map(str::to_owned),
+    })
+}
+
+/// The credentials that are being renewed. No other file is replaced.
+fn earlier(out: &Path, name: Name, instance: &str) -> Result<Option<Credentials>> {
+    if !out.exists() {
+        return Ok(None);
+    }
+    let kept = || format!("{} exists and is kept; choose another file with --out", out.display());
+    let earlier = Credentials::read(out).with_context(kept)?;
+    let is_ours =
+        earlier.agent == name.as_str() && earlier.trust["gec_instance_ids"][0] == instance;
+    ensure!(is_ours, "{}: it is for another agent or deployment", kept());
+    Ok(Some(earlier))
+}
+
+fn approver_of(so_type_id: &str) -> Option<&str> {
+    so_type_id.strip_prefix(TYPE)?.rsplit_once('/')?.0.strip_prefix('/')
+}
+
+fn is(error: &Error, code: Code) -> bool {
+    error.code() == Some(code.as_str())
+}
+
+impl Registrar<'_> {
+    fn call(&self, operation: Value) -> Result<Value, Error> {
+        self.client.call(&self.operator, operation)
+    }
+
+    /// Returns the GEC's refusal if the name is taken.
+    fn principal(&self, id: Name, role: Role) -> Result<Option<Error>> {
+        let path = self.deployment.key_path(id);
+        let is_new = !path.exists();
+        let key = crate::principal::with_key(self.deployment, id)?.jwk();
+        let principal = json!({"principal_id": id, "principal_type": role, "key": key});
+        match self.call(json!({"register_principal": principal})) {
+            Err(taken) if is(&taken, Code::Conflict) => {
+                // The name has some other key, so this one would only mislead.
+                is_new.then(|| std::fs::remove_file(&path)).transpose()?;
+                Ok(Some(taken))
+            }
+            registered => Ok(registered.map(|_| None)?),
+        }
+    }
+
+    fn agent(&self, name: Name) -> Result<Caller> {
+        let Some(taken) = self.principal(name, Role::Agent)? else {
+            return self.deployment.caller(name, None);
+        };
+        // Only an agent that has this key gets as far as having its mandate refused.
+        let probe = json!({"open_session": {"mandate": ""}});
+        let agent = self.deployment.caller(name, None).ok();
+        match agent.as_ref().map(|agent| self.client.call(agent, probe)).zip(agent) {
+            Some((Err(error), agent)) if is(&error, Code::MandateInvalid) => Ok(agent),
+            Some((Err(error), _))
+                if !is(&error, Code::Forbidden) && !is(&error, Code::Unauthenticated) =>
+            {
+                Err(error.into())
+            }
+            _ => Err(taken)
+                .with_context(|| format!("`{name}` is not an agent whose key is in keys/")),
+        }
+    }
+
+    /// A type never changes and an instance has few, so agents with one approver share one.
+    fn object_type(&self, approver: Option<(Name, u64)>) -> Result<Name> {
+        let id =
+            approver.map_or(TYPE.into(), |(human, seconds)| format!("{TYPE}/{human}/{seconds}"));
+        let id = Name::new(&id).context("the approver's name is too long for a type's id")?;
+        approver.map(|(human, _)| self.principal(human, Role::Hem)).transpose()?;
+        let chain = approver
+            .map(|(human, seconds)| json!({"principal_id": human, "timeout_seconds": seconds}));
+        let registered = self.call(json!({"register_object_type": {
+            "so_type_id": id,
+            "state_machine": {
+                "states": ["ready"],
+                "initial_state": "ready",
+                "transitions": [{"from": "ready", "cedar_action": TOOL_ACTIONS, "to": "ready"}],
+            },
+            "designation_chain": Vec::from_iter(chain),
+            // Silence refuses the one call, and leaves the mandate standing.
+            "timeout_disposition": "SUSPEND",
+        }}));
+        match registered {
+            // The other conflict, an approver who is an auditor, does not name the type.
+            Err(error) if is(&error, Code::Conflict) && error.to_string().contains(id.as_str()) => {
+                Ok(id)
+            }
+            registered => Ok(registered.map(|_| id)?),
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Replacing keys and certificates.
+
+use anyhow::{Context, Result, ensure};
+use gec_os::{file, keyfile};
+use gec_records::Time;
+use gec_records::anchors::TransparencyService;
+use gec_records::attestation::{Order, OrderKind};
+use gec_records::json::Encode;
+use gec_records::key::{KeyId, PublicKey};
+
+use super::{order, remove};
+use crate::deployment::*;
+use crate::services::{await_release, with_verifier};
+
+#[derive(Clone, Copy)]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
+pub enum Holder {
+    Gec,
+    Operator,
+    Verifier,
+    Transparency,
+}
+
+/// Returns the new key. The GEC makes its own, at its next boot.
+pub fn rotate(deployment: &Deployment, holder: Holder) -> Result<Option<KeyId>> {
+    let _pause = deployment.pause()?;
+    match holder {
+        Holder::Gec => {
+            // Without evidence, only the operator's word tells a successor from an impostor.
+            if deployment.config.platform == Platform::Process {
+                order(deployment, OrderKind::ReplaceMachine, "the key was rotated", |order| order)?;
+            }
+            remove(deployment.files().sealed_key()).map(|()| None)
+        }
+        Holder::Operator => rotate_operator_key(deployment).map(Some),
+        Holder::Verifier => rotate_service_key(deployment, true).map(Some),
+        Holder::Transparency => rotate_service_key(deployment, false).map(Some),
+    }
+}
+
+/// Makes a new certificate under a new CA, for this machine and `names`.
+pub fn renew_tls(deployment: &Deployment, names: &[String]) -> Result<()> {
+    let _pause = deployment.pause()?;
+    // A running host would boot again, and not believe its own verifier.
+    let host =
+        gec_transport::http::Client::new(&deployment.config.host.url, Some(&deployment.ca()));
+    let is_up = host.is_ok_and(|host| host.get("/healthz").is_ok());
+    ensure!(!is_up, "stop the deployment first");
+    deployment.make_certificates(names)
+}
+
+/// Returns the key that it declared, by default the one in use. That one is replaced too.
+pub fn declare_compromise(
+    deployment: &Deployment,
+    key_id: Option<KeyId>,
+    since: Time,
+    reason: &str,
+) -> Result<KeyId> {
+    let _pause = deployment.pause()?;
+    let status =
+        with_verifier(deployment, |verifier| Ok(verifier.status(deployment.instance()?)?))?;
+    let newest = status.keys.last().context("the instance has no key")?.key_id;
+    let key_id = key_id.unwrap_or(newest);
+    let is_witnessed = key_id != newest || deployment.files().head()? == Some(status.witnessed);
+    ensure!(
+        is_witnessed,
+        "the end of the log is not witnessed, and could not be afterwards; run `gec up` \
+                 first"
+    );
+    order(deployment, OrderKind::DeclareCompromise, reason, |order| Order {
+        key_id: key_id.into(),
+        compromised_at: since.into(),
+        ..order
+    })?;
+    if key_id == newest {
+        remove(deployment.files().sealed_key())?;
+    }
+    Ok(key_id)
+}
+
+/// A failure part way is mended by running it again.
+fn rotate_operator_key(deployment: &Deployment) -> Result<KeyId> {
+    let (_, policies) = deployment.signed_policy().context("the signed policy cannot be read")?;
+    let path = deployment.key_path(gec_records::request::ROOT_OPERATOR);
+    let new = path.with_extension("new");
+    remove(new.clone())?;
+    let key = keyfile::create(&new)?.public();
+    deployment.trust("operator_keys", &key)?;
+    std::fs::rename(new, &path)?;
+    file::sync_directory(deployment.path("keys"))?;
+    deployment.edit(ANCHORS, |anchors| anchors["operator"] = key.to_string().into())?;
+    deployment.sign_policy(&policies)?;
+    if deployment.config.platform != Platform::Process {
+        deployment.replace_image(&deployment.path(IMAGE).join(RUNTIME))?;
+    }
+    Ok(key.id())
+}
+
+/// The key is trusted before it is used, so a crash part way leaves a deployment that this command
+/// mends.
+fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<KeyId> {
+    let service = if is_verifier { VERIFIER } else { TRANSPARENCY };
+    let (path, new) =
+        (deployment.service_key(service), deployment.service_key(service).with_extension("new"));
+    ensure!(path.exists(), "the {service}'s key is not in this deployment; run this where it is");
+    remove(new.clone())?;
+    let key = keyfile::create(&new)?.public();
+    let (list, member, trusted) = match is_verifier {
+        true => ("verifier_keys", "verifier", key.to_json()),
+        false => {
+            let with_key = |old: &TransparencyService<'_>| {
+                TransparencyService { key: PublicKey::Ed25519(key), ..*old }.to_json()
+            };
+            (
+                "transparency_services",
+                "transparency",
+                deployment.with_anchors(|anchors| with_key(&anchors.transparency))?,
+            )
+        }
+    };
+    deployment.trust(list, &gec_records::json::Json::assume_canonical(&trusted)?)?;
+    let anchor = serde_json::from_slice(&trusted)?;
+    let old_anchors = std::fs::read(deployment.path(ANCHORS))?;
+    deployment.edit(ANCHORS, |anchors| anchors[member] = anchor)?;
+    if deployment.config.platform != Platform::Process
+        && let Err(error) = deployment.replace_image(&deployment.path(IMAGE).join(RUNTIME))
+    {
+        file::write(deployment.path(ANCHORS), old_anchors)?;
+        return Err(error);
+    }
+    let old = std::fs::File::open(&path)?;
+    std::fs::rename(new, &path)?;
+    file::sync_directory(deployment.path(service))?;
+    // The enclave must not meet the old key, so the host stays paused until it is out of use.
+    await_release(old).map(|()| key.id())
+}

@@ -1,0 +1,119 @@
+//! The steps that change what the enclave boots with. Each pauses a running host, which then boots
+//! again by itself. On a stopped deployment they take effect at its next start.
+
+mod keys;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use gec_records::attestation::{Order, OrderKind};
+use gec_records::checkpoint::TreeHead;
+use gec_records::json::{Encode, Omit, Text};
+use gec_records::jws::{self, TokenType};
+use gec_records::{Base64, Digest};
+use serde_json::Value;
+
+pub use self::keys::{Holder, declare_compromise, renew_tls, rotate};
+use crate::deployment::*;
+use crate::services::with_verifier;
+
+/// Builds an image of `runtime`, by default the one beside this program, and approves it.
+pub fn upgrade_image(
+    deployment: &Deployment,
+    runtime: Option<&Path>,
+    withdraw_others: bool,
+) -> Result<()> {
+    ensure!(deployment.config.platform != Platform::Process, "the `process` platform has no image");
+    let runtime = runtime.map_or_else(runtime_path, |path| Ok(path.into()))?;
+    let _pause = deployment.pause()?;
+    let corim: Value =
+        serde_json::from_slice(&Base64::Plain(&deployment.replace_image(&runtime)?).to_json())?;
+    deployment.edit(TRUST, |trust| {
+        for image in trust["images"].as_array_mut().into_iter().flatten() {
+            if withdraw_others && image["corim"] != corim && image["withdrawn_at"].is_null() {
+                image["withdrawn_at"] = gec_os::now().to_string().into();
+            }
+        }
+    })
+}
+
+/// Has the verifier certify one successor key from another machine.
+pub fn replace_machine(deployment: &Deployment, reason: &str) -> Result<()> {
+    let _pause = deployment.pause()?;
+    order(deployment, OrderKind::ReplaceMachine, reason, |order| order)?;
+    if deployment.config.platform == Platform::Qemu && deployment.config.host.tpm_device.is_none() {
+        if deployment.path(TPM).exists() {
+            std::fs::rename(
+                deployment.path(TPM),
+                deployment.path(format!("tpm.replaced-{}", gec_os::now().millis())),
+            )?;
+        }
+        deployment.manufacture_tpm()?;
+    }
+    remove(deployment.files().sealed_key())
+}
+
+pub struct Loss {
+    /// How many entries are left.
+    pub remaining: u64,
+    /// If not, only the database shows the loss.
+    pub was_witnessed: bool,
+}
+
+/// Goes on from the log that is left. With `cut_at_damage`, what follows any damage is given up too.
+pub fn declare_loss(deployment: &Deployment, reason: &str, cut_at_damage: bool) -> Result<Loss> {
+    let (pause, files) = (deployment.pause()?, deployment.files());
+    if cut_at_damage {
+        files.cut_at_damage(&pause)?;
+    }
+    let head =
+        files.head().context("nothing was declared; without a backup, use --cut-at-damage")?;
+    let remaining = head.unwrap_or(TreeHead { size: 0, root: Digest::of(&[]) });
+    let ordered = order(deployment, OrderKind::DeclareLoss, reason, |order| Order {
+        remaining: remaining.into(),
+        ..order
+    });
+    // The verifier takes no order about entries that it never saw.
+    let is_only_in_database = |refusal: &anyhow::Error| -> Result<bool> {
+        let was_unseen = refusal.to_string().contains(gec_kia_verifier::NOTHING_WITNESSED_IS_LOST);
+        let Some(server) = deployment.database()?.filter(|_| was_unseen) else { return Ok(false) };
+        Ok(files.missing_from_journal(&server, &pause)? > 0)
+    };
+    let was_witnessed = match ordered {
+        Ok(()) => true,
+        Err(refusal) if is_only_in_database(&refusal)? => false,
+        Err(refusal) => return Err(refusal),
+    };
+    files.declare_loss(remaining.size)?;
+    [files.snapshot(), files.checkpoint()].into_iter().try_for_each(remove)?;
+    Ok(Loss { remaining: remaining.size, was_witnessed })
+}
+
+fn order<'a>(
+    deployment: &Deployment,
+    kind: OrderKind,
+    reason: &'a str,
+    complete: impl FnOnce(Order<'a>) -> Order<'a>,
+) -> Result<()> {
+    let order = complete(Order {
+        kind,
+        jti: gec_client::new_uuid(),
+        iat: gec_os::now().seconds(),
+        gec_instance_id: deployment.instance()?,
+        reason: Text::new(reason),
+        key_id: Omit::NONE,
+        compromised_at: Omit::NONE,
+        remaining: Omit::NONE,
+    });
+    let token = jws::token(TokenType::Order, None, &order, &deployment.operator()?.signer);
+    with_verifier(deployment, |verifier| Ok(verifier.order(&token)?))
+}
+
+fn remove(path: PathBuf) -> Result<()> {
+    match std::fs::remove_file(&path) {
+        Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+            Err(error).with_context(|| path.display().to_string())
+        }
+        _ => Ok(()),
+    }
+}

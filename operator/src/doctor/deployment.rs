@@ -1,0 +1,166 @@
+//! What can be wrong with a deployment.
+
+use std::net::{SocketAddr, TcpListener};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use gec_attestation::x509::Certificate;
+use gec_os::file;
+use gec_qemu::Image;
+use gec_records::Time;
+use gec_records::jws::Jws;
+use gec_transport::http;
+use gec_transport::tls::TlsFiles;
+
+use super::{Findings, Status, note, ok};
+use crate::deployment::*;
+use crate::policy::check_for_errors;
+
+type Outcome = Result<(Status, String)>;
+
+/// The enclave refuses a request that is dated further ahead than this.
+const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
+const EXPIRY_NOTICE_DAYS: u64 = 30;
+
+pub(super) fn examine(deployment: &Deployment, findings: &mut Findings) {
+    findings.add(CONFIG, ok(deployment.path(CONFIG).display()));
+    for name in [TRUST, ANCHORS] {
+        findings.add(name, deployment.read_json(name).and_then(|_| ok("well formed")));
+    }
+    findings.add("policy", policy(deployment));
+    findings.add("keys", keys(deployment));
+    findings.add("certificate", certificate(deployment));
+    if deployment.config.platform != Platform::Process {
+        findings.add("image", image(deployment));
+    }
+    findings.add("clock", clock(deployment));
+
+    let Config { host, verifier, transparency, .. } = &deployment.config;
+    let ca = |ca: &Option<PathBuf>| ca.as_ref().map(|ca| deployment.path(ca));
+    let serving = service(&host.url, Some(deployment.ca()), Some(host.listen));
+    let is_up = matches!(serving, Ok((Status::Ok, _)));
+    findings.add(HOST, serving);
+    for (name, url, ca, listen) in [
+        (VERIFIER, &verifier.url, ca(&verifier.ca), verifier.embedded.then_some(verifier.listen)),
+        (
+            TRANSPARENCY,
+            &transparency.url,
+            ca(&transparency.ca),
+            transparency.embedded.then_some(transparency.listen),
+        ),
+    ] {
+        let outcome = service(url, ca, listen).map(|(status, detail)| match status {
+            Status::Note if is_up => (Status::Problem, format!("the host needs it: {detail}")),
+            _ => (status, detail),
+        });
+        findings.add(name, outcome);
+    }
+    if is_up {
+        findings.add("attestation", attestation(deployment));
+    }
+}
+
+fn policy(deployment: &Deployment) -> Outcome {
+    let token = file::read(deployment.path(POLICY), 8 << 20).context("run `gec policy set`")?;
+    let (mut scratch, mut claims) = (Vec::new(), Vec::new());
+    let claims = Jws::parse(&token)
+        .and_then(|token| token.unverified_claims(&mut scratch, &mut claims))
+        .with_context(|| format!("{POLICY} is damaged; run `gec policy set`"))?;
+    let signed = claims.get("policies").and_then(|text| text.text()).map(|text| text.to_string());
+    let text = file::read_text(deployment.path(POLICY_TEXT), 8 << 20)?;
+    check_for_errors(&text).map_err(|why| anyhow!("{POLICY_TEXT}: {why}"))?;
+    match signed == Some(text) {
+        true => ok(format_args!("{POLICY_TEXT} is what was signed")),
+        false => note(format_args!("{POLICY_TEXT} has changes that wait for `gec policy set`")),
+    }
+}
+
+fn keys(deployment: &Deployment) -> Outcome {
+    let principals = std::fs::read_dir(deployment.path("keys")).into_iter().flatten().flatten();
+    let mut paths: Vec<_> = principals.map(|entry| entry.path()).collect();
+    paths.extend([VERIFIER, TRANSPARENCY].map(|service| deployment.service_key(service)));
+    paths.push(TlsFiles::in_directory(deployment.path(TLS)).key);
+    paths.retain(|path| path.is_file());
+    let is_open =
+        |path: &&PathBuf| path.metadata().is_ok_and(|m| m.permissions().mode() & 0o77 != 0);
+    let open: Vec<_> =
+        paths.iter().filter(is_open).map(|path| path.display().to_string()).collect();
+    ensure!(open.is_empty(), "open to other users: run `chmod 600 {}`", open.join(" "));
+    ok(format_args!("{} private keys, each for its owner alone", paths.len()))
+}
+
+fn certificate(deployment: &Deployment) -> Outcome {
+    let mut soonest: Option<(u64, PathBuf)> = None;
+    for path in [TlsFiles::in_directory(deployment.path(TLS)).certificate, deployment.ca()] {
+        let chain = Certificate::read_all(file::read_text(&path, 4 << 20)?.as_bytes())
+            .with_context(|| path.display().to_string())?;
+        let ends = chain.iter().map(|certificate| (certificate.not_after(), path.clone()));
+        soonest = ends.chain(soonest).min();
+    }
+    let (end, path) = soonest.context("tls/ holds no certificate")?;
+    let (end, now, path) = (Time::from_seconds(end), gec_os::now(), path.display());
+    let remedy = "stop the deployment, and run `gec key renew-tls`";
+    ensure!(end > now, "{path} expired at {end}: {remedy}");
+    match end.seconds_since(now) / 86_400 {
+        days @ ..EXPIRY_NOTICE_DAYS => note(format_args!("{path} has {days} days left: {remedy}")),
+        _ => ok(format_args!("valid until {end}")),
+    }
+}
+
+fn image(deployment: &Deployment) -> Outcome {
+    let image = Image::open(&deployment.path(IMAGE)).context("run `gec image upgrade`")?;
+    ensure!(
+        image.anchors_hash() == deployment.anchors_hash()?.0,
+        "it was built for another {ANCHORS}: put that back, or run `gec image upgrade`"
+    );
+    let read = |path: &Path| file::read(path, 1 << 30);
+    match read(&image.dir().join(RUNTIME))? == read(&runtime_path()?)? {
+        true => ok(format_args!("this program's runtime, on Linux {}", image.kernel_release())),
+        false => {
+            note("its runtime is not this program's gec-enclave: `gec image upgrade` moves to it")
+        }
+    }
+}
+
+/// A clock that was set back shows in files that were written in its future.
+fn clock(deployment: &Deployment) -> Outcome {
+    for path in [deployment.files().journal(), deployment.path(POLICY), deployment.path(TRUST)] {
+        let written = path.metadata().and_then(|file| file.modified()).ok();
+        let ahead = written.and_then(|written| written.duration_since(SystemTime::now()).ok());
+        let ahead = ahead.unwrap_or_default();
+        ensure!(
+            ahead <= CLOCK_TOLERANCE,
+            "{} was written {} s from now: set the clock, as with `timedatectl set-ntp true`",
+            path.display(),
+            ahead.as_secs()
+        );
+    }
+    ok(gec_os::now())
+}
+
+/// `listen` is given for a service that `gec up` starts. Any HTTP answer shows that one is there.
+fn service(url: &str, ca: Option<PathBuf>, listen: Option<SocketAddr>) -> Outcome {
+    let client = http::Client::with_timeout(url, ca.as_deref(), Duration::from_secs(3))?;
+    let Err(silence) = client.get("/healthz") else { return ok(format_args!("answers at {url}")) };
+    let listen = listen.with_context(|| format!("start it, or mend its `url`: {silence}"))?;
+    TcpListener::bind(listen).with_context(|| {
+        format!(
+            "{silence}. It cannot listen on {listen} either; free that port, or change `listen` and `url`"
+        )
+    })?;
+    note(format_args!("not running, and {listen} is free; `gec up` starts it"))
+}
+
+fn attestation(deployment: &Deployment) -> Outcome {
+    let mut client = deployment.client()?;
+    client.patience = Duration::ZERO;
+    let attestation = client.attestation().context("is the enclave still booting?")?;
+    let (label, root, end) = (attestation.label, attestation.root_of_trust, attestation.expires_at);
+    ensure!(
+        end > gec_os::now(),
+        "it expired at {end}: check the verifier and both clocks, then run `gec recover`"
+    );
+    ok(format_args!("{label}, root of trust {root}, until {end}"))
+}

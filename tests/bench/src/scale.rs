@@ -1,0 +1,103 @@
+//! How the deployment fares with a long log, and with many open sessions.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use gec_qemu::{Options, Tpm};
+use gec_records::Uuid;
+use gec_records::json::Json;
+use gec_records::outcome::Outcome;
+use gec_records::request::Operation;
+use serde::Serialize;
+
+use super::load::{self, Amounts, Latencies, Shape};
+use super::site::Site;
+use super::{say, usage};
+use gec_operator::deployment::Platform;
+
+const ENTRIES_IN_AN_ACTION: u64 = 5;
+const ROUNDS: usize = 3;
+const LOOKUPS: usize = 100;
+const SESSIONS_AT_ONCE: usize = 200;
+
+/// The log at one size. Each figure is a median.
+#[derive(Serialize)]
+pub struct Size {
+    pub entries: u64,
+    pub restart_ms: f64,
+    pub lookup_us: f64,
+    pub actions_per_s: f64,
+}
+
+#[derive(Serialize)]
+pub struct Memory {
+    pub open_sessions: usize,
+    /// Each process's peak since it started. On `qemu`, the enclave's is that of QEMU and swtpm.
+    pub peak_mb: Amounts,
+    /// All that the guest has.
+    pub guest_mib: Option<u32>,
+}
+
+/// Measures the log at a tenth of `entries`, and at `entries`.
+pub fn grow(site: &mut Site, shape: Shape, entries: u64) -> Result<[Size; 2]> {
+    let in_a_batch = shape.callers as u64 * shape.actions * ENTRIES_IN_AN_ACTION;
+    let adding = |entries: u64| Shape {
+        batch: shape.batch.min(entries.div_ceil(in_a_batch) as usize),
+        ..shape
+    };
+    // Measuring grows the log too. This keeps that to about a tenth of `entries`.
+    let (round, mut sessions) = (adding(entries / 10 / ROUNDS as u64), Vec::new());
+    let mut at = |target: u64| {
+        say(format_args!("Growing the log to {target} entries"));
+        while let missing @ 1.. = target.saturating_sub(site.entries()?) {
+            sessions.extend(load::run(site, adding(missing), Duration::ZERO)?.sessions);
+        }
+        measure(site, round, &sessions)
+    };
+    Ok([at(entries / 10)?, at(entries)?])
+}
+
+fn measure(site: &mut Site, shape: Shape, sessions: &[Uuid]) -> Result<Size> {
+    let entries = site.entries()?;
+    let restarts = (0..ROUNDS).map(|_| site.restart()).collect::<Result<_>>()?;
+    let lookups = look_up(site, sessions, shape.actions * ENTRIES_IN_AN_ACTION)?;
+    let runs = (0..ROUNDS).map(|_| Ok(load::run(site, shape, Duration::ZERO)?.actions_per_s()));
+    let mut rates = runs.collect::<Result<Vec<_>>>()?;
+    rates.sort_by(f64::total_cmp);
+    Ok(Size {
+        entries,
+        restart_ms: Latencies(restarts).micros(50) / 1000.0,
+        lookup_us: lookups.micros(50),
+        actions_per_s: rates[ROUNDS / 2],
+    })
+}
+
+/// Reads all the entries of sessions from all over the log.
+fn look_up(site: &Site, sessions: &[Uuid], least: u64) -> Result<Latencies> {
+    let (mut operator, mut latencies) = (site.as_operator()?, Latencies::default());
+    for session in sessions.iter().step_by(sessions.len().div_ceil(LOOKUPS).max(1)) {
+        let query = format!(r#"{{"collection":"entries","limit":1000,"session_id":"{session}"}}"#);
+        operator.batch.push(&Operation::Read(Json::assume_canonical(query.as_bytes())?.decode()?));
+        let started = Instant::now();
+        let answer = operator.call(|outcome| matches!(outcome, Outcome::Readable(_)))?;
+        latencies.0.push(started.elapsed());
+        let rows = Json::assume_canonical(answer.rows().as_bytes())?;
+        let found = rows.elements().flat_map(Json::elements).count() as u64;
+        ensure!(found >= least, "only {found} entries of session {session} were found");
+    }
+    Ok(latencies)
+}
+
+/// Opens `count` sessions and acts in each, then closes them all.
+pub fn hold_open(site: &Site, count: usize) -> Result<Memory> {
+    say(format_args!("Holding {count} sessions open"));
+    let (mut agent, mut sessions) = (site.worker(count.min(SESSIONS_AT_ONCE))?, Vec::new());
+    while sessions.len() < count {
+        sessions.extend(agent.open(SESSIONS_AT_ONCE.min(count - sessions.len()))?);
+    }
+    sessions.chunks(SESSIONS_AT_ONCE).try_for_each(|some| agent.act(some, 1))?;
+    sessions.chunks(SESSIONS_AT_ONCE).try_for_each(|some| agent.close(some))?;
+    let guest = Options::new(Tpm::Software(Default::default()), "").memory_mib;
+    let guest_mib = (site.deployment.config.platform == Platform::Qemu).then_some(guest);
+    Ok(Memory { open_sessions: count, peak_mb: usage::peaks_mb(), guest_mib })
+}

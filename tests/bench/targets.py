@@ -1,0 +1,98 @@
+"""The targets of docs/reference/performance.md, judged on the output of `gec bench --json`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+Figures = dict[str, Any]
+
+ENTRIES = 1_000_000
+OPEN_SESSIONS = 10_000
+GUEST_MIB = 256
+
+
+@dataclass(frozen=True)
+class Row:
+    measure: str
+    target: str
+    measured: str = ""
+    met: bool | None = None
+    """None if it was not measured at the target's size."""
+
+    def cells(self) -> list[str]:
+        verdict = {True: "met", False: "MISSED", None: "not judged"}[self.met]
+        return [self.measure, self.target, self.measured, verdict]
+
+
+def of_signing(measure: str, run: Figures | None, field: str, least: float) -> Row:
+    target = f"at least {least:.0%} of `sign_per_s`"
+    if run is None:
+        return Row(measure, target)
+    share = run[field] / run["sign_per_s"]
+    measured = f"{run[field]:,.0f}, {share:.0%} of {run['sign_per_s']:,.0f}"
+    return Row(measure, target, measured, share >= least)
+
+
+def speed(process: Figures, qemu: Figures | None, obsigna_per_s: float) -> Iterator[Row]:
+    yield of_signing("Actions/s, `process`", process, "actions_per_s", 0.2)
+    times = process["actions_per_s"] / obsigna_per_s
+    measured = f"{times:.1f} times {obsigna_per_s:,.0f}"
+    yield Row("Actions/s, `process`", "at least 10 times Obsigna", measured, times >= 10)
+    yield of_signing("Forwarded events/s, `process`", process, "events_per_s", 1)
+    yield of_signing("Actions/s, `qemu`", qemu, "actions_per_s", 0.2)
+    median, floor = process["action_p50_us"], process["floor_us"]
+    measured = f"{median:,.0f} µs, {median / floor:.1f} times {floor:,.0f}"
+    yield Row(
+        "One caller, median action", "at most 4 times `floor_us`", measured, median <= 4 * floor
+    )
+
+
+def verification(process: Figures) -> Iterator[Row]:
+    verified, bare = process["verification"], process["verify_per_s"]
+    entries, rate = verified["counts"]["entries"], verified["signed_records_per_s"]
+
+    def row(target: str, measured: str, met: bool) -> Row:
+        measure = f"`gec verify`, {entries:,} entries"
+        return Row(measure, target, measured, met if entries >= ENTRIES else None)
+
+    measured = f"{rate:,.0f}, {rate / bare:.0%} of {bare:,.0f}"
+    yield row("signed records/s at least one core's bare rate", measured, rate >= bare)
+    yield row("under 100 MB", f"{verified['peak_mb']:.0f} MB", verified["peak_mb"] < 100)
+
+
+def growth(process: Figures) -> Iterator[Row]:
+    for name, field, unit, worse in [
+        ("throughput", "actions_per_s", "actions/s", -1),
+        ("restart", "restart_ms", "ms", 1),
+        ("session look-up", "lookup_us", "µs", 1),
+    ]:
+        measure, target = f"Ten times the log: {name}", "at most 20% worse"
+        if process["growth"] is None:
+            yield Row(measure, target)
+            continue
+        small, large = process["growth"]
+        change = large[field] / small[field] - 1
+        measured = f"{small[field]:,.0f} to {large[field]:,.0f} {unit}, {change:+.0%}"
+        met = worse * change <= 0.2 if large["entries"] >= ENTRIES else None
+        yield Row(measure, target, measured, met)
+
+
+def memory(process: Figures, qemu: Figures | None) -> Iterator[Row]:
+    for part, run, limit, unit in [("host", process, 200, "MB"), ("guest", qemu, GUEST_MIB, "MiB")]:
+        measure, target = f"Memory with open sessions: {part}", f"at most {limit} {unit}"
+        if run is None or run["memory"] is None:
+            yield Row(measure, target)
+            continue
+        held, count = run["memory"], run["memory"]["open_sessions"]
+        used = held["peak_mb"]["host"] if part == "host" else held["guest_mib"]
+        met = used <= limit if count >= OPEN_SESSIONS else None
+        yield Row(measure, target, f"{used:.0f} {unit} with {count:,}", met)
+
+
+def rows(process: Figures, qemu: Figures | None, obsigna_per_s: float) -> list[Row]:
+    return [
+        *speed(process, qemu, obsigna_per_s),
+        *verification(process),
+        *growth(process),
+        *memory(process, qemu),
+    ]

@@ -1,0 +1,102 @@
+//! What `gec-verify` and `gec verify` both do.
+
+use std::fs::File;
+use std::io::{BufReader, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use gec_audit::document::{self, Document};
+use gec_audit::{Options, Progress, Verdict};
+use indicatif::{ProgressBar, ProgressStyle};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// An export's directory, or a package's file
+    pub path: PathBuf,
+    /// The trust file. Get it from a source that you trust, not from whoever gave you PATH
+    #[arg(long, value_name = "FILE")]
+    pub trust: PathBuf,
+    /// Fail unless the root of trust is hardware
+    #[arg(long)]
+    pub require_hardware: bool,
+    /// Also write a report that stands alone, as HTML
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<PathBuf>,
+}
+
+pub fn run(arguments: &Arguments) -> Result<Verdict> {
+    let export = arguments.path.canonicalize().ok();
+    let within = |file: &Path| {
+        let folder = std::path::absolute(file).ok()?.parent()?.canonicalize().ok()?;
+        Some(folder.strip_prefix(export.as_ref()?).ok()?.join(file.file_name()?))
+    };
+    if let Some(report) = &arguments.report {
+        ensure!(
+            within(report).is_none_or(|name| name == Path::new("report.html")),
+            "a file added to an export makes it invalid; put the report elsewhere, or at its top \
+             as report.html"
+        );
+        gec_audit::clear_report(report)?;
+    }
+    let trust = gec_os::file::read_text(&arguments.trust, 8 << 20)?;
+    Document::parse(&arguments.trust, trust.clone())?.check(document::TRUST)?;
+    // It draws only on a terminal.
+    let bar = ProgressBar::no_length()
+        .with_style(ProgressStyle::with_template("verifying {wide_bar} {percent}% {eta}")?);
+    let progress = |Progress { done, total }| {
+        bar.set_length(total);
+        bar.set_position(done);
+    };
+    let options = Options {
+        require_hardware: arguments.require_hardware,
+        progress: Some(&progress),
+        report: arguments.report.as_deref(),
+    };
+    let copy = as_utf8(&arguments.path)?;
+    let path = copy.as_ref().map_or(&arguments.path, |(_, copy)| copy);
+    let verdict = match within(&arguments.trust) {
+        Some(_) => gec_audit::verify_against_itself(path, trust.as_bytes(), options),
+        None => gec_audit::verify(path, trust.as_bytes(), options),
+    };
+    bar.finish_and_clear();
+    Ok(verdict?)
+}
+
+/// An error with its causes, less those that it repeats in its own text.
+pub fn explain(error: &anyhow::Error) -> String {
+    let mut text = String::new();
+    for cause in error.chain().map(|cause| cause.to_string()) {
+        if !text.contains(&cause) {
+            text = if text.is_empty() { cause } else { format!("{text}: {cause}") };
+        }
+    }
+    text
+}
+
+/// A package that was saved as UTF-16 is verified from a copy, made without holding it in memory.
+fn as_utf8(path: &Path) -> Result<Option<(tempfile::TempDir, PathBuf)>> {
+    let Some(name) = path.file_name().filter(|_| path.is_file()) else { return Ok(None) };
+    let mut input = BufReader::new(File::open(path).with_context(|| path.display().to_string())?);
+    let mut pairs = std::iter::from_fn(|| {
+        let mut pair = [0; 2];
+        input.read_exact(&mut pair).ok().map(|()| pair)
+    })
+    .peekable();
+    let unit = match pairs.peek() {
+        Some([0xff, 0xfe] | [b'{', 0]) => u16::from_le_bytes,
+        Some([0xfe, 0xff] | [0, b'{']) => u16::from_be_bytes,
+        _ => return Ok(None),
+    };
+    let directory = tempfile::tempdir()?;
+    let copy = directory.path().join(name);
+    let mut output = BufWriter::new(File::create(&copy)?);
+    for character in char::decode_utf16(pairs.map(unit)) {
+        write!(
+            output,
+            "{}",
+            character.with_context(|| format!("{} is not UTF-16", path.display()))?
+        )?;
+    }
+    output.flush()?;
+    Ok(Some((directory, copy)))
+}

@@ -1,0 +1,177 @@
+//! The checks on a run of entries, which an export and a package share.
+
+mod attestation;
+mod chain;
+mod erasure;
+mod expiry;
+mod lifecycle;
+mod notice;
+mod obligation;
+mod sar;
+mod session;
+mod tally;
+
+use gec_records::Uuid;
+use gec_records::attestation::Evidence;
+use gec_records::checkpoint::TreeHead;
+use gec_records::entry::Payload;
+use gec_records::event::Event;
+use gec_records::event::instance::EnclaveAttested;
+use gec_records::event::rules::Origin;
+use gec_records::retention::Stub;
+
+pub use self::attestation::{Attestations, Attested};
+pub use self::chain::Chain;
+use self::chain::Content;
+use self::erasure::Erasures;
+use self::expiry::Expiry;
+use self::lifecycle::Lifecycle;
+use self::obligation::Obligations;
+pub use self::session::Sessions;
+use crate::finding::Code;
+use crate::inquiry::Inquiry;
+
+/// Where the things that entries name by their hash are kept. Each method makes its own finding.
+pub trait Attachments {
+    fn evidence(&mut self, inquiry: &mut Inquiry<'_>, attestation_id: Uuid) -> Option<Vec<u8>>;
+
+    fn sar(&mut self, inquiry: &mut Inquiry<'_>, sar_id: Uuid) -> Option<Vec<u8>>;
+
+    /// The file to blame for a SAR that was changed.
+    fn sar_file(&self, sar_id: Uuid) -> String;
+
+    /// Compares any copies that are kept for other tools.
+    fn evidence_copies(&mut self, _: &mut Inquiry<'_>, _: &EnclaveAttested<'_>, _: &Evidence<'_>) {}
+
+    fn scitt_copies(
+        &mut self,
+        _: &mut Inquiry<'_>,
+        _sar_id: Uuid,
+        _statement: &[u8],
+        _receipt: &[u8],
+    ) {
+    }
+}
+
+/// Is shown each entry as it is checked. It has no say in the verdict.
+pub trait Observer {
+    fn take(&mut self, step: &Step<'_>, attested: Option<&Attested>);
+
+    fn take_stub(&mut self, stub: &Stub<'_>);
+}
+
+/// One entry that could be read.
+pub struct Step<'a> {
+    pub sequence: u64,
+    pub payload: Payload<'a>,
+    pub event: Event<'a>,
+}
+
+/// One line that could be read.
+#[allow(clippy::large_enum_variant, reason = "a box for each entry costs more than the move")]
+pub enum Taken<'a> {
+    Whole(Step<'a>),
+    Expired(Stub<'a>),
+}
+
+#[derive(Default)]
+pub struct Log<'s> {
+    pub chain: Chain,
+    pub attestations: Attestations,
+    pub sessions: Sessions,
+    lifecycle: Lifecycle,
+    obligations: Obligations,
+    erasures: Erasures,
+    expiry: Expiry,
+    observer: Option<&'s mut dyn Observer>,
+}
+
+impl<'s> Log<'s> {
+    pub fn new(observer: Option<&'s mut dyn Observer>) -> Self {
+        Self { observer, ..Self::default() }
+    }
+
+    /// Checks the next entry. It goes on after a fault, so that the verdict shows how far it
+    /// reaches.
+    pub fn take<'a>(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        line: &'a [u8],
+        scratch: &'a mut Vec<u8>,
+        attachments: &mut dyn Attachments,
+    ) -> Option<Taken<'a>> {
+        match self.chain.follow(inquiry, line, scratch)? {
+            Content::Whole(sequence, payload) => {
+                let event = inquiry.accept(Code::EntryMalformed, payload.event())?;
+                let step = Step { sequence, payload, event };
+                self.take_step(inquiry, &step, attachments);
+                Some(Taken::Whole(step))
+            }
+            Content::Expired(stub) => {
+                self.expiry.take_stub(inquiry, &stub);
+                self.sessions.take_stub(inquiry, &stub);
+                if let Some(observer) = &mut self.observer {
+                    observer.take_stub(&stub);
+                }
+                Some(Taken::Expired(stub))
+            }
+        }
+    }
+
+    fn take_step(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        step: &Step<'_>,
+        attachments: &mut dyn Attachments,
+    ) {
+        let payload = &step.payload;
+        self.attestations.take(inquiry, step, attachments);
+        if let Some(observer) = &mut self.observer {
+            observer.take(step, self.attestations.in_force());
+        }
+        let Some(attested) = self.attestations.in_force() else {
+            return inquiry.fail(Code::KeyUnattested, "no attested key is in force for this entry");
+        };
+        let kind = payload.event_type;
+        if let Some(source) = payload.reported_by.0 {
+            let otherwise =
+                format_args!("`{source}` reported {kind}, which only the GEC generates");
+            inquiry.require(kind.rules().origin != Origin::Own, Code::NotReportable, otherwise);
+        } else if let Some(field) = kind.signature_field().filter(|_| !kind.is_ale()) {
+            inquiry.signed(payload.record, field, &attested.signatory, Code::SignatureInvalid);
+        }
+        if inquiry.sees_all() && self.sessions.is_permit(step) {
+            let expiry = attested.expires_at;
+            let late =
+                format_args!("the GEC permitted this after its attestation expired at {expiry}");
+            inquiry.require(payload.recorded_at < expiry, Code::PermitUnattested, late);
+            let lost =
+                "the GEC permitted this after it lost its attestation, and before a recovery";
+            inquiry.require(!self.lifecycle.is_in_incident(), Code::PermitUnattested, lost);
+        }
+        self.obligations.take(inquiry, step);
+        self.lifecycle.take(inquiry, step, attested, &mut self.obligations);
+        self.sessions.take(inquiry, step, attested, &mut self.obligations, attachments);
+        self.erasures.take(inquiry, step);
+        match &step.event {
+            Event::PackageProduced(package) => {
+                sar::check_package_receipt(inquiry, package, attested);
+            }
+            Event::RecordsExpired(evidence) => self.expiry.vouch(inquiry, step, evidence),
+            _ => {}
+        }
+    }
+
+    /// Reports what the entries left undone, and returns the tree that they make.
+    pub fn finish(&mut self, inquiry: &mut Inquiry<'_>) -> Option<TreeHead> {
+        inquiry.entry = None;
+        inquiry.require(inquiry.outcome.counts.entries > 0, Code::LogEmpty, "there are no entries");
+        self.attestations.finish(inquiry);
+        self.sessions.finish(inquiry);
+        self.lifecycle.finish(inquiry);
+        self.obligations.finish(inquiry);
+        self.erasures.finish(inquiry);
+        self.expiry.finish(inquiry);
+        self.chain.head()
+    }
+}
