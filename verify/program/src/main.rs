@@ -12,7 +12,7 @@ use serde_json::json;
 #[derive(Parser)]
 #[command(name = "gec-verify", version)]
 #[command(after_help = "Example:\n  gec-verify export --trust trust.json --report report.html")]
-struct Arguments {
+struct Program {
     #[command(flatten)]
     verify: gec_verify::Arguments,
     /// Print one JSON object
@@ -21,7 +21,7 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let Arguments { verify, json } = Arguments::parse();
+    let Program { verify, json } = Program::parse();
     let (status, printed) = match gec_verify::run(&verify) {
         Ok(verdict) => {
             let text = if json { json!(verdict).to_string() } else { verdict.to_string() };
