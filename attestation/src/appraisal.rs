@@ -123,7 +123,7 @@ pub fn appraise(
     Err(nearest.unwrap_or(AppraisalError::NoReferences))
 }
 
-fn check_replay(quote: &VerifiedQuote, log: &EventLog) -> Result<(), AppraisalError> {
+pub(crate) fn check_replay(quote: &VerifiedQuote, log: &EventLog) -> Result<(), AppraisalError> {
     if !log.banks().contains(&Sha256) {
         return Err(AppraisalError::NoSha256Log);
     }

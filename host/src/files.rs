@@ -49,7 +49,12 @@ impl Files {
         self.0.join("snapshot")
     }
 
-    /// The newest checkpoint that the verifier has cosigned.
+    /// The Merkle tree, from which the witnesses get their proofs.
+    pub(crate) fn tree(&self) -> PathBuf {
+        self.0.join("tree")
+    }
+
+    /// The newest checkpoint that the verifier and enough witnesses have cosigned.
     pub fn checkpoint(&self) -> PathBuf {
         self.0.join("checkpoint")
     }

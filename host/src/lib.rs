@@ -29,6 +29,7 @@ pub use files::{Files, Pause};
 pub use link::{Answer, Link};
 pub use store::{Search, StoredLogs};
 pub use supervisor::Host;
+pub use worker::Witnesses;
 
 pub struct Config {
     pub files: Files,

@@ -16,17 +16,21 @@ use crate::link::Link;
 use crate::metrics::Metrics;
 use crate::pipeline::{self, Pipeline};
 use crate::privacy::{self, Privacy};
-use crate::serving::Serving;
+use crate::serving::{Follower, Serving};
 use crate::store::{Fence, Store};
-use crate::worker::{self, Snapshots, Witness};
+use crate::worker::{self, Snapshots, Witness, Witnesses};
 use crate::{Config, Error, boot};
 
 const TICK: Duration = Duration::from_millis(200);
+const SETTLING: Duration = Duration::from_secs(3);
+/// The first log version whose enclave knows `Stop`.
+const STOPS_SINCE: u64 = 3;
 /// A launch that has never worked is given up after this many tries.
 const FIRST_LAUNCHES: u32 = 3;
 
 pub struct Host {
     config: Arc<Config>,
+    witnesses: Option<Witnesses>,
     pub(crate) metrics: Arc<Metrics>,
     serving: Mutex<Option<Arc<Serving>>>,
     /// What was replayed into the database before a boot, and how long that took, until an enclave
@@ -39,9 +43,15 @@ pub struct Host {
 
 impl Host {
     pub fn open(config: Config) -> Result<Arc<Self>, Error> {
+        Self::open_with(config, None)
+    }
+
+    /// For anchors that name witnesses.
+    pub fn open_with(config: Config, witnesses: Option<Witnesses>) -> Result<Arc<Self>, Error> {
         let lock = config.files.lock("host")?;
         Ok(Arc::new(Self {
             config: Arc::new(config),
+            witnesses,
             metrics: Arc::default(),
             serving: Mutex::default(),
             replayed: Mutex::default(),
@@ -122,7 +132,7 @@ impl Host {
         boot::check_against_database(config, &store)?;
 
         // The last boot's entries are witnessed first, while their key is still the newest.
-        let mut witness = Witness::new(config, &store)?;
+        let mut witness = Witness::new(config, &store, self.witnesses.as_ref())?;
         if let Err(error) = witness.catch_up(config, &store, journal.end()) {
             tracing::warn!("the end of the log is not witnessed: {error}");
         }
@@ -182,8 +192,8 @@ impl Host {
         Ok(())
     }
 
-    /// Gives the core its ticks and takes its snapshots. When asked to stop, has the log witnessed
-    /// and indexed.
+    /// Gives the core its ticks and takes its snapshots. When asked to stop, logs that, and has the
+    /// log witnessed and indexed.
     fn tend(&self, serving: &Serving, fence: &mut Fence) -> Result<(), Error> {
         let mut snapshots = Snapshots::new(serving);
         while !self.is_interrupted() {
@@ -193,20 +203,21 @@ impl Host {
             serving.wake.supervise.sleep(TICK);
         }
         *lock(&self.serving) = None;
-        snapshots.tend(serving, true)?;
-        let patience = Instant::now() + Duration::from_secs(3);
-        let settled = || {
-            let witnessed = *serving.witnessed.borrow();
-            witnessed.min(*serving.indexed.borrow())
-        };
-        while settled() < serving.durable.load(SeqCst)
-            && Instant::now() < patience
-            && !serving.has_ended()
-        {
-            serving.wake.index.wake();
-            serving.wake.witness.wake();
-            std::thread::sleep(Duration::from_millis(5));
+        settle(serving);
+        if serving.log_version >= STOPS_SINCE {
+            serving.pipeline.ask(Command::Stop)?;
         }
+        snapshots.tend(serving, true)?;
+        settle(serving);
         snapshots.tend(serving, false)
+    }
+}
+
+/// Gives the witnesses and the index a little time to take in the whole log.
+fn settle(serving: &Serving) {
+    let (size, began) = (serving.durable.load(SeqCst), Instant::now());
+    for follower in [Follower::Verifier, Follower::Index] {
+        serving.hurry();
+        serving.await_size(follower, size, SETTLING.saturating_sub(began.elapsed()));
     }
 }

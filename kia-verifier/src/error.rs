@@ -31,7 +31,9 @@ pub enum Error {
     Malformed(String),
     #[error("instance {0} is not enrolled with this verifier")]
     InstanceUnknown(KeyId),
-    #[error("instance {0} is not among the trust file's `gec_instance_ids`")]
+    #[error(
+        "instance {0} is not among the trust file's `gec_instance_ids`; `gec trust add --instance` lists it"
+    )]
     InstanceNotListed(KeyId),
 
     #[error("the nonce was not issued here, or has been used; ask for a new challenge")]

@@ -48,6 +48,7 @@ pub fn router(verifier: impl Into<Arc<Verifier>>) -> Router {
         .route("/v1/orders", post(order))
         .route("/v1/rollbacks", post(report_rollback))
         .route("/v1/instances/{id}", get(status))
+        .route("/v1/instances/{id}/checkpoint", get(newest_checkpoint))
         .route("/v1/certified-keys/{id}", get(certified_key))
         .route("/.well-known/jwks.json", get(jwks))
         .route("/healthz", get(health));
@@ -99,6 +100,11 @@ async fn report_rollback(State(service): State<Service>, body: Body) -> Response
 
 async fn status(State(service): State<Service>, path: Path) -> Response {
     service.run(|verifier| verifier.status(key_id(path)?).map(answer)).await
+}
+
+async fn newest_checkpoint(State(service): State<Service>, path: Path) -> Response {
+    let text = |note| ([(header::CONTENT_TYPE, "text/plain; charset=utf-8")], note).into_response();
+    service.run(move |verifier| verifier.newest_checkpoint(key_id(path)?, now()).map(text)).await
 }
 
 async fn certified_key(State(service): State<Service>, path: Path) -> Response {

@@ -19,7 +19,7 @@ pub enum TrustError {
     File(#[from] FileError),
     #[error("{path} is not a trust file: {problem}")]
     Malformed { path: PathBuf, problem: String },
-    #[error("{path} has version {found}, and this program reads version {TRUST_VERSION}")]
+    #[error("{path} has version {found}, and this program reads up to {TRUST_VERSION}")]
     Version { path: PathBuf, found: u64 },
     #[error("{path} does not list this verifier's key; add {key} to `verifier_keys`")]
     NotListed { path: PathBuf, key: Ed25519 },
@@ -62,9 +62,10 @@ impl TrustFile {
     fn decode<'a>(&self, canonical: &'a [u8]) -> Result<Trust<'a>, TrustError> {
         let json = Json::assume_canonical(canonical).map_err(|error| self.malformed(error))?;
         let trust: Trust<'a> = json.decode().map_err(|error| self.malformed(error))?;
-        if trust.version != TRUST_VERSION {
+        if !(1..=TRUST_VERSION).contains(&trust.version) {
             return Err(TrustError::Version { path: self.path.clone(), found: trust.version });
         }
+        trust.check().map_err(|fault| self.malformed(fault))?;
         if !trust.verifier_keys.iter().any(|key| key == self.verifier) {
             return Err(TrustError::NotListed { path: self.path.clone(), key: self.verifier });
         }
@@ -76,9 +77,10 @@ impl TrustFile {
     }
 }
 
+/// Only the operator's own verifier takes whichever instance comes first.
 pub(crate) fn require_listed(trust: &Trust<'_>, instance: KeyId) -> Result<(), Error> {
     let listed = &trust.gec_instance_ids;
-    if listed.is_empty() || listed.iter().any(|id| id == instance) {
+    if (listed.is_empty() && !trust.is_readers_own()) || listed.iter().any(|id| id == instance) {
         Ok(())
     } else {
         Err(Error::InstanceNotListed(instance))

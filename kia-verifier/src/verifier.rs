@@ -6,6 +6,7 @@ use gec_database::{Database, DatabaseError, Server, Writes};
 use gec_os::file::{self, Lock};
 use gec_records::Time;
 use gec_records::buffer::collect;
+use gec_records::checkpoint::Origin;
 use gec_records::key::{KeyId, Signer, write_jwks};
 
 use crate::challenge::Challenges;
@@ -107,6 +108,12 @@ impl Verifier {
             let (boots, notices) = (store.boots(instance)?, store.notices(instance)?);
             Ok(Status { witnessed, keys: keys.collect(), attestation, boots, notices })
         })
+    }
+
+    /// A note, cosigned at `now`, over all of an instance's log that has been witnessed.
+    pub fn newest_checkpoint(&self, instance: KeyId, now: Time) -> Result<Vec<u8>, Error> {
+        let head = self.read(|store| Ok(store.enrolled(instance)?.chain.head()))?;
+        Ok(collect(|out| Origin { instance, epoch: 0 }.vouch(head, &self.signer, now, out)))
     }
 
     /// Every key that the verifier has had, as a JWK Set.

@@ -24,7 +24,7 @@ pub use bridge::{build_vsock_bridge, can_build_vsock_bridge};
 pub use child::Child;
 pub use file::{FileError, default_cache_dir};
 pub use firmware::{Firmware, FirmwareError};
-pub use image::{Fault, Image, ImageError, Inputs};
+pub use image::{Fault, Image, ImageError, Inputs, Release};
 pub use kernel::{Kernel, KernelError};
 pub use measurements::{Event, Measurements};
 pub use need::Need;

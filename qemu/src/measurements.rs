@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use gec_attestation::corim::{ExpectedEvent, Reference};
+use gec_attestation::release::load_options_digest;
 use object::read::pe::PeFile64;
 use sha2::{Digest, Sha256};
 
 use crate::firmware;
-use crate::image::{Image, ImageError};
+use crate::image::{Image, ImageError, Parts};
 
 /// One extension of a PCR.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,27 +45,7 @@ impl Measurements {
 impl Image {
     /// Predicts the measurements without running anything.
     pub fn predict(&self) -> Result<Measurements, ImageError> {
-        let parts = self.parts()?;
-        let [pei, dxe] = firmware::volume_digests(&parts.firmware)?;
-        // OVMF adds to the command line, and the kernel's EFI stub measures the result.
-        let load_options =
-            format!("{} initrd=initrd", String::from_utf8_lossy(&parts.command_line));
-        let separator = sha256(&[0; 4]);
-        let events = [
-            (0, "firmware version", sha256(&uefi_string(""))),
-            (0, "firmware", pei),
-            (0, "firmware", dxe),
-            (0, "separator", separator),
-            // An option ROM is code that the host could add. This machine has none.
-            (2, "separator", separator),
-            (4, "kernel", authenticode_hash(&parts.kernel).ok_or(ImageError::NotBootable)?),
-            (4, "boot action", sha256(b"Calling EFI Application from Boot Option")),
-            (4, "separator", separator),
-            (9, "command line", sha256(&uefi_string(&load_options))),
-            (9, "initramfs", sha256(&parts.initramfs)),
-        ];
-        let events = events.map(|(pcr, label, digest)| Event { pcr, label, digest }).into();
-        Ok(Measurements { events })
+        Measurements::of(&self.parts()?)
     }
 
     /// The prediction as an approved boot called `name`, ready for `gec_attestation::corim::sign`.
@@ -78,12 +59,31 @@ impl Image {
     }
 }
 
-pub(crate) fn sha256(bytes: &[u8]) -> [u8; 32] {
-    Sha256::digest(bytes).into()
+impl Measurements {
+    pub(crate) fn of(parts: &Parts) -> Result<Self, ImageError> {
+        let [pei, dxe] = firmware::volume_digests(&parts.firmware)?;
+        let command_line = String::from_utf8_lossy(&parts.command_line);
+        let separator = sha256(&[0; 4]);
+        let events = [
+            (0, "firmware version", sha256(&[0; 2])),
+            (0, "firmware", pei),
+            (0, "firmware", dxe),
+            (0, "separator", separator),
+            // An option ROM is code that the host could add. This machine has none.
+            (2, "separator", separator),
+            (4, "kernel", authenticode_hash(&parts.kernel).ok_or(ImageError::NotBootable)?),
+            (4, "boot action", sha256(b"Calling EFI Application from Boot Option")),
+            (4, "separator", separator),
+            (9, "command line", load_options_digest(&command_line)),
+            (9, "initramfs", sha256(&parts.initramfs)),
+        ];
+        let events = events.map(|(pcr, label, digest)| Event { pcr, label, digest }).into();
+        Ok(Self { events })
+    }
 }
 
-fn uefi_string(text: &str) -> Vec<u8> {
-    text.encode_utf16().chain([0]).flat_map(u16::to_le_bytes).collect()
+pub(crate) fn sha256(bytes: &[u8]) -> [u8; 32] {
+    Sha256::digest(bytes).into()
 }
 
 pub(crate) fn authenticode_hash(program: &[u8]) -> Option<[u8; 32]> {

@@ -32,6 +32,7 @@ vocabulary! {
         StorageBacklog = "STORAGE_BACKLOG",
         VaultKeyChanged = "VAULT_KEY_CHANGED",
         RotationDue = "SIGNING_KEY_ROTATION_DUE",
+        PrincipalRekeyed = "PRINCIPAL_REKEYED",
     }
 }
 
@@ -55,6 +56,7 @@ impl Trigger {
             | Self::SignInFailed
             | Self::StorageBacklog
             | Self::VaultKeyChanged
+            | Self::PrincipalRekeyed
             | Self::MandateNarrowingViolation => Severity::High,
             Self::HemTerminateRationaleRequired
             | Self::ThreeOrMoreHemEvents

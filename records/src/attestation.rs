@@ -142,6 +142,8 @@ record! {
         witnessed: TreeHead,
         /// Those that the witnessed log does not hold yet, in order.
         notices: List<'a, Notice<'a>>,
+        /// Up to 16 other instances that the verifier has enrolled.
+        other_instances: List<'a, KeyId>,
     }
 
     open struct CertifiedKey {

@@ -2,6 +2,7 @@
 
 use crate::checkpoint::TreeHead;
 use crate::envelope::Envelope;
+use crate::event::rules::Verifier;
 use crate::event::{Event, EventType};
 use crate::json::{Decode, DecodeError, Json, List, Omit};
 use crate::merkle::{Range, leaf_hash};
@@ -9,7 +10,9 @@ use crate::retention::Stub;
 use crate::{Digest, Name, Time, Uuid};
 
 /// The version of the entry format, which each `ENCLAVE_ATTESTED` entry states.
-pub const LOG_VERSION: u64 = 2;
+pub const LOG_VERSION: u64 = 3;
+/// Ends the `entry_id` of each entry that the verifier is not shown.
+const PRIVATE: [u8; 3] = [0x0f, 0xf1, 0xce];
 
 vocabulary! {
     /// ACGP-5 section 3.
@@ -157,7 +160,23 @@ impl Stub<'_> {
     }
 }
 
-fn chain_hash(id: Uuid, sequence: u64, payload: Digest, previous: Digest) -> Digest {
+/// The id of a new entry. The chain covers it, so it tells the verifier, past any host, whether the
+/// entry is one that it must read. Twelve bits of the sequence make up for the random ones lost.
+pub fn entry_id(Uuid(mut id): Uuid, sequence: u64, kind: EventType) -> Uuid {
+    let [.., high, low] = sequence.to_be_bytes();
+    (id[6], id[7]) = ((id[6] & 0xf0) | (high & 0x0f), low);
+    match kind.rules().verifier {
+        Verifier::Hashed => id[13..].copy_from_slice(&PRIVATE),
+        Verifier::Read => id[15] |= 1,
+    }
+    Uuid(id)
+}
+
+pub fn is_private(entry_id: Uuid) -> bool {
+    entry_id.0.ends_with(&PRIVATE)
+}
+
+pub(crate) fn chain_hash(id: Uuid, sequence: u64, payload: Digest, previous: Digest) -> Digest {
     Digest::of_parts(&[&id.0, &sequence.to_be_bytes(), &payload.0, &previous.0])
 }
 
@@ -165,7 +184,7 @@ fn chain_hash(id: Uuid, sequence: u64, payload: Digest, previous: Digest) -> Dig
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Chain {
     tree: Range,
-    last_hash: Digest,
+    pub(crate) last_hash: Digest,
     last_time: Time,
 }
 
@@ -226,7 +245,7 @@ impl Chain {
         self.advance(stub.timestamp, stub.chain_hash)
     }
 
-    fn check_sequence(&self, found: u64) -> Result<(), ChainError> {
+    pub(crate) fn check_sequence(&self, found: u64) -> Result<(), ChainError> {
         let expected = self.size();
         if found == expected { Ok(()) } else { Err(ChainError::Sequence { expected, found }) }
     }
@@ -235,7 +254,11 @@ impl Chain {
         if previous_hash == self.last_hash { Ok(()) } else { Err(ChainError::Link(self.size())) }
     }
 
-    fn advance(&mut self, timestamp: Time, chain_hash: Digest) -> Result<(), ChainError> {
+    pub(crate) fn advance(
+        &mut self,
+        timestamp: Time,
+        chain_hash: Digest,
+    ) -> Result<(), ChainError> {
         let sequence = self.size();
         if timestamp < self.last_time {
             return Err(ChainError::Backwards(sequence));

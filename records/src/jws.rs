@@ -21,6 +21,7 @@ vocabulary! {
         Order = "gec-order+jwt",
         AttestationResult = "JWT",
         SecurityEvent = "secevent+jwt",
+        Decision = "gec-decision+jwt",
     }
 }
 

@@ -40,6 +40,8 @@ mod digest;
 mod identifier;
 #[cfg(feature = "outside")]
 mod outside;
+#[cfg(feature = "outside")]
+pub use outside::{card, outline, release};
 mod time;
 
 pub use base64::{Base64, Bytes};

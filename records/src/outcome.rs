@@ -104,7 +104,7 @@ codes! {
     403 => { Residency = "RESIDENCY_VIOLATION" }
     409 => { LegalHold = "LEGAL_HOLD" }
     429 => { RateLimited = "RATE_LIMITED" }
-    503 => { ErasurePending = "ERASURE_PENDING" }
+    503 => { ErasurePending = "ERASURE_PENDING", WitnessOverdue = "WITNESS_OVERDUE" }
 }
 
 choice! {

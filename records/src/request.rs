@@ -245,6 +245,8 @@ record! {
         redirect_action: Omit<Name>,
         /// For `DEFER`: at most the principal's own timeout.
         defer_seconds: Omit<u64>,
+        /// A token over the `SignedDecision`. Without it, the decision rests on the enclave's word.
+        signed_decision: Omit<&'a str>,
     }
 
     struct Rationale<'a> {
@@ -338,6 +340,8 @@ record! {
         completion_mandate_ref: Omit<Uuid>,
         abandon_compensation: List<'a, Compensation<'a>>,
         defer_deadline: Omit<Time>,
+        /// A token over the `SignedDecision`. Without it, the decision rests on the enclave's word.
+        signed_decision: Omit<&'a str>,
     }
 
     struct RestoreCredential<'a> {

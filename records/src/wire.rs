@@ -194,6 +194,10 @@ pub enum Command<'a> {
     TimeSignatures {
         millis: u64,
     },
+
+    // An enclave whose `log_version` is below 3 knows none of what follows.
+    /// Logs `ENCLAVE_STOPPED`. After it the enclave only has its log witnessed and saved.
+    Stop,
 }
 
 /// How many Ed25519 operations one core does in a second.

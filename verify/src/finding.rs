@@ -26,6 +26,8 @@ gec_records::vocabulary! {
         CheckpointMismatch = "CHECKPOINT_MISMATCH",
         CheckpointNotSigned = "CHECKPOINT_NOT_SIGNED",
         CheckpointNotCosigned = "CHECKPOINT_NOT_COSIGNED",
+        CheckpointNotWitnessed = "CHECKPOINT_NOT_WITNESSED",
+        CheckpointForked = "CHECKPOINT_FORKED",
 
         KeyUnattested = "KEY_UNATTESTED",
         ResultUntrusted = "RESULT_UNTRUSTED",
@@ -36,6 +38,7 @@ gec_records::vocabulary! {
         BootOutOfOrder = "BOOT_OUT_OF_ORDER",
         PolicyMismatch = "POLICY_MISMATCH",
         NoticeInvalid = "NOTICE_INVALID",
+        KeyRevoked = "KEY_REVOKED",
         HardwareRequired = "HARDWARE_REQUIRED",
 
         SignatureInvalid = "SIGNATURE_INVALID",
@@ -81,6 +84,17 @@ gec_records::vocabulary! {
         PackageSection = "PACKAGE_SECTION",
         PackageIncomplete = "PACKAGE_INCOMPLETE",
         PackageOutOfScope = "PACKAGE_OUT_OF_SCOPE",
+
+        ApprovalInvalid = "APPROVAL_INVALID",
+        ApproverUntrusted = "APPROVER_UNTRUSTED",
+        MandateInvalid = "MANDATE_INVALID",
+
+        DecisionWrong = "DECISION_WRONG",
+
+        AcknowledgementInvalid = "ACKNOWLEDGEMENT_INVALID",
+        AcknowledgementMissing = "ACKNOWLEDGEMENT_MISSING",
+
+        IndependenceRequired = "INDEPENDENCE_REQUIRED",
     }
 
     /// What an honest log disclosed, and its reader must know. It does not make a verdict invalid.
@@ -99,6 +113,10 @@ gec_records::vocabulary! {
         SessionOpen = "SESSION_OPEN",
         ErasurePending = "ERASURE_PENDING",
         ErasureWithheld = "ERASURE_WITHHELD",
+        UncleanRestart = "UNCLEAN_RESTART",
+        PrincipalRekeyed = "PRINCIPAL_REKEYED",
+        OtherInstances = "OTHER_INSTANCES",
+        NotNewest = "NOT_NEWEST",
     }
 }
 
@@ -116,11 +134,19 @@ pub(crate) enum Topic {
     Expiry,
     Erasure,
     Package,
+    Approvals,
+    Decisions,
+    Acknowledgements,
+    Independence,
 }
 
 impl Code {
     pub(crate) fn topic(self) -> Topic {
         let starts = [
+            (Self::IndependenceRequired, Topic::Independence),
+            (Self::AcknowledgementInvalid, Topic::Acknowledgements),
+            (Self::DecisionWrong, Topic::Decisions),
+            (Self::ApprovalInvalid, Topic::Approvals),
             (Self::PackageMalformed, Topic::Package),
             (Self::EnvelopeMalformed, Topic::Erasure),
             (Self::ExpiryUnproven, Topic::Expiry),

@@ -8,6 +8,7 @@ use gec_records::json::Json;
 use gec_records::key::KeyId;
 use gec_records::signature::{Field, Label, Signature};
 
+use crate::assurance::Grounds;
 use crate::finding::{Code, Disclosure, Place, Remarks};
 use crate::signed::{Batch, Demand, Signatory};
 use crate::verdict::Counts;
@@ -33,6 +34,9 @@ pub(crate) struct Outcome {
     pub instance: Option<KeyId>,
     pub witnessed_at: Option<Time>,
     pub has_package: bool,
+    pub grounds: Grounds,
+    /// Whether the record is the newest, and as of when, if the reader fetched a checkpoint.
+    pub newest: Option<(bool, Time)>,
 }
 
 pub(crate) struct Inquiry<'t> {
@@ -58,6 +62,8 @@ impl<'t> Inquiry<'t> {
             instance: None,
             witnessed_at: None,
             has_package: false,
+            grounds: Grounds::default(),
+            newest: None,
         };
         Self {
             trust,

@@ -1,27 +1,20 @@
 //! Files as people hand them over: saved by any editor, and of any size.
 
 use std::borrow::Cow;
-use std::fs::File;
 use std::io::{self, BufRead, Read};
 use std::path::Path;
 
 use gec_records::json::{Json, JsonError};
 
+use crate::Source;
+
 pub const BOM: &[u8] = b"\xef\xbb\xbf";
 /// Of a line, a file or one element of a package. It leaves room to pretty-print the largest SAR.
 pub const MAX_BYTES: u64 = 64 << 20;
 
-/// Opens only a regular file, because a pipe in its place could block for ever.
-pub fn open(path: &Path) -> io::Result<File> {
-    if !path.metadata()?.is_file() {
-        return Err(io::Error::other("it is not a regular file"));
-    }
-    File::open(path)
-}
-
-pub fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub fn read(source: Source<'_>, path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    source.open(path)?.0.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
     within_limit(bytes.len()).map(|()| bytes)
 }
 

@@ -7,7 +7,8 @@ use gec_records::anchors::RootOfTrust;
 use gec_records::key::KeyId;
 use serde::Serialize;
 
-use crate::finding::{Code, Finding, Topic, Warning};
+use crate::Assurance;
+use crate::finding::{Code, Disclosure, Finding, Topic, Warning};
 use crate::inquiry::{Extent, Outcome};
 
 const UNREAD_FILES: &str =
@@ -40,6 +41,19 @@ pub struct Counts {
     pub expired_sessions: u64,
     /// `RECORDS_EXPIRED` entries whose payloads are all still there. A package cannot tell.
     pub unexpired_evidence: u64,
+    /// The GEC's decisions that were made again, and those that could not be: a policy read what was
+    /// redacted, an entry has expired, or the record does not show all that they turned on.
+    pub decisions_replayed: u64,
+    pub decisions_redacted: u64,
+    pub decisions_expired: u64,
+    pub decisions_unknown: u64,
+    /// People's decisions, and root mandates, by whether their own signatures were checked.
+    pub approvals_checked: u64,
+    pub approvals_unchecked: u64,
+    pub mandates_checked: u64,
+    pub mandates_unchecked: u64,
+    /// Those that the reader gave.
+    pub acknowledgements: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -47,13 +61,16 @@ pub struct Counts {
 pub struct Verdict {
     /// True exactly when there are no findings.
     pub valid: bool,
-    /// The weakest of all attestations, as the trust file names it.
+    pub assurance: Assurance,
+    /// The weakest of all attestations.
     pub root_of_trust: RootOfTrust,
     pub gec_instance_id: Option<String>,
     /// Whether only the sessions of one scope were in view.
     pub is_package: bool,
     /// When the verifier cosigned the checkpoint. Nothing is known of later entries.
     pub witnessed_at: Option<String>,
+    /// Whether it is the newest, if a checkpoint that the reader fetched tells.
+    pub is_newest: Option<bool>,
     pub findings: Vec<Finding>,
     pub unlisted_findings: u64,
     pub warnings: Vec<Warning>,
@@ -64,7 +81,7 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    pub(crate) fn new(outcome: Outcome) -> Self {
+    pub(crate) fn new(outcome: Outcome, assurance: Assurance) -> Self {
         let failed: Vec<_> = outcome.findings.codes().map(Code::topic).collect();
         let holds = claims(&outcome).filter(|(topic, _)| !failed.contains(topic));
         let (holds, not_checked) = (holds.map(|(_, claim)| claim).collect(), limits(&outcome));
@@ -74,6 +91,8 @@ impl Verdict {
         findings.sort_by_key(|finding| finding.place.entry.unwrap_or(u64::MAX));
         Self {
             valid: findings.is_empty(),
+            assurance,
+            is_newest: outcome.newest.map(|(is_newest, _)| is_newest),
             root_of_trust: outcome.root_of_trust,
             gec_instance_id: outcome.instance.as_ref().map(KeyId::to_string),
             is_package: outcome.extent == Extent::Scope,
@@ -99,11 +118,26 @@ impl Verdict {
         self.not_checked.insert(0, doubt.into());
     }
 
-    pub(crate) fn headline(&self) -> &'static str {
+    /// What a valid verdict says of the record, and no more.
+    pub(crate) fn meaning(&self) -> String {
+        let warns_of = |code| self.warnings.iter().any(|warning| warning.code == code);
+        let state = if warns_of(Disclosure::LossDeclared) {
+            "is unaltered, but part of it was declared lost"
+        } else if warns_of(Disclosure::UncleanRestart) {
+            "is unaltered, but entries before a restart could be missing"
+        } else {
+            "is whole and unaltered"
+        };
+        let basis =
+            if self.assurance.is_independent() { "" } else { ", if you believe its operator" };
+        format!("record {state}{basis}.")
+    }
+
+    pub(crate) fn headline(&self) -> String {
         match (self.valid, self.warnings.is_empty()) {
-            (false, _) => "NOT VALID: this record failed verification. Do not rely on it.",
-            (true, true) => "VALID: this record is whole and unaltered.",
-            (true, false) => "VALID: this record is whole and unaltered. Read its warnings.",
+            (false, _) => "NOT VALID: this record failed verification. Do not rely on it.".into(),
+            (true, true) => format!("VALID: this {}", self.meaning()),
+            (true, false) => format!("VALID: this {} Read its warnings.", self.meaning()),
         }
     }
 
@@ -118,7 +152,7 @@ impl Verdict {
                  secrecy: whoever ran the machine could have read the signing key."
             }
             RootOfTrust::Tpm => {
-                "A TPM that the trust file calls hardware measured the code. It does not encrypt \
+                "A hardware TPM measured the code. It does not encrypt \
                  memory, so it does not protect the key from whoever controls the hypervisor."
             }
             RootOfTrust::SevSnp => {
@@ -149,6 +183,11 @@ fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
     let cosigned = outcome.witnessed_at.map(|at| {
         format!(
             "The GEC signed a checkpoint over these entries, and the verifier cosigned it at {at}."
+        )
+    });
+    let newest = outcome.newest.filter(|(is_newest, _)| *is_newest).map(|(_, at)| {
+        format!(
+            "This record is the newest, going by the checkpoint that you fetched, cosigned at {at}."
         )
     });
     let counted =
@@ -204,6 +243,28 @@ fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
             ),
         ),
         (Topic::Erasure, erased),
+        (Topic::Checkpoint, newest),
+        (
+            Topic::Approvals,
+            counted(
+                outcome.counts.approvals_checked,
+                "Each signed decision covers what the person was shown, under the key that they had then",
+            ),
+        ),
+        (
+            Topic::Decisions,
+            counted(
+                outcome.counts.decisions_replayed,
+                "Each decision that could be made again came out the same",
+            ),
+        ),
+        (
+            Topic::Acknowledgements,
+            counted(
+                outcome.counts.acknowledgements,
+                "The record holds each acknowledgement that you gave",
+            ),
+        ),
         (Topic::Package, outcome.has_package.then(|| package.to_owned())),
     ];
     claims.into_iter().filter_map(|(topic, claim)| Some((topic, claim?)))
@@ -214,7 +275,7 @@ fn limits(outcome: &Outcome) -> Vec<String> {
         (outcome.extent == Extent::Scope, outcome.root_of_trust != RootOfTrust::None);
     let later = match outcome.witnessed_at {
         Some(at) => format!(
-            "Whether the log went on after {at}. Later entries cannot be known offline: ask the verifier for its newest checkpoint."
+            "Whether the log went on after {at}. Fetch the newest checkpoint from the verifier or a witness, and give it with --checkpoint."
         ),
         None => "When the log ended: no trusted verifier vouches for it.".to_owned(),
     };
@@ -233,8 +294,7 @@ fn limits(outcome: &Outcome) -> Vec<String> {
         ),
         (
             true,
-            "The callers' own signatures and each policy decision. The GEC checked and made \
-             those, and the log records the result.",
+            "The signatures on callers' requests. The GEC checked those, and the log records the result.",
         ),
         (
             attested,
@@ -281,7 +341,8 @@ fn limits(outcome: &Outcome) -> Vec<String> {
         (!is_package, UNREAD_FILES),
     ];
     let applicable = limits.into_iter().filter(|(applies, _)| *applies);
-    [later].into_iter().chain(applicable.map(|(_, limit)| limit.to_owned())).collect()
+    let later = outcome.newest.is_none().then_some(later);
+    later.into_iter().chain(applicable.map(|(_, limit)| limit.to_owned())).collect()
 }
 
 fn list(
@@ -300,6 +361,9 @@ fn list(
 impl Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.headline())?;
+        if self.valid {
+            write!(f, "\n{}\n\n", self.assurance)?;
+        }
         write!(f, "Root of trust: {}. {}", self.root_of_trust, self.root_in_words())?;
         if let Some(instance) = &self.gec_instance_id {
             write!(f, "\nGEC instance: {instance}")?;

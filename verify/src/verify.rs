@@ -7,8 +7,9 @@ use gec_records::anchors::{TRUST_VERSION, Trust};
 
 use crate::export::layout::{ALES, CHECKPOINT, JWKS, LOG, SARS};
 use crate::finding::{Code, Place};
+use crate::held::Held;
 use crate::log::Observer;
-use crate::{Verdict, export, package, text};
+use crate::{Source, Verdict, export, package, text};
 
 /// How much of the file that is being read is done, in bytes. An export that holds a package
 /// counts twice: first the package, then the log.
@@ -28,50 +29,94 @@ pub struct Options<'a> {
     pub report: Option<&'a Path>,
 }
 
+/// What a reader may ask beyond [`Options`].
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Demands {
+    /// Makes the verdict invalid if the code, the verifier or the witnesses rest on the operator.
+    pub require_independent: bool,
+    /// Checkpoints that the reader fetched from the verifier or from witnesses, each with its name.
+    pub checkpoints: Vec<(String, Vec<u8>)>,
+    /// Files of acknowledgements that callers kept, one a line, each with its name.
+    pub acknowledgements: Vec<(String, Vec<u8>)>,
+    /// Whether the trust file was taken from within the export. The verdict then says so.
+    pub trust_came_with_record: bool,
+}
+
+/// As much as the enclave has, since Cedar's parser recurses on the nesting of a policy.
+const STACK_BYTES: usize = 64 << 20;
+
 /// There is no verdict. Whatever is wrong inside an export or a package is a finding instead.
 #[derive(Debug, thiserror::Error)]
 pub enum Unreadable {
     #[error("cannot read {}: {source}; give an export directory or a package file", path.display())]
     Path { path: PathBuf, source: io::Error },
-    #[error("the trust file cannot be read: {0}; give the trust.json of the deployment")]
+    #[error("the trust file cannot be read: {0}; write one with `gec trust add`")]
     Trust(String),
-    #[error("the trust file has version {0}, and this program reads {TRUST_VERSION}; upgrade it")]
+    #[error(
+        "the trust file has version {0}, and this program reads up to {TRUST_VERSION}; upgrade it"
+    )]
     TrustVersion(u64),
+    #[error("{name}: {problem}")]
+    Held { name: String, problem: String },
     #[error("cannot write the report to {}: {source}; choose another place", path.display())]
     Report { path: PathBuf, source: io::Error },
 }
 
+/// What one run reads from and answers to.
+pub(crate) struct Case<'a, 't> {
+    pub source: Source<'a>,
+    pub trust: Trust<'t>,
+    pub meter: Meter<'a>,
+}
+
 pub(crate) fn judge(
+    source: Source<'_>,
     path: &Path,
     trust: &[u8],
     options: Options<'_>,
+    demands: &Demands,
     observer: Option<&mut dyn Observer>,
 ) -> Result<Verdict, Unreadable> {
     let mut canonical = Vec::new();
     let trust = read_trust(trust, &mut canonical)?;
     let unreadable = |source| Unreadable::Path { path: path.to_owned(), source };
-    let mut meter = Meter { callback: options.progress, shown: 0 };
+    let mut case = Case { source, trust, meter: Meter { callback: options.progress, shown: 0 } };
+    let held = Held::read(demands, &trust)?;
 
-    let mut outcome = if path.metadata().map_err(unreadable)?.is_dir() {
+    let mut outcome = if source.is_folder(path).map_err(unreadable)? {
         // One that was emptied gets a verdict. One that holds only other things is a wrong path.
-        let is_empty = path.read_dir().map_err(unreadable)?.next().is_none();
-        let has = |name: &str| path.join(name).exists();
+        let mut is_empty = true;
+        source.list(path, |_| is_empty = false).map_err(unreadable)?;
+        let has = |name: &str| source.has(&path.join(name));
         if !is_empty && ![LOG, CHECKPOINT, ALES, JWKS, SARS].into_iter().any(has) {
             return Err(unreadable(io::Error::other("it holds nothing of an export")));
         }
-        export::check(path, trust, &mut meter, observer)
+        stacker::grow(STACK_BYTES, || export::check(&mut case, path, held, observer))
     } else if path.ends_with(LOG) {
         return Err(unreadable(io::Error::other("it is only one part of an export")));
+    } else if let Some((name, _)) = demands.acknowledgements.first() {
+        let problem = "a package leaves out the entries that are acknowledged; give an export";
+        return Err(Unreadable::Held { name: name.clone(), problem: problem.into() });
     } else {
-        text::open(path).map_err(unreadable)?;
-        package::check(path, trust, &mut meter, observer).0
+        source.open(path).map_err(unreadable)?;
+        stacker::grow(STACK_BYTES, || package::check(&mut case, path, held, observer).0)
     };
     let root = outcome.root_of_trust;
     if options.require_hardware && !root.is_hardware() {
         let message = format!("hardware was required, and the root of trust is `{root}`");
         outcome.findings.add(Code::HardwareRequired, Place::default(), message);
     }
-    Ok(Verdict::new(outcome))
+    let assurance = crate::Assurance::of(&outcome, &trust);
+    for (what, why) in assurance.on_operator().filter(|_| demands.require_independent) {
+        let message = format!("independence was required, and {what} on the operator. {why}");
+        outcome.findings.add(Code::IndependenceRequired, Place::default(), message);
+    }
+    let mut verdict = Verdict::new(outcome, assurance);
+    if demands.trust_came_with_record {
+        verdict.doubt_trust();
+    }
+    Ok(verdict)
 }
 
 pub(crate) fn read_trust<'a>(
@@ -80,10 +125,12 @@ pub(crate) fn read_trust<'a>(
 ) -> Result<Trust<'a>, Unreadable> {
     let json =
         text::json(bytes, canonical).map_err(|error| Unreadable::Trust(error.to_string()))?;
-    match json.get("version").and_then(|version| version.decode().ok()) {
-        Some(version) if version != TRUST_VERSION => Err(Unreadable::TrustVersion(version)),
-        _ => json.decode::<Trust<'_>>().map_err(|error| Unreadable::Trust(error.to_string())),
+    let version = json.get("version").and_then(|version| version.decode().ok());
+    if let Some(version) = version.filter(|version| !(1..=TRUST_VERSION).contains(version)) {
+        return Err(Unreadable::TrustVersion(version));
     }
+    let trust: Trust<'_> = json.decode().map_err(|error| Unreadable::Trust(format!("{error}")))?;
+    trust.check().map(|()| trust).map_err(|fault| Unreadable::Trust(fault.into()))
 }
 
 /// Passes progress on, but not for every entry.

@@ -104,6 +104,12 @@ pub struct Appraised<'a> {
     /// Which machine: the id of its EK, or [`claimed_chip`]. None if it is unattested.
     pub endorsement_id: Option<Digest>,
     pub abilities: Abilities,
+    /// Whether `reference` is one of the trust file's releases, and not an operator's CoRIM.
+    pub is_release: bool,
+    /// The SHA-256 of the key of the root that vouches for a TPM.
+    pub root: Option<Digest>,
+    /// The maker whose pinned root vouches for the machine.
+    pub maker: Option<&'static str>,
 }
 
 /// The part of some evidence that one kind of machine gives.
@@ -122,6 +128,9 @@ struct Vouched {
     root_of_trust: RootOfTrust,
     reference: Option<String>,
     endorsement_id: Option<Digest>,
+    is_release: bool,
+    root: Option<Digest>,
+    maker: Option<&'static str>,
 }
 
 fn machine_of<'e>(evidence: &'e Evidence<'_>) -> Result<&'e dyn Machine, Error> {
@@ -152,10 +161,19 @@ pub fn appraise<'a>(
     possession.map_err(|_| Error::Possession)?;
 
     let machine = machine_of(evidence)?;
-    let Vouched { root_of_trust, reference, endorsement_id } =
+    let Vouched { root_of_trust, reference, endorsement_id, is_release, root, maker } =
         machine.appraise(bound, trust, at)?;
     let abilities = machine.abilities();
-    Ok(Appraised { binding, root_of_trust, reference, endorsement_id, abilities })
+    Ok(Appraised {
+        binding,
+        root_of_trust,
+        reference,
+        endorsement_id,
+        abilities,
+        is_release,
+        root,
+        maker,
+    })
 }
 
 /// One image that has expired or is wrongly signed does not keep the others from matching.

@@ -17,7 +17,14 @@ impl Machine for Unattested {
         if !trust.allow_unattested {
             return Err(Error::Unattested);
         }
-        Ok(Vouched { root_of_trust: RootOfTrust::None, reference: None, endorsement_id: None })
+        Ok(Vouched {
+            root_of_trust: RootOfTrust::None,
+            reference: None,
+            endorsement_id: None,
+            is_release: false,
+            root: None,
+            maker: None,
+        })
     }
 
     fn claimed_id(&self) -> Option<Digest> {

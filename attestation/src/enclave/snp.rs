@@ -23,7 +23,15 @@ impl Machine for SnpEvidence<'_> {
         let endorsement_id = Some(claimed_chip(self)?);
         let launch = |set: &[_]| crate::snp::appraise(&report, set).map_err(BootError::Launch);
         let reference = Some(approved_image(trust, at, launch)?);
-        Ok(Vouched { root_of_trust, reference, endorsement_id })
+        let maker = report.is_rooted_in_amd().then_some("AMD");
+        Ok(Vouched {
+            root_of_trust,
+            reference,
+            endorsement_id,
+            is_release: false,
+            root: None,
+            maker,
+        })
     }
 
     fn claimed_id(&self) -> Option<Digest> {

@@ -21,10 +21,17 @@ pub fn run(Arguments { out, platform }: Arguments) -> Result<Report> {
     let started = Instant::now();
     let say = |text: &str| eprintln!("[{:5.1} s] {text}", started.elapsed().as_secs_f32());
     gec_operator::demo::run(&out, platform, &say)?;
+    let flag = if platform == Platform::Qemu { " --require-independent" } else { "" };
     say(&format!(
-        "Everything is stopped. Running `gec verify {0} --trust {0}/{TRUST}`\n",
+        "Everything is stopped. Running `gec verify {0} --trust {0}/{TRUST}{flag}`\n",
         out.display()
     ));
     let (trust, report) = (out.join(TRUST), Some(out.join("report.html")));
-    super::verify(&gec_verify::Arguments { path: out, trust, require_hardware: false, report })
+    super::verify(&gec_verify::Arguments {
+        path: out,
+        trust,
+        report,
+        require_independent: platform == Platform::Qemu,
+        ..Default::default()
+    })
 }

@@ -10,7 +10,9 @@ use gec_records::event::prohibition::Tier;
 use gec_records::event::registry::Role;
 use gec_records::json::{Json, List, Text};
 use gec_records::jws::{self, TokenType};
+use gec_records::key::PublicKey;
 use gec_records::outcome::Code;
+use gec_records::request::ROOT_OPERATOR;
 use gec_records::{Name, Uuid, name};
 
 use crate::Platform;
@@ -180,6 +182,15 @@ impl<P: Platform> Gec<'_, P> {
                     "the signing key has been in use since {}",
                     e.in_use_since
                 )
+            }
+            Event::PrincipalRegistered(e) if self.state.is_rekeying(&e.principal_id, &e.key) => {
+                raise!(PrincipalRekeyed, None, "`{}` came back with another key", e.principal_id)
+            }
+            Event::EnclaveAttested(e)
+                if (self.state.principals.get(&ROOT_OPERATOR))
+                    .is_some_and(|old| old.key != PublicKey::Ed25519(e.anchors.operator)) =>
+            {
+                raise!(PrincipalRekeyed, None, "the anchors give `{ROOT_OPERATOR}` another key")
             }
             Event::AttestationLost(e) => raise!(AttestationLost, None, "{}", e.detail),
             // A failed appraisal is followed by ATTESTATION_LOST, which raises the alert.

@@ -32,6 +32,11 @@ impl<P: Platform> Gec<'_, P> {
         let number = self.escalation_with(caller, hem_id)?;
         let (escalation, timestamp) = (self.pending(number)?, self.now);
 
+        let signed =
+            SignedDecision::new(self.identity.instance, hem_id, escalation.shown, kind.as_str())
+                .with(decision.redirect_action.0, decision.constraints.0);
+        self.check_decider(caller, escalation.entry_sequence, &signed, decision.signed_decision.0)?;
+
         let class = escalation.class;
         if kind == DecisionType::AutoApprove || !class.allows(kind) {
             let rejection_code = Code::HemDecisionInvalid;
@@ -88,6 +93,7 @@ impl<P: Platform> Gec<'_, P> {
             constraints: decision.constraints,
             redirect_action: decision.redirect_action,
             payment_ref: decision.payment_ref,
+            signed_decision: decision.signed_decision,
             timestamp,
         };
         self.record(number, Event::HemDecisionReceived(received))?;
@@ -108,6 +114,30 @@ impl<P: Platform> Gec<'_, P> {
             deadline,
         };
         self.record(number, Event::HemReassigned(deferred))
+    }
+
+    /// The operator keeps the registry, and must not be able to answer in a human's name a question
+    /// that has already been put to them. `raised` is the entry that put it.
+    pub fn check_decider(
+        &self,
+        caller: &Caller<'_>,
+        raised: u64,
+        decision: &SignedDecision,
+        token: Option<&str>,
+    ) -> Result {
+        let principal = self.state.principal(&caller.id, caller.role)?;
+        require!(
+            principal.rekeyed_at <= raised,
+            Forbidden,
+            "`{}` has been given another key since the escalation was raised, and cannot decide it",
+            caller.id
+        );
+        require!(
+            token.is_none_or(|token| decision.is_signed(token, &principal.key)),
+            OperationInvalid,
+            "`signed_decision` is not your signature on this decision and on the request as logged"
+        );
+        Ok(())
     }
 
     /// The session of an escalation that is pending, and is with the caller now.

@@ -1,7 +1,8 @@
 //! The phases of one boot, and which commands each takes.
 
 use gec_records::buffer::Buffer;
-use gec_records::checkpoint::{self, Checkpoint};
+use gec_records::event::Event;
+use gec_records::event::instance::EnclaveStopped;
 use gec_records::json::Json;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
@@ -17,7 +18,6 @@ use crate::memory::Memory;
 use crate::refusal::{OrRefuse, Refusal, Result};
 use crate::restore;
 use crate::sar::SarBuilder;
-use crate::state::Tag;
 use crate::{Platform, State};
 
 /// How often requests look for what has fallen due. A session's own deadlines are exact.
@@ -31,6 +31,8 @@ enum Phase {
     Uncertified,
     Restoring,
     Serving,
+    /// It has logged its last entry, and waits for that to be witnessed.
+    Stopped,
     /// The core met a fault of its own. Only a new boot, from the log, goes on.
     Halted,
 }
@@ -45,8 +47,6 @@ pub struct Enclave<'s, P: Platform> {
     platform: P,
     random: Random,
     swept_at: Time,
-    /// The latest checkpoints of this boot, newest first.
-    signed: heapless::Deque<Tag, 16_384>,
     sar: Option<SarBuilder<P::Buffer>>,
     scan: Option<Scan>,
     // The parts of the latest reply.
@@ -83,7 +83,6 @@ impl<'s, P: Platform> Enclave<'s, P> {
             platform,
             random,
             swept_at: Time::MIN,
-            signed: heapless::Deque::new(),
             sar: None,
             scan: None,
             entries: P::Buffer::default(),
@@ -165,6 +164,7 @@ impl<'s, P: Platform> Enclave<'s, P> {
                 self.unvouched.finish().or_refuse(Code::LogInvalid, "the log")?;
                 restore::check(self.state, &self.identity, checkpoint)?;
                 self.phase = Phase::Serving;
+                self.memory.exposure.boot_entry = self.state.head().chain.size();
                 self.at(uptime).0.record_attestation(false)?;
             }
             (Phase::Serving, Command::Certify { result }) => {
@@ -173,9 +173,20 @@ impl<'s, P: Platform> Enclave<'s, P> {
                 self.identity.certify(result, uptime)?;
                 self.at(uptime).0.record_attestation(true)?;
             }
-            (Phase::Serving, Command::Checkpoint) => self.checkpoint()?,
-            (Phase::Serving, Command::Witnessed { checkpoint }) => self.witnessed(checkpoint)?,
-            (Phase::Serving, _) => return self.serve(command, uptime),
+            (Phase::Serving, Command::Stop) => {
+                let stopped = EnclaveStopped { boot_counter: self.identity.boot_counter };
+                self.at(uptime).0.record(None, Event::EnclaveStopped(stopped))?;
+                self.phase = Phase::Stopped;
+            }
+            (Phase::Serving, _)
+            | (
+                Phase::Stopped,
+                Command::Checkpoint
+                | Command::Witnessed { .. }
+                | Command::Snapshot
+                | Command::Acknowledge { .. },
+            ) => return self.serve(command, uptime),
+            (Phase::Stopped, _) => return Err(refusal!(Unavailable, "the enclave has stopped")),
             (phase, _) => {
                 return Err(refusal!(WrongPhase, "that command does not fit the phase {phase:?}"));
             }
@@ -233,6 +244,8 @@ impl<'s, P: Platform> Enclave<'s, P> {
             Command::Request { token } => return gec.request(token, body).map(held),
             Command::Acknowledge { entry } => return gec.acknowledge(entry, body).map(held),
             Command::Tick => {}
+            Command::Checkpoint => gec.checkpoint(body)?,
+            Command::Witnessed { checkpoint } => gec.take_witnessed(checkpoint)?,
             Command::Countersigned { ale } => gec.take_verifier_ale(parse(ale, &mut canonical)?)?,
             Command::Snapshot => restore::save(gec.state, &gec.identity.signer, body)?,
 
@@ -298,44 +311,12 @@ impl<'s, P: Platform> Enclave<'s, P> {
             | Command::Restore { .. }
             | Command::Replay { .. }
             | Command::Resume { .. }
-            | Command::Checkpoint
-            | Command::Witnessed { .. }
+            | Command::Stop
             | Command::TimeSignatures { .. } => {
                 return Err(refusal!(WrongPhase, "the enclave is already serving"));
             }
         }
         Ok(Answered::Body)
-    }
-
-    fn checkpoint(&mut self) -> Result {
-        let head = self.state.head().chain.head();
-        if self.signed.front() != Some(&head.root.into()) {
-            self.signed.truncate(self.signed.capacity().saturating_sub(1));
-            let _has_room = self.signed.push_front(head.root.into());
-        }
-        Ok(checkpoint::sign(self.identity.instance, head, &self.identity.signer, &mut self.body)?)
-    }
-
-    /// Only a checkpoint from this boot counts: one from a clone that shares our key could be of
-    /// the same size and another history.
-    fn witnessed(&mut self, note: &[u8]) -> Result {
-        let checkpoint =
-            Checkpoint::parse(note).or_refuse(Code::RecordInvalid, "witnessed checkpoint")?;
-        checkpoint
-            .verify_cosignature(&self.identity.verifier)
-            .or_refuse(Code::RecordInvalid, "witness")?;
-        let root = Tag::from(checkpoint.head.root);
-        require!(
-            checkpoint.instance == self.identity.instance
-                && self.signed.iter().any(|tag| *tag == root),
-            RecordInvalid,
-            "the cosigned checkpoint is not one of this boot's latest"
-        );
-        if checkpoint.head.size > self.identity.witnessed.size {
-            self.identity.witnessed = checkpoint.head;
-            self.state.forget_witnessed(checkpoint.head.size);
-        }
-        Ok(())
     }
 }
 

@@ -61,6 +61,7 @@ impl<P: Platform> Gec<'_, P> {
             session_id: session.id,
             agent_id: Some(session.agent_id),
             so_id: session.so_id,
+            so_state: self.so_state(number),
             idp_id: about.map(|(id, _)| id),
             requested_action: about.map(|(_, action)| action),
             goal_summary: Omit(
@@ -226,6 +227,7 @@ impl<P: Platform> Gec<'_, P> {
             decided_by,
             resolution_time_seconds: self.now.seconds_since(escalation.triggered_at),
         };
+        self.witness_required |= decision_type.approves();
         self.record(number, Event::HemResolved(resolved))?;
         match decision_type {
             DecisionType::Terminate => self.terminate(number, &escalation, decided_by),

@@ -1,6 +1,6 @@
 //! The key, the trust anchors, and the verifier's word on the key.
 
-use gec_records::anchors::{ANCHORS_VERSION, Anchors, PolicySet};
+use gec_records::anchors::{Anchors, PolicySet};
 use gec_records::attestation::*;
 use gec_records::buffer::Buffer;
 use gec_records::checkpoint::TreeHead;
@@ -44,6 +44,8 @@ pub(crate) struct Identity<B> {
     pub label: Label,
     pub boot_counter: u64,
     pub verifier: Ed25519,
+    pub threshold: u64,
+    pub window_seconds: Option<u64>,
     pub policy_hash: Digest,
     key_origin: KeyOrigin,
     boot_id: Uuid,
@@ -54,7 +56,7 @@ pub(crate) struct Identity<B> {
     result: B,
     claims: B,
     pub keys: heapless::Vec<CertifiedKey, MAX_CERTIFIED_KEYS>,
-    /// How much of this boot's history the verifier has cosigned.
+    /// What the verifier had cosigned when this boot began.
     pub witnessed: TreeHead,
     pub expires_at: Time,
     /// The verifier's time, and the uptime at which it arrived.
@@ -90,13 +92,12 @@ impl<B: Buffer + Default> Identity<B> {
             AnchorsMismatch,
             "the host's trust anchors are not those that the image was built for"
         );
-        let Anchors { version, operator, verifier, .. } =
-            json.decode().or_refuse(Code::AnchorsMismatch, "anchors")?;
-        require!(
-            version == ANCHORS_VERSION,
-            AnchorsMismatch,
-            "anchors version {version} is unknown"
-        );
+        let read: Anchors<'_> = json.decode().or_refuse(Code::AnchorsMismatch, "anchors")?;
+        read.check().or_refuse(Code::AnchorsMismatch, "anchors")?;
+        // The log holds them as they are written here, and must give the measured hash.
+        require!(read.digest() == boot.anchors_hash, AnchorsMismatch, "the anchors lack a member");
+        let (Anchors { operator, verifier, .. }, threshold) = (read, read.threshold());
+        let window_seconds = read.witnessing.0.map(|witnessing| witnessing.window_seconds);
 
         let operator = PublicKey::Ed25519(operator);
         let claims = Jws::parse(boot.policy)
@@ -115,6 +116,8 @@ impl<B: Buffer + Default> Identity<B> {
             label: if boot.attested { Label::L3 } else { Label::L2 },
             boot_counter: boot.boot_counter,
             verifier,
+            threshold,
+            window_seconds,
             policy_hash: set.hash(),
             key_origin: boot.key_origin,
             boot_id: Uuid::v4(random.bytes()),

@@ -27,6 +27,7 @@ impl<P: Platform> Gec<'_, P> {
         let number = self.acting_session(caller, idp.session_id)?;
         check_form(idp)?;
         self.check_fit(number, idp)?;
+        self.check_window()?;
         self.record(number, Event::IdpSubmitted(*idp))?;
         self.decide(number, idp).map(Outcome::Decided)
     }
@@ -158,7 +159,10 @@ impl<P: Platform> Gec<'_, P> {
             );
             Referral { source: TriggerSource::AgentDetected, ..asked }
         } else {
-            let permit = CedarPermit { idp_id: idp.idp_id, policy_reference: Some(verdict.policy) };
+            let (so_state, policy_reference) = (self.so_state(number), Some(verdict.policy));
+            let permit = CedarPermit { idp_id: idp.idp_id, so_state, policy_reference };
+            self.witness_required |=
+                edge.irreversible || self.platform.asks_for_witness(verdict.policy);
             self.record(number, Event::CedarPermit(permit))?;
             return Ok(decided(idp, CedarOutcome::Permit, cause));
         };
@@ -195,6 +199,13 @@ impl<P: Platform> Gec<'_, P> {
         }))
     }
 
+    /// The state of the object of a session that this GEC governs.
+    pub fn so_state(&self, number: u64) -> Omit<Name> {
+        let session = self.state.session(number).ok().filter(|session| session.terms().is_some());
+        let object = session.and_then(|session| self.state.object(&session.so_id).ok());
+        Omit(object.map(|(object, kind)| kind.state_name(object.state)))
+    }
+
     fn deny(
         &mut self,
         number: u64,
@@ -205,6 +216,7 @@ impl<P: Platform> Gec<'_, P> {
         let deny = CedarDeny {
             idp_id: idp.idp_id,
             agent_id: Some(self.state.session(number)?.agent_id),
+            so_state: self.so_state(number),
             governance_decision: GovernanceDecision::Deny,
             deny_code,
             record_id: cause.record_id,

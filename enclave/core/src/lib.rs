@@ -38,6 +38,7 @@ mod sar;
 mod scratch;
 mod session;
 mod state;
+mod witness;
 
 pub use enclave::{Enclave, Handled};
 pub use identity::Boot;

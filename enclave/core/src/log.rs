@@ -1,7 +1,7 @@
 //! Recording an event: the one path from a decision to the log, the state and what must follow.
 
 use gec_records::buffer::{Buffer, Write};
-use gec_records::entry::Payload;
+use gec_records::entry::{Payload, entry_id};
 use gec_records::event::Event;
 use gec_records::json::{Encode, Json, Omit};
 use gec_records::outcome::Code;
@@ -33,8 +33,8 @@ pub(crate) struct Gec<'a, P: Platform> {
     /// Of the new envelopes.
     pub sealed_bytes: usize,
     pub now: Time,
-    /// Set by closes, revocations, holds and CRITICAL alerts: the caller hears of them only once
-    /// no rollback can undo them.
+    /// Set by closes, revocations, holds, CRITICAL alerts and the permits that matter most: the
+    /// caller hears of them only once no rollback can undo them.
     pub witness_required: bool,
 }
 
@@ -147,7 +147,8 @@ impl<P: Platform> Gec<'_, P> {
         record: Json<'_>,
         originals: &Originals<P::Buffer>,
     ) -> Result {
-        let (kind, entry_id) = (event.kind(), self.new_id());
+        let (kind, sequence) = (event.kind(), self.state.head().chain.size());
+        let entry_id = entry_id(self.new_id(), sequence, kind);
         let sealed = (!originals.is_empty()).then(|| self.seal(originals, kind, entry_id, session));
         let sealed = sealed.transpose()?;
         let (agent, jurisdiction) = self.origin(source, session, event);
@@ -168,6 +169,7 @@ impl<P: Platform> Gec<'_, P> {
             chain.append(entry_id, self.now, kept(&text)?).or_refuse(Code::Internal, "append")?;
         entry.encode(self.entries)?;
         self.entries.put(b"\n")?;
+        self.memory.exposure.add_entry(self.now);
         self.witness_required |= event.needs_witness();
         Ok(self.state.apply(Committed { entry: &entry, payload: &payload, event })?)
     }

@@ -11,6 +11,7 @@ use crate::access::{Rates, Refusals};
 use crate::limits::{ADMINISTRATORS, LEGAL_HOLDS};
 use crate::privacy::ExpiryRun;
 use crate::state::State;
+use crate::witness::Exposure;
 
 #[derive(Default)]
 pub(crate) struct Memory {
@@ -22,6 +23,9 @@ pub(crate) struct Memory {
     pub rates: Rates,
     pub refusals: Refusals,
     pub expiry: Option<ExpiryRun>,
+    pub exposure: Exposure,
+    /// The size of the latest of this boot's checkpoints to be witnessed.
+    pub witnessed: u64,
 }
 
 impl Memory {

@@ -20,6 +20,11 @@ pub trait Platform {
 
     fn decide(&self, question: &Question<'_>) -> Verdict;
 
+    /// Whether a permit by this policy is to be witnessed before the agent hears of it.
+    fn asks_for_witness(&self, _policy: Name) -> bool {
+        true
+    }
+
     /// Takes the operator's patterns, in place of the last. Refuses one that it cannot use.
     fn load_patterns(&mut self, patterns: List<'_, DetectionPattern<'_>>) -> Result<(), Refusal>;
 

@@ -238,7 +238,7 @@ impl<P: Platform> Gec<'_, P> {
                 return Ok(Some(Code::WitnessPending));
             }
         }
-        if processed.witness_required && entry.sequence >= self.identity.witnessed.size {
+        if self.awaits_witness(entry.sequence, processed.witness_required) {
             return Ok(Some(Code::WitnessPending));
         }
         let acknowledgement = Acknowledgement {

@@ -1,19 +1,22 @@
 //! Opening and closing sessions.
 
+use gec_records::buffer::Buffer;
 use gec_records::event::Event;
 use gec_records::event::registry::Role;
 use gec_records::event::session::{MandateTerms, SarGenerated, SessionClosing, SessionOpened};
-use gec_records::json::{Json, List, Omit};
+use gec_records::json::{Encode, Json, List, Omit};
+use gec_records::mandate::Mandate;
 use gec_records::outcome::{Closed, Code, Opened, Outcome, SessionPhase, Status};
 use gec_records::request::{CloseSession, OpenSession};
 use gec_records::sar::{CloseReason, GovernanceDecision};
-use gec_records::{Time, Uuid, name};
+use gec_records::{Digest, Time, Uuid, name};
 
 use crate::Platform;
 use crate::limits::*;
 use crate::log::Gec;
 use crate::refusal::{OrRefuse, Result, room};
 use crate::request::Caller;
+use crate::scratch::kept;
 use crate::state::Cause;
 
 impl<P: Platform> Gec<'_, P> {
@@ -24,13 +27,17 @@ impl<P: Platform> Gec<'_, P> {
     ) -> Result<Outcome<'static>> {
         self.check_authority(caller.id)?;
         let mut canonical = P::Buffer::default();
-        let (mandate, ancestors) = self.check_mandate(caller, asked.mandate, &mut canonical)?;
+        let ancestors = self.check_mandate(caller, asked.mandate, &mut canonical)?.1;
+        let mandate: Mandate<'_> = kept(&canonical)?;
         let sessions = self.state.object(&mandate.so_id)?.0.sessions;
         room(sessions.into(), SESSIONS_ON_AN_OBJECT.into(), "open sessions on this object")?;
         let budget = mandate.budget.0.unwrap_or(0);
         if let Some(cluster_id) = mandate.gec_cluster_id.0 {
             self.check_can_join(cluster_id, budget)?;
         }
+        // A token cannot be scrubbed, so one that may hold personal data stays out of the log.
+        let is_plain = mandate.digest() == Digest::of(canonical.bytes())
+            && mandate.wid.as_str() == Some(mandate.sub.as_str());
         let terms = MandateTerms {
             issuer: mandate.iss,
             human_principal_id: mandate.human_principal_id,
@@ -41,6 +48,7 @@ impl<P: Platform> Gec<'_, P> {
             cluster_id: mandate.gec_cluster_id.0,
             blocking: mandate.blocking.0,
             budget,
+            token: Omit((is_plain && ancestors.is_empty()).then(|| asked.mandate.trim_ascii())),
         };
         let opened = SessionOpened {
             agent_id: caller.id,
@@ -161,12 +169,13 @@ impl<P: Platform> Gec<'_, P> {
             (_, _, Some(_)) => SessionPhase::Permitted,
             _ => SessionPhase::Ready,
         };
-        let object = session.terms().and_then(|_| self.state.object(&session.so_id).ok());
+        // This is how an agent learns of an approval, and could learn of any permit that is held.
+        self.witness_required |= phase == SessionPhase::Permitted && session.terms().is_some();
         Ok(Outcome::Status(Status {
             phase,
             step_sequence: session.tally.step_sequence,
             idp_id: session.intent.map(|intent| intent.idp_id),
-            so_state: object.map(|(object, kind)| kind.state_name(object.state)),
+            so_state: self.so_state(number).0,
             last_hem_decision: session.last_hem_decision,
             redirect_action: session.redirect_action,
         }))

@@ -1,7 +1,6 @@
 //! The only process of the measured guest: the core, with a socket, an attester and Cedar around it.
 
 pub mod attester;
-pub mod cedar;
 pub mod detector;
 mod error;
 pub mod guest;
@@ -20,6 +19,7 @@ use std::time::Duration;
 
 pub use error::Error;
 use gec_core::State;
+pub use gec_policy as cedar;
 use gec_records::Digest;
 pub use platform::Runtime;
 pub use serve::serve;

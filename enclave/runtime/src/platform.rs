@@ -33,6 +33,10 @@ impl Platform for Runtime {
         self.cedar.decide(question)
     }
 
+    fn asks_for_witness(&self, policy: gec_records::Name) -> bool {
+        self.cedar.asks_for_witness(policy)
+    }
+
     fn load_patterns(&mut self, patterns: List<'_, DetectionPattern<'_>>) -> Result<(), Refusal> {
         self.detector = Detector::with(patterns.iter())
             .map_err(|why| Refusal::new(Code::OperationInvalid, format_args!("{why}")))?;

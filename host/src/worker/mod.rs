@@ -4,6 +4,7 @@
 mod close;
 mod deliver;
 mod index;
+mod quorum;
 mod register;
 mod scan;
 mod snapshot;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 use gec_os::lock;
 use gec_records::wire::Command;
 pub(crate) use index::report;
+pub use quorum::Witnesses;
 pub(crate) use snapshot::Snapshots;
 pub(crate) use witness::Witness;
 

@@ -1,10 +1,15 @@
-//! Takes the log to the verifier, and the verifier's signatures back to the enclave.
+//! Takes the log to the verifier and the witnesses, and their signatures back to the enclave.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use gec_kia_verifier::{ClientError, Witnessed};
+use gec_records::entry::{Line, lines};
+use gec_records::json::Encode;
+use gec_records::outline::Outline;
 use gec_records::wire::Command;
 
+use super::quorum::{Quorum, Witnesses};
 use crate::files::head_of;
 use crate::journal::Reader;
 use crate::serving::Serving;
@@ -12,22 +17,33 @@ use crate::store::Store;
 use crate::{Config, Error};
 
 const REQUEST_BYTES: usize = 8 << 20;
+/// How often a witness that missed the latest checkpoint is asked again, while the log is idle.
+const ASK_AGAIN: Duration = Duration::from_secs(2);
 
 pub(crate) struct Witness {
     /// Where to read on from. It is at or before the first entry that the verifier lacks.
     offset: Option<u64>,
+    quorum: Option<Quorum>,
+    /// The verifier's latest note while some witness has yet to cosign it, and when to ask.
+    unfinished: Option<(String, Instant)>,
 }
 
 impl Witness {
-    pub fn new(config: &Config, store: &Store) -> Result<Self, Error> {
+    pub fn new(
+        config: &Config,
+        store: &Store,
+        witnesses: Option<&Witnesses>,
+    ) -> Result<Self, Error> {
         let cosigned =
             std::fs::read(config.files.checkpoint()).ok().and_then(|note| head_of(&note).ok());
-        Ok(Self { offset: store.offset_before(cosigned.map_or(0, |head| head.size))? })
+        let offset = store.offset_before(cosigned.map_or(0, |head| head.size))?;
+        Ok(Self { offset, quorum: Quorum::new(config, witnesses)?, unfinished: None })
     }
 
     pub fn catch_up(&mut self, config: &Config, store: &Store, end: u64) -> Result<(), Error> {
-        while self.advance(config, end, |sequence| store.offset_before(sequence))?.is_some() {}
-        Ok(())
+        let locate = |sequence| store.offset_before(sequence);
+        while self.advance(config, end, locate)?.is_some() {}
+        self.finish(config, end, locate).map(drop)
     }
 
     pub fn tend(&mut self, serving: &Serving) -> Result<(), Error> {
@@ -35,29 +51,51 @@ impl Witness {
         let locate =
             |sequence| Ok(serving.read(|store| store.offset_before(sequence)).unwrap_or(None));
         let end = serving.durable_end.load(SeqCst);
-        let Some(witnessed) = self.advance(&serving.config, end, locate)? else {
-            return Ok(());
-        };
-        let size = head_of(witnessed.checkpoint.as_bytes())?.size;
+        let witnessed = self.advance(&serving.config, end, locate)?;
         // One request did not hold it all, so go on without waiting for the next period.
-        if self.offset.is_some_and(|offset| offset < end) {
+        if witnessed.is_some() && self.offset.is_some_and(|offset| offset < end) {
             serving.wake.witness.wake();
         }
+        let finished = self.finish(&serving.config, end, locate);
         // The enclave takes only its own recent checkpoints; while we catch up, a later one will
         // do.
-        if serving
-            .pipeline
-            .ask(Command::Witnessed { checkpoint: witnessed.checkpoint.as_bytes() })
-            .is_ok()
+        if let Ok(Some(note)) = &finished
+            && serving.pipeline.ask(Command::Witnessed { checkpoint: note.as_bytes() }).is_ok()
         {
-            serving.note_witnessed(size);
+            serving.note_witnessed(head_of(note.as_bytes())?.size);
         }
-        hand_over(serving, &witnessed.ales)?;
-        if witnessed.reattest {
-            serving.reattest_at.store(size, SeqCst);
-            serving.wake.attest.wake();
+        if let Some(witnessed) = witnessed {
+            hand_over(serving, &witnessed.ales)?;
+            if witnessed.reattest {
+                serving.reattest_at.store(head_of(witnessed.checkpoint.as_bytes())?.size, SeqCst);
+                serving.wake.attest.wake();
+            }
         }
-        Ok(())
+        finished.map(drop)
+    }
+
+    /// Adds the witnesses' cosignatures to the verifier's latest note, and keeps the result.
+    fn finish(
+        &mut self,
+        config: &Config,
+        end: u64,
+        locate: impl Fn(u64) -> Result<Option<u64>, Error>,
+    ) -> Result<Option<String>, Error> {
+        let Some((note, due)) = self.unfinished.as_mut().filter(|(_, due)| *due <= Instant::now())
+        else {
+            return Ok(None);
+        };
+        let (note, is_by_all) = match &mut self.quorum {
+            Some(quorum) => quorum.cosign(config, note, end, locate)?,
+            None => (note.clone(), true),
+        };
+        // It can always be fetched again, so it is not worth a sync.
+        let temporary = config.files.checkpoint().with_extension("new");
+        std::fs::write(&temporary, &note)?;
+        std::fs::rename(temporary, config.files.checkpoint())?;
+        *due = Instant::now() + ASK_AGAIN;
+        self.unfinished.take_if(|_| is_by_all);
+        Ok(Some(note))
     }
 
     /// Has the next stretch of the journal cosigned. None if there is no more before `end`.
@@ -74,11 +112,7 @@ impl Witness {
             while let Some(batch) = reader.next_before(end)? {
                 // The last batch goes even if the verifier has it, to fetch its cosignature.
                 if batch.size > wanted || reader.offset() >= end {
-                    if entries.is_empty() {
-                        entries = batch.entries;
-                    } else {
-                        entries.extend(batch.entries);
-                    }
+                    outline(&batch.entries, &mut entries)?;
                     checkpoint = Some(batch.checkpoint);
                 }
                 if entries.len() >= REQUEST_BYTES {
@@ -89,10 +123,7 @@ impl Witness {
             match config.verifier.witness(&checkpoint, &entries) {
                 Ok(witnessed) => {
                     self.offset = Some(reader.offset());
-                    // It can always be fetched again, so it is not worth a sync.
-                    let temporary = config.files.checkpoint().with_extension("new");
-                    std::fs::write(&temporary, &witnessed.checkpoint)?;
-                    std::fs::rename(temporary, config.files.checkpoint())?;
+                    self.unfinished = Some((witnessed.checkpoint.clone(), Instant::now()));
                     return Ok(Some(witnessed));
                 }
                 Err(ClientError::EntriesMissing { witnessed }) if !resent => wanted = witnessed,
@@ -108,6 +139,22 @@ impl Witness {
             (self.offset, resent) = (locate(wanted)?, true);
         }
     }
+}
+
+/// Appends entries as the verifier is to see them, which for most is by their hashes alone.
+fn outline(entries: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
+    for line in lines(entries) {
+        let outline = match Line::read(line)? {
+            Line::Whole(entry) => Outline::of(&entry),
+            Line::Expired(_) => None,
+        };
+        match outline {
+            Some(outline) => out.extend(outline.to_json()),
+            None => out.extend(line),
+        }
+        out.push(b'\n');
+    }
+    Ok(())
 }
 
 /// Gives the enclave the ALEs that the verifier has signed. It refuses those that it has already.

@@ -36,6 +36,7 @@ impl Verifier {
         let notices = store.undelivered(instance.id)?;
         let notices = notices.iter().map(|json| Store::read_notice(json));
         let notices = notices.collect::<Result<Vec<_>, _>>()?;
+        let others = store.other_instances(instance.id)?;
         let claims = AttestationResult {
             eat_profile: EAR_PROFILE,
             iat: now.seconds(),
@@ -56,6 +57,7 @@ impl Verifier {
                 keys: List::new(&keys),
                 witnessed: instance.required_head(),
                 notices: List::new(&notices),
+                other_instances: List::new(&others),
             },
         };
         let token = jws::token(TokenType::AttestationResult, None, &claims, &self.signer);

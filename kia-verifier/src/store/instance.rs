@@ -66,6 +66,11 @@ impl Store<'_> {
         })
     }
 
+    pub fn other_instances(self, id: KeyId) -> Result<Vec<KeyId>, Error> {
+        let sql = "SELECT id FROM instances WHERE id <> ? ORDER BY id LIMIT 16";
+        self.all(sql, [id.0.0], |row| Ok(KeyId(Digest(row.get(0)?))))
+    }
+
     pub fn enrolled(self, id: KeyId) -> Result<Instance, Error> {
         self.instance(id)?.ok_or(Error::InstanceUnknown(id))
     }

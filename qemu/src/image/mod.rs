@@ -2,13 +2,16 @@
 
 mod cpio;
 pub(crate) mod initramfs;
+mod release;
 pub(crate) mod setup_header;
 
 use std::collections::BTreeMap;
 use std::path::{self, Path, PathBuf};
 
+use gec_attestation::release::command_line;
 use serde::{Deserialize, Serialize};
 
+pub use self::release::Release;
 use crate::file::{self, FileError, cannot};
 use crate::firmware::{Firmware, FirmwareError, sev};
 use crate::kernel::{Kernel, KernelError};
@@ -111,8 +114,7 @@ impl Parts {
         let initramfs = initramfs::build(runtime, kernel.modules(drivers)?)?;
         let mut kernel = kernel.image()?;
         setup_header::fill_in(&mut kernel, initramfs.len())?;
-        let anchors = hex::encode(anchors_hash);
-        let command_line = format!("{KERNEL_PARAMETERS} gec.anchors={anchors}").into();
+        let command_line = command_line(KERNEL_PARAMETERS, anchors_hash).into();
         Ok(Self { kernel, initramfs, command_line, ..Self::default() })
     }
 }

@@ -3,10 +3,12 @@
 use super::prohibition::Tier;
 use super::registry::{Role, TimeoutDisposition};
 use super::session::{HemUrgency, ReasoningMode};
-use crate::json::{Omit, Ratio, Text};
+use crate::json::{Encode, Omit, Ratio, Text};
+use crate::jws::{Jws, TokenType};
+use crate::key::{KeyId, PublicKey};
 use crate::outcome::Code;
 use crate::sar::GovernanceDecision;
-use crate::{Name, Time, Uuid};
+use crate::{Digest, Name, Time, Uuid};
 
 numbered! {
     enum TriggerClass {
@@ -56,6 +58,30 @@ impl DecisionType {
     }
 }
 
+impl SignedDecision {
+    pub fn new(aud: KeyId, hem_id: Uuid, shown: Digest, decision: &str) -> Self {
+        let decision = Name::new(decision).unwrap_or(crate::name!("-"));
+        Self { aud, hem_id, shown, decision, target: Omit::NONE, constraints_hash: Omit::NONE }
+    }
+
+    pub fn with(self, target: Option<Name>, constraints: Option<Text<'_>>) -> Self {
+        Self {
+            target: Omit(target),
+            constraints_hash: Omit(constraints.map(|c| c.digest())),
+            ..self
+        }
+    }
+
+    /// Whether `token` is this decision and no more, signed by `key`.
+    pub fn is_signed(&self, token: &str, key: &PublicKey) -> bool {
+        let (mut scratch, mut claims) =
+            <(heapless::Vec<u8, 1024>, heapless::Vec<u8, 1024>)>::default();
+        let claims = Jws::parse(token.as_bytes())
+            .and_then(|jws| jws.verify(TokenType::Decision, key, &mut scratch, &mut claims));
+        claims.is_ok_and(|claims| claims.digest() == self.digest())
+    }
+}
+
 impl TriggerClass {
     /// Which decisions end an escalation of this class.
     pub fn allows(self, decision: DecisionType) -> bool {
@@ -97,6 +123,8 @@ record! {
         session_id: Uuid,
         agent_id: Option<Name>,
         so_id: Uuid,
+        /// The state of the object, on which the GEC decided.
+        so_state: Omit<Name>,
         /// The intent that waits for the decision, if one does.
         idp_id: Option<Uuid>,
         requested_action: Option<Name>,
@@ -134,7 +162,24 @@ record! {
         constraints: Omit<Text<'a>>,
         redirect_action: Omit<Name>,
         payment_ref: Omit<Text<'a>>,
+        /// The principal's token over a [`SignedDecision`].
+        signed_decision: Omit<&'a str>,
         timestamp: Time,
+    }
+
+    /// What a human signs so that anyone can check their decision. It has no free text, so an
+    /// erasure leaves it whole.
+    struct SignedDecision {
+        aud: KeyId,
+        hem_id: Uuid,
+        /// The hash of the `HEM_TRIGGERED` record that they were shown, with its signature.
+        shown: Digest,
+        /// The `decision_type`, or for a partial state the `disposition`.
+        decision: Name,
+        /// The `redirect_action`, `rollback_target_state` or `completion_agent_id`.
+        target: Omit<Name>,
+        /// The hash of `constraints` as a canonical JSON string.
+        constraints_hash: Omit<Digest>,
     }
 
     struct HemDecisionNotPermitted {

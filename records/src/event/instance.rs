@@ -31,6 +31,11 @@ record! {
         result: &'a str,
     }
 
+    /// The last entry of a boot that ended in good order. Nothing is acknowledged after it.
+    struct EnclaveStopped {
+        boot_counter: u64,
+    }
+
     struct PolicyLoaded<'a> {
         cedar_policy_hash: Digest,
         version: u64,

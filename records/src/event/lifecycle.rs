@@ -219,6 +219,8 @@ record! {
     struct PrincipalSignature<'a> {
         request_hash: Digest,
         signature: &'a str,
+        /// Their token over a `SignedDecision`, which anyone can check.
+        signed_decision: Omit<&'a str>,
     }
 
     struct TreeMember {

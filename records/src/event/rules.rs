@@ -64,7 +64,7 @@ pub enum Retention {
 /// Which Audit Packages hold it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Packages {
-    /// Whatever their scope. Renewed attestations are the exception.
+    /// Whatever their scope. Renewed attestations and the registrations of readers are left out.
     Always,
     /// Those that cover its session.
     InScope,
@@ -92,6 +92,7 @@ pub enum Origin {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verifier {
     Read,
+    /// It is sent only the hash, so an agent's arguments and goals never reach it.
     Hashed,
 }
 

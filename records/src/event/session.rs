@@ -73,6 +73,8 @@ record! {
         cluster_id: Option<Uuid>,
         blocking: Option<bool>,
         budget: u64,
+        /// A root mandate as its issuer signed it, unless it may hold personal data.
+        token: Omit<&'a str>,
     }
 
     /// An intent declaration (draft-sato-soos-idp). A thin one leaves out the goal, the reasoning
@@ -112,12 +114,16 @@ record! {
 
     struct CedarPermit {
         idp_id: Uuid,
+        /// The state of the object, on which the GEC decided.
+        so_state: Omit<Name>,
         policy_reference: Option<Name>,
     }
 
     /// GAR 8.3: it has a `record_id` or a `policy_reference`, unless a source reported it without.
     struct CedarDeny {
         idp_id: Uuid,
+        /// The state of the object, on which the GEC decided.
+        so_state: Omit<Name>,
         agent_id: Option<Name>,
         governance_decision: GovernanceDecision,
         deny_code: DenyCode,

@@ -65,11 +65,11 @@ events! {
     Configured(Settings) = "SETTINGS_CHANGED":
         NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
     PrincipalRegistered(Principal<'a>) = "PRINCIPAL_REGISTERED":
-        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, ["person"];
+        NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Internal, ["person"];
     PrincipalRemoved(PrincipalRef) = "PRINCIPAL_REMOVED":
-        NoAle, Unsigned, First, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+        NoAle, Unsigned, First, Kept, Always, NoSar, Own, Hashed, Internal, [];
     ObjectTypeRegistered(ObjectType<'a>) = "SO_TYPE_REGISTERED":
-        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+        NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Internal, [];
     ObjectCreated(ObjectCreated) = "SO_CREATED":
         NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
     ObjectArchived(ObjectRef) = "SO_ARCHIVED":
@@ -141,11 +141,11 @@ events! {
         NoAle, Unsigned, Later, Expires(Intervention), InScope, InSar, Source, Hashed, Internal, [];
 
     ProhibitionRegistered(Prohibition<'a>) = "CAP_PROHIBITION_REGISTERED":
-        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, ["authority_ref"];
+        NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Internal, ["authority_ref"];
     ProhibitionCertified(ProhibitionRef) = "CAP_PROHIBITION_CERTIFIED":
-        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+        NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Internal, [];
     ProhibitionWithdrawn(ProhibitionRef) = "CAP_PROHIBITION_WITHDRAWN":
-        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+        NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Internal, [];
     ClearanceGranted(Clearance<'a>) = "CAP_CLEARANCE_GRANTED":
         NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, ["authority_ref"];
     ClearanceUsed(ClearanceUsed) = "CAP_CLEARANCE_USED":
@@ -275,4 +275,7 @@ events! {
         Ale, ByGec, First, Kept, InScope, InSar, Own, Read, Internal, [];
     ClusterBlockEnd(ClusterBlockEnd) = "ALE_CLUSTER_BLOCK_END":
         Ale, ByGec, First, Kept, InScope, InSar, Own, Read, Internal, [];
+
+    EnclaveStopped(EnclaveStopped) = "ENCLAVE_STOPPED":
+        NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Public, [];
 }

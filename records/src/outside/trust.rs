@@ -1,11 +1,15 @@
 //! The trust file.
 
+use super::card::{Card, PartyRole};
+use super::release::Release;
 use crate::anchors::{RootOfTrust, TransparencyService};
 use crate::json::{List, Omit, Text};
 use crate::key::{Ed25519, KeyId};
 use crate::{Base64, Time};
 
-pub const TRUST_VERSION: u64 = 1;
+/// The newest. Version 1, which `gec init` writes, is the operator's word throughout. Version 2 is
+/// written by its reader, from cards and releases.
+pub const TRUST_VERSION: u64 = 2;
 
 record! {
     /// `trust.json`: all that the verifier and a regulator take on trust.
@@ -22,6 +26,11 @@ record! {
         allow_unattested: bool,
         /// If any are listed, the logs of all other instances are refused.
         gec_instance_ids: List<'a, KeyId>,
+        /// Whose the keys are. A key that is on no card counts as the operator's.
+        parties: List<'a, Card<'a>>,
+        releases: List<'a, Release<'a>>,
+        /// How many of the witnesses among `parties` must cosign. By default, more than half.
+        witness_threshold: Omit<u64>,
     }
 
     struct AttestationRoot<'a> {
@@ -35,5 +44,50 @@ record! {
         corim: Base64<'a>,
         /// Evidence from after this time no longer matches the image.
         withdrawn_at: Omit<Time>,
+    }
+}
+
+impl<'a> Trust<'a> {
+    /// Says what is wrong with a file that cannot be used. The version has been checked.
+    pub fn check(&self) -> Result<(), &'static str> {
+        let names_parties = !self.parties.is_empty() || !self.releases.is_empty();
+        if self.version == 1 && (names_parties || self.witness_threshold.0.is_some()) {
+            return Err("version 1 has no `parties`, `releases` or `witness_threshold`");
+        }
+        self.parties.iter().try_for_each(|card| card.check())?;
+        let holders = |key| self.parties.iter().filter(|card| card.find(key).is_some()).count();
+        if self.parties.iter().flat_map(|card| card.keys.iter()).any(|own| holders(own.key) > 1) {
+            return Err("two cards have the same key, so they are not two parties");
+        }
+        let witnesses = self.cards(PartyRole::Witness).count() as u64;
+        match self.witness_threshold.0 {
+            Some(threshold) if !(1..=witnesses).contains(&threshold) => {
+                Err("`witness_threshold` must be from 1 to the number of witnesses")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether its reader wrote it, and not the operator.
+    pub fn is_readers_own(&self) -> bool {
+        self.version > 1
+    }
+
+    pub fn cards(&self, role: PartyRole) -> impl Iterator<Item = Card<'a>> + use<'a> {
+        self.parties.iter().filter(move |card| card.role == role)
+    }
+
+    /// The party of that role that has this key.
+    pub fn holder(&self, role: PartyRole, key: Ed25519) -> Option<Card<'a>> {
+        self.cards(role).find(|card| card.find(key).is_some())
+    }
+
+    pub fn revoked_at(&self, key: Ed25519) -> Option<Time> {
+        self.parties.iter().find_map(|card| card.find(key)?.revoked_at.0)
+    }
+
+    pub fn witnesses_needed(&self) -> u64 {
+        let count = self.cards(PartyRole::Witness).count() as u64;
+        self.witness_threshold.0.unwrap_or(count.min(count / 2 + 1))
     }
 }

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use gec_audit::document::{self, Document};
-use gec_audit::{Options, Progress, Verdict};
+use gec_audit::{Demands, Options, Progress, Verdict};
 use indicatif::{ProgressBar, ProgressStyle};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Arguments {
     /// An export's directory, or a package's file
     pub path: PathBuf,
@@ -19,6 +19,15 @@ pub struct Arguments {
     /// Fail unless the root of trust is hardware
     #[arg(long)]
     pub require_hardware: bool,
+    /// Fail if the code, the verifier or the witnesses rest on the operator's word
+    #[arg(long)]
+    pub require_independent: bool,
+    /// A checkpoint that you fetched from the verifier or a witness, to tell if PATH is the newest
+    #[arg(long = "checkpoint", value_name = "FILE")]
+    pub checkpoints: Vec<PathBuf>,
+    /// Acknowledgements that a caller kept, one a line. The export must hold each
+    #[arg(long, value_name = "FILE")]
+    pub acknowledgements: Vec<PathBuf>,
     /// Also write a report that stands alone, as HTML
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
@@ -54,10 +63,17 @@ pub fn run(arguments: &Arguments) -> Result<Verdict> {
     };
     let copy = as_utf8(&arguments.path)?;
     let path = copy.as_ref().map_or(&arguments.path, |(_, copy)| copy);
-    let verdict = match within(&arguments.trust) {
-        Some(_) => gec_audit::verify_against_itself(path, trust.as_bytes(), options),
-        None => gec_audit::verify(path, trust.as_bytes(), options),
+    let named = |files: &[PathBuf], limit| {
+        let read =
+            |file: &PathBuf| Ok((file.display().to_string(), gec_os::file::read(file, limit)?));
+        files.iter().map(read).collect::<Result<Vec<_>>>()
     };
+    let mut demands = Demands::default();
+    demands.require_independent = arguments.require_independent;
+    demands.checkpoints = named(&arguments.checkpoints, 1 << 18)?;
+    demands.acknowledgements = named(&arguments.acknowledgements, 256 << 20)?;
+    demands.trust_came_with_record = within(&arguments.trust).is_some();
+    let verdict = gec_audit::verify_with(path, trust.as_bytes(), options, &demands);
     bar.finish_and_clear();
     Ok(verdict?)
 }

@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::io::{self, BufReader};
 use std::path::Path;
 
-use gec_records::anchors::Trust;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
 use gec_records::json::Encode;
 use gec_records::key::Ed25519;
@@ -15,38 +14,37 @@ use super::layout::{
     self, ALES, CHECKPOINT, EVIDENCE, JWKS, KIA_JWKS, LOG, PACKAGE, SARS, SCITT, SERVICE_KEYS,
 };
 use crate::finding::Code;
+use crate::held::Held;
 use crate::inquiry::{Extent, Inquiry, Outcome};
 use crate::log::Observer;
-use crate::log::{Chain, Log, Taken};
-use crate::verify::Meter;
+use crate::log::{Log, Taken};
+use crate::verify::{Case, Meter};
 use crate::{package, text};
 
 pub fn check(
+    case: &mut Case<'_, '_>,
     directory: &Path,
-    trust: Trust<'_>,
-    meter: &mut Meter<'_>,
+    held: Held,
     observer: Option<&mut dyn Observer>,
 ) -> Outcome {
     let enclosed = directory.join(PACKAGE);
     let enclosed =
-        enclosed.symlink_metadata().is_ok().then(|| package::check(&enclosed, trust, meter, None));
+        case.source.has(&enclosed).then(|| package::check(case, &enclosed, Held::default(), None));
     let mut package_head = enclosed.as_ref().and_then(|(_, head)| *head);
 
-    let (mut inquiry, mut log) = (Inquiry::new(trust, Extent::Whole, LOG), Log::new(observer));
-    let mut files = Files(directory);
-    let ales = read_log(&mut inquiry, &mut log, &mut files, meter, &mut package_head);
+    let (mut inquiry, mut log) =
+        (Inquiry::new(case.trust, Extent::Whole, LOG), Log::new(held, observer));
+    let mut files = Files { source: case.source, directory };
+    let ales = read_log(&mut inquiry, &mut log, &mut files, &mut case.meter, &mut package_head);
     inquiry.entry = None;
     match ales {
-        Ok(ales) => check_ales(&mut inquiry, directory, ales),
+        Ok(ales) => check_ales(&mut inquiry, &files, ales),
         Err(error) => unreadable(&mut inquiry, LOG, Code::FileMissing, &error),
     }
     let head = log.finish(&mut inquiry);
     if let Some(note) = files.read(&mut inquiry, CHECKPOINT, Code::FileMissing) {
-        let key = log.attestations.in_force().map(|attested| attested.signatory.key);
         match Checkpoint::parse(text::plain(&note).as_bytes()) {
-            Ok(checkpoint) => {
-                Chain::check_checkpoint(&mut inquiry, CHECKPOINT, &checkpoint, head, key)
-            }
+            Ok(checkpoint) => log.check_checkpoint(&mut inquiry, CHECKPOINT, &checkpoint, head),
             Err(error) => inquiry.fail_in(CHECKPOINT, Code::FileMalformed, error),
         }
     }
@@ -74,7 +72,8 @@ fn read_log(
     let mut ales = Hasher::default();
     let mut scratch = Vec::new();
     each_line(
-        &files.0.join(LOG),
+        *files,
+        LOG,
         |done, total| meter.show(done, total),
         |line| {
             if let Some(Taken::Whole(step)) = &log.take(inquiry, line, &mut scratch, files)
@@ -91,12 +90,12 @@ fn read_log(
 }
 
 fn each_line(
-    path: &Path,
+    files: Files<'_>,
+    name: &str,
     mut progress: impl FnMut(u64, u64),
     mut take: impl FnMut(&[u8]),
 ) -> io::Result<()> {
-    let file = text::open(path)?;
-    let (mut done, total) = (0, file.metadata()?.len());
+    let ((file, total), mut done) = (files.source.open(&files.directory.join(name))?, 0);
     let (mut reader, mut line) = (BufReader::with_capacity(1 << 16, file), Vec::new());
     while let length @ 1.. = text::read_line(&mut reader, &mut line)? {
         if let line @ [_, ..] = text::trim(&line) {
@@ -108,10 +107,11 @@ fn each_line(
     Ok(())
 }
 
-fn check_ales(inquiry: &mut Inquiry<'_>, directory: &Path, expected: Digest) {
+fn check_ales(inquiry: &mut Inquiry<'_>, files: &Files<'_>, expected: Digest) {
     let (mut found, mut canonical) = (Hasher::default(), Vec::new());
     let read = each_line(
-        &directory.join(ALES),
+        *files,
+        ALES,
         |_, _| {},
         |line| {
             found.update(

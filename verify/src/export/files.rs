@@ -11,12 +11,16 @@ use super::layout;
 use crate::finding::Code;
 use crate::inquiry::Inquiry;
 use crate::log::Attachments;
-use crate::text;
+use crate::{Source, text};
 
 /// File managers leave these in any folder that they show.
 const LITTER: [&str; 3] = [".DS_Store", "Thumbs.db", "desktop.ini"];
 
-pub struct Files<'a>(pub &'a Path);
+#[derive(Clone, Copy)]
+pub struct Files<'a> {
+    pub source: Source<'a>,
+    pub directory: &'a Path,
+}
 
 /// `missing` is the finding if the file is not there at all.
 pub fn unreadable(inquiry: &mut Inquiry<'_>, name: &str, missing: Code, error: &io::Error) {
@@ -40,7 +44,7 @@ pub fn is_same(name: &str, found: &[u8], expected: &[u8]) -> bool {
 
 impl Files<'_> {
     pub fn read(&self, inquiry: &mut Inquiry<'_>, name: &str, missing: Code) -> Option<Vec<u8>> {
-        text::read(&self.0.join(name))
+        text::read(self.source, &self.directory.join(name))
             .map_err(|error| unreadable(inquiry, name, missing, &error))
             .ok()
     }
@@ -64,16 +68,12 @@ impl Files<'_> {
         folder: &str,
         is_known: impl Fn(&str) -> bool,
     ) {
-        let listed = self.0.join(folder).read_dir().and_then(|mut listing| {
-            listing.try_for_each(|item| {
-                let name = item?.file_name().to_string_lossy().into_owned();
-                if !is_known(&name) && !LITTER.contains(&name.as_str()) {
-                    let path = Path::new(folder).join(name);
-                    let message = "nothing in the log vouches for this file";
-                    inquiry.fail_in(&path.to_string_lossy(), Code::FileUnexpected, message);
-                }
-                Ok(())
-            })
+        let listed = self.source.list(&self.directory.join(folder), |name| {
+            if !is_known(name) && !LITTER.contains(&name) {
+                let path = Path::new(folder).join(name);
+                let message = "nothing in the log vouches for this file";
+                inquiry.fail_in(&path.to_string_lossy(), Code::FileUnexpected, message);
+            }
         });
         // Archives drop empty folders, and each file that should be there has its own finding.
         if let Some(error) = listed.err().filter(|error| error.kind() != ErrorKind::NotFound) {

@@ -17,8 +17,10 @@ use gec_records::scitt::EntryRule;
 use gec_records::signature::Label;
 use gec_records::{Digest, Time, Uuid};
 
+use super::boot::Boots;
 use super::notice::Notices;
 use super::{Attachments, Step};
+use crate::assurance::{Party, remember};
 use crate::finding::Code;
 use crate::inquiry::Inquiry;
 use crate::signed::Signatory;
@@ -53,6 +55,8 @@ pub struct Attestations {
     pub keys: Vec<Ed25519>,
     pub verifiers: Vec<Ed25519>,
     pub services: Vec<PublicKey>,
+    /// Every key that a result lists, even one that never reached the log.
+    pub certified: Vec<Ed25519>,
     boot: Option<Boot>,
     /// The latest boot counter of each TPM.
     counters: HashMap<Digest, u64>,
@@ -61,12 +65,6 @@ pub struct Attestations {
     /// An attestation, by its entry, whose policy the log has yet to show.
     unloaded: Option<u64>,
     notices: Notices,
-}
-
-fn remember<T: PartialEq>(all: &mut Vec<T>, one: T) {
-    if !all.contains(&one) {
-        all.push(one);
-    }
 }
 
 impl Attestations {
@@ -78,11 +76,12 @@ impl Attestations {
         &mut self,
         inquiry: &mut Inquiry<'_>,
         step: &Step<'_>,
+        boots: &mut Boots,
         attachments: &mut dyn Attachments,
     ) {
         match &step.event {
             Event::EnclaveAttested(record) => {
-                self.attest(inquiry, step.sequence, record, attachments)
+                self.attest(inquiry, step, record, boots, attachments)
             }
             Event::PolicyLoaded(loaded) => self.load(inquiry, loaded),
             Event::VerifierNotice(notice) => self.notices.take(inquiry, notice),
@@ -109,12 +108,14 @@ impl Attestations {
     fn attest(
         &mut self,
         inquiry: &mut Inquiry<'_>,
-        sequence: u64,
+        step: &Step<'_>,
         record: &EnclaveAttested<'_>,
+        boots: &mut Boots,
         attachments: &mut dyn Attachments,
     ) {
         self.finish(inquiry);
-        let is_first = self.ids.is_empty();
+        let (sequence, is_first) = (step.sequence, self.ids.is_empty());
+        remember(&mut inquiry.outcome.grounds.operators, record.anchors.operator);
         inquiry.outcome.counts.attestations += 1;
         let repeated = "this attestation was used before";
         inquiry.require(self.ids.insert(record.attestation_id), Code::BootOutOfOrder, repeated);
@@ -134,7 +135,8 @@ impl Attestations {
                     check_binding(inquiry, record, certificate, &evidence, &appraised.binding);
                     check_label(inquiry, record, appraised.root_of_trust);
                     self.check_boot(inquiry, record, certificate, &appraised);
-                    (root_of_trust, image) = (appraised.root_of_trust, appraised.reference);
+                    root_of_trust = weigh(inquiry, &appraised, certificate);
+                    image = appraised.reference;
                 }
                 Err(error) => {
                     inquiry.fail(Code::EvidenceRefused, format_args!("{}: {error}", error.code()))
@@ -148,6 +150,8 @@ impl Attestations {
             );
             inquiry.require(witnessed <= sequence, Code::BootOutOfOrder, short);
             self.notices.expect(sequence, certificate);
+            boots.attest(inquiry, step, record, certificate);
+            certificate.keys.iter().for_each(|key| remember(&mut self.certified, key.public_key));
         }
         let weakest = &mut inquiry.outcome.root_of_trust;
         *weakest = if is_first { root_of_trust } else { root_of_trust.min(*weakest) };
@@ -208,6 +212,32 @@ impl Attestations {
         inquiry.require(rises, Code::PolicyMismatch, "the policy's version does not rise");
         (self.policy, self.unloaded) = (Some((version, hash)), None);
     }
+}
+
+/// The root of trust that counts. Anyone can call a root hardware in a file, so that takes the
+/// verifier's agreement, and a root that is a maker's or that the reader chose.
+fn weigh(
+    inquiry: &mut Inquiry<'_>,
+    appraised: &Appraised<'_>,
+    certificate: &KeyCertificate<'_>,
+) -> RootOfTrust {
+    let (claimed, is_chosen) = (appraised.root_of_trust, inquiry.trust.is_readers_own());
+    let grounds = &mut inquiry.outcome.grounds;
+    match appraised.reference.clone().filter(|_| appraised.is_release) {
+        Some(release) => remember(&mut grounds.releases, release),
+        None => grounds.has_unreleased_boot = true,
+    }
+    if !claimed.is_hardware() {
+        return claimed;
+    }
+    let voucher = appraised.maker.or(is_chosen.then_some("a root that you added"));
+    let Some(name) = voucher.filter(|_| certificate.root_of_trust == claimed) else {
+        grounds.has_doubted_root = true;
+        return RootOfTrust::Emulated;
+    };
+    let key_id = appraised.root.map_or(String::new(), |root| root.hex().to_string());
+    remember(&mut grounds.roots, Party { name: name.into(), key_id });
+    claimed
 }
 
 fn check_anchors(

@@ -1,9 +1,8 @@
-//! The hash chain, the Merkle tree, and the checkpoint over them.
+//! The hash chain and the Merkle tree.
 
-use gec_records::checkpoint::{Checkpoint, TreeHead};
+use gec_records::checkpoint::TreeHead;
 use gec_records::entry::{ChainError, Entry, Line, Payload};
 use gec_records::json::{Encode, Json, List, Omit};
-use gec_records::key::Ed25519;
 use gec_records::merkle::{Range, leaf_hash};
 use gec_records::retention::Stub;
 use gec_records::{Digest, Time, Uuid};
@@ -69,6 +68,10 @@ impl Default for Chain {
 impl Chain {
     pub fn size(&self) -> Option<u64> {
         self.tree.as_ref().map(Range::end)
+    }
+
+    pub fn last_hash(&self) -> Digest {
+        self.last_hash
     }
 
     pub fn head(&self) -> Option<TreeHead> {
@@ -203,45 +206,5 @@ impl Chain {
             Line::Expired(stub) => stub.encode(&mut self.encoded),
         };
         encoded.is_ok() && self.encoded == line
-    }
-
-    /// Checks that `checkpoint` is over `head`, and signed by `key` and by a trusted verifier.
-    pub fn check_checkpoint(
-        inquiry: &mut Inquiry<'_>,
-        file: &str,
-        checkpoint: &Checkpoint<'_>,
-        head: Option<TreeHead>,
-        key: Option<Ed25519>,
-    ) {
-        let covered = checkpoint.head.size;
-        let mismatch = match head {
-            Some(TreeHead { size, .. }) if size != covered => Some(format!(
-                "the checkpoint covers {covered} entries, and the log has {size}: entries were \
-                 removed or added"
-            )),
-            _ if head != Some(checkpoint.head) => {
-                Some("these entries are not those that the checkpoint covers".to_owned())
-            }
-            _ if inquiry.outcome.instance != Some(checkpoint.instance) => {
-                Some(format!("the checkpoint is of another instance, {}", checkpoint.instance))
-            }
-            _ => None,
-        };
-        if let Some(message) = mismatch {
-            inquiry.fail_in(file, Code::CheckpointMismatch, message);
-        }
-        inquiry.outcome.counts.signatures += 2;
-        if key.is_none_or(|key| checkpoint.verify(&key).is_err()) {
-            let message = "the checkpoint is not signed by the key that was attested last";
-            inquiry.fail_in(file, Code::CheckpointNotSigned, message);
-        }
-        let mut verifiers = inquiry.trust.verifier_keys.iter();
-        inquiry.outcome.witnessed_at =
-            verifiers.find_map(|key| checkpoint.verify_cosignature(&key).ok());
-        if inquiry.outcome.witnessed_at.is_none() {
-            let message = "no verifier in the trust file cosigned the checkpoint, so the log could \
-                           have been cut short or rewritten";
-            inquiry.fail_in(file, Code::CheckpointNotCosigned, message);
-        }
     }
 }

@@ -1,12 +1,16 @@
 //! The checks on a run of entries, which an export and a package share.
 
+mod approval;
 mod attestation;
+mod boot;
 mod chain;
+mod checkpoint;
 mod erasure;
 mod expiry;
 mod lifecycle;
 mod notice;
 mod obligation;
+mod replay;
 mod sar;
 mod session;
 mod tally;
@@ -20,15 +24,19 @@ use gec_records::event::instance::EnclaveAttested;
 use gec_records::event::rules::Origin;
 use gec_records::retention::Stub;
 
+use self::approval::Approvals;
 pub use self::attestation::{Attestations, Attested};
+use self::boot::Boots;
 pub use self::chain::Chain;
 use self::chain::Content;
 use self::erasure::Erasures;
 use self::expiry::Expiry;
 use self::lifecycle::Lifecycle;
 use self::obligation::Obligations;
+use self::replay::Replay;
 pub use self::session::Sessions;
 use crate::finding::Code;
+use crate::held::Held;
 use crate::inquiry::Inquiry;
 
 /// Where the things that entries name by their hash are kept. Each method makes its own finding.
@@ -83,12 +91,16 @@ pub struct Log<'s> {
     obligations: Obligations,
     erasures: Erasures,
     expiry: Expiry,
+    boots: Boots,
+    approvals: Approvals,
+    replay: Replay,
+    held: Held,
     observer: Option<&'s mut dyn Observer>,
 }
 
 impl<'s> Log<'s> {
-    pub fn new(observer: Option<&'s mut dyn Observer>) -> Self {
-        Self { observer, ..Self::default() }
+    pub fn new(held: Held, observer: Option<&'s mut dyn Observer>) -> Self {
+        Self { held, observer, ..Self::default() }
     }
 
     /// Checks the next entry. It goes on after a fault, so that the verdict shows how far it
@@ -100,7 +112,9 @@ impl<'s> Log<'s> {
         scratch: &'a mut Vec<u8>,
         attachments: &mut dyn Attachments,
     ) -> Option<Taken<'a>> {
-        match self.chain.follow(inquiry, line, scratch)? {
+        let content = self.chain.follow(inquiry, line, scratch)?;
+        inquiry.entry.into_iter().for_each(|sequence| self.held.pass(sequence, &self.chain));
+        match content {
             Content::Whole(sequence, payload) => {
                 let event = inquiry.accept(Code::EntryMalformed, payload.event())?;
                 let step = Step { sequence, payload, event };
@@ -110,6 +124,8 @@ impl<'s> Log<'s> {
             Content::Expired(stub) => {
                 self.expiry.take_stub(inquiry, &stub);
                 self.sessions.take_stub(inquiry, &stub);
+                self.approvals.take_stub(inquiry, &stub);
+                self.replay.take_stub(inquiry, &stub);
                 if let Some(observer) = &mut self.observer {
                     observer.take_stub(&stub);
                 }
@@ -125,7 +141,8 @@ impl<'s> Log<'s> {
         attachments: &mut dyn Attachments,
     ) {
         let payload = &step.payload;
-        self.attestations.take(inquiry, step, attachments);
+        self.attestations.take(inquiry, step, &mut self.boots, attachments);
+        self.boots.take(inquiry, step);
         if let Some(observer) = &mut self.observer {
             observer.take(step, self.attestations.in_force());
         }
@@ -153,6 +170,8 @@ impl<'s> Log<'s> {
         self.lifecycle.take(inquiry, step, attested, &mut self.obligations);
         self.sessions.take(inquiry, step, attested, &mut self.obligations, attachments);
         self.erasures.take(inquiry, step);
+        self.approvals.take(inquiry, step);
+        self.replay.take(inquiry, step);
         match &step.event {
             Event::PackageProduced(package) => {
                 sar::check_package_receipt(inquiry, package, attested);
@@ -172,6 +191,9 @@ impl<'s> Log<'s> {
         self.obligations.finish(inquiry);
         self.erasures.finish(inquiry);
         self.expiry.finish(inquiry);
+        self.boots.finish(inquiry);
+        self.approvals.finish(inquiry);
+        self.held.compare_acknowledgements(inquiry, &self.attestations.certified);
         self.chain.head()
     }
 }

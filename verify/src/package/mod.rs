@@ -6,7 +6,6 @@ mod scope;
 use std::io;
 use std::path::Path;
 
-use gec_records::anchors::Trust;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
 use gec_records::json::{Decode, Json, List, Text};
 use gec_records::key::KeyId;
@@ -15,11 +14,13 @@ use gec_records::{Digest, Hasher, Name, Time, Uuid};
 
 use self::reader::{Elements, Index, NESTED, Reader};
 use self::scope::Selection;
+use crate::Source;
 use crate::finding::Code;
+use crate::held::Held;
 use crate::inquiry::{Extent, Inquiry, Outcome};
 use crate::log::Observer;
-use crate::log::{Attachments, Chain, Log, Taken};
-use crate::verify::Meter;
+use crate::log::{Attachments, Log, Taken};
+use crate::verify::{Case, Meter};
 
 const CUSTODY: &str = "chain_of_custody";
 /// The members that are not [`Section`]s.
@@ -46,16 +47,16 @@ fn name_of(section: Section) -> String {
 
 /// Returns, with the outcome, the log that the package says it was made from.
 pub fn check(
+    case: &mut Case<'_, '_>,
     path: &Path,
-    trust: Trust<'_>,
-    meter: &mut Meter<'_>,
+    held: Held,
     observer: Option<&mut dyn Observer>,
 ) -> (Outcome, Option<TreeHead>) {
     let file = path.file_name().unwrap_or_default().to_string_lossy();
-    let mut inquiry = Inquiry::new(trust, Extent::Scope, &file);
+    let mut inquiry = Inquiry::new(case.trust, Extent::Scope, &file);
     inquiry.outcome.has_package = true;
-    let checked =
-        Package::open(path, &file).and_then(|package| package.check(&mut inquiry, meter, observer));
+    let checked = Package::open(case.source, path, &file)
+        .and_then(|package| package.check(&mut inquiry, &mut case.meter, Log::new(held, observer)));
     inquiry.entry = None;
     let checked =
         checked.map_err(|error| format!("it cannot be read as an Audit Package: {error}"));
@@ -64,6 +65,7 @@ pub fn check(
 }
 
 struct Package<'a> {
+    source: Source<'a>,
     path: &'a Path,
     file: &'a str,
     index: Index,
@@ -72,8 +74,9 @@ struct Package<'a> {
 }
 
 impl<'a> Package<'a> {
-    fn open(path: &'a Path, file: &'a str) -> io::Result<Self> {
-        let mut package = Self { path, file, index: Reader::index(path)?, small: Vec::new() };
+    fn open(source: Source<'a>, path: &'a Path, file: &'a str) -> io::Result<Self> {
+        let mut package =
+            Self { source, path, file, index: Reader::index(source, path)?, small: Vec::new() };
         for name in SMALL {
             package.small.push((name, package.reader(name)?.value()?));
         }
@@ -87,7 +90,7 @@ impl<'a> Package<'a> {
     fn reader(&self, name: &str) -> io::Result<Reader> {
         let position =
             self.index.get(name).ok_or_else(|| io::Error::other(format!("`{name}` is missing")));
-        Reader::at(self.path, *position?)
+        Reader::at(self.source, self.path, *position?)
     }
 
     fn elements(&self, section: Section) -> io::Result<Elements> {
@@ -106,7 +109,7 @@ impl<'a> Package<'a> {
         &self,
         inquiry: &mut Inquiry<'_>,
         meter: &mut Meter<'_>,
-        observer: Option<&mut dyn Observer>,
+        mut log: Log<'_>,
     ) -> io::Result<TreeHead> {
         let note = self.member::<Text<'_>>("evidence.checkpoint")?.to_string();
         let checkpoint = Checkpoint::parse(note.as_bytes()).map_err(io::Error::other)?;
@@ -115,8 +118,7 @@ impl<'a> Package<'a> {
         let (evidence, sars) =
             (self.elements(Section::Attestations)?, self.elements(Section::Sars)?);
         let mut arrays = Arrays { file: self.file, evidence, sars };
-        let (mut log, mut scratch, total) =
-            (Log::new(observer), Vec::new(), self.path.metadata()?.len());
+        let (mut scratch, (_, total)) = (Vec::new(), self.source.open(self.path)?);
 
         let hash = self.hash(|section, element, position| {
             inquiry.entry = None;
@@ -145,8 +147,7 @@ impl<'a> Package<'a> {
         let skipped: List<'_, Digest> = self.member("evidence.skipped")?;
         log.chain.skip_to(inquiry, checkpoint.head.size, skipped.iter());
         let head = log.finish(inquiry);
-        let key = log.attestations.in_force().map(|attested| attested.signatory.key);
-        Chain::check_checkpoint(inquiry, self.file, &checkpoint, head, key);
+        log.check_checkpoint(inquiry, self.file, &checkpoint, head);
         selection.finish(inquiry, &log.sessions.lost);
         self.check_custody(inquiry, &log, hash)?;
         Ok(checkpoint.head)

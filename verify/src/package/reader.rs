@@ -2,19 +2,19 @@
 //! element at a time. It only splits: each piece is then parsed in full.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
 use std::path::Path;
 
 use gec_records::json::{Json, MAX_MEMBERS};
 
-use crate::text;
+use crate::source::Input;
+use crate::{Source, text};
 
 /// The one member that is an object with large arrays inside.
 pub const NESTED: &str = "evidence";
 
 pub struct Reader {
-    file: BufReader<File>,
+    file: BufReader<Box<dyn Input>>,
     position: u64,
 }
 
@@ -22,14 +22,14 @@ pub struct Reader {
 pub type Index = BTreeMap<String, u64>;
 
 impl Reader {
-    pub fn at(path: &Path, position: u64) -> io::Result<Self> {
-        let mut file = text::open(path)?;
+    pub fn at(source: Source<'_>, path: &Path, position: u64) -> io::Result<Self> {
+        let (mut file, _) = source.open(path)?;
         file.seek(SeekFrom::Start(position))?;
         Ok(Self { file: BufReader::with_capacity(1 << 16, file), position })
     }
 
-    pub fn index(path: &Path) -> io::Result<Index> {
-        let (mut reader, mut index) = (Self::at(path, 0)?, Index::new());
+    pub fn index(source: Source<'_>, path: &Path) -> io::Result<Index> {
+        let (mut reader, mut index) = (Self::at(source, path, 0)?, Index::new());
         let start = reader.file.fill_buf()?;
         if text::is_utf16(start) {
             return Err(io::Error::other("it is not UTF-8; save it in that encoding"));

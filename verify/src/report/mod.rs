@@ -7,7 +7,7 @@ mod section;
 mod story;
 
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 
 use base64ct::{Base64, Encoding};
@@ -37,8 +37,13 @@ pub fn clear_place(file: &Path) -> io::Result<()> {
     }
 }
 
-pub fn write(file: &Path, subject: &Path, verdict: &Verdict, story: &Story) -> io::Result<()> {
-    let mut page = Page { html: Html(BufWriter::new(File::create(file)?)), verdict, story };
+pub fn write(
+    out: &mut dyn Write,
+    subject: &Path,
+    verdict: &Verdict,
+    story: &Story,
+) -> io::Result<()> {
+    let mut page = Page { html: Html(out), verdict, story };
     let (class, title) = match (verdict.valid, verdict.root_of_trust.is_hardware()) {
         (false, _) => ("failed", "NOT VALID"),
         (true, false) => ("passed soft", "Valid, with no hardware root of trust"),

@@ -7,6 +7,7 @@
 use gec_records::buffer::{Buffer, Write};
 use gec_records::entry::{Entry, Payload};
 use gec_records::event::audit::{PackageAbandoned, PackageProduced, PackageRequested};
+use gec_records::event::registry::Role;
 use gec_records::event::{Event, EventType};
 use gec_records::json::{Encode, Json, List, Omit, Text};
 use gec_records::key::Ed25519;
@@ -34,7 +35,7 @@ pub(super) struct Selection {
     /// The key of the latest boot that the package vouches for.
     attested: Option<Ed25519>,
     /// Present once the scan is known to be whole.
-    checkpoint: Option<heapless::String<1024>>,
+    checkpoint: Option<heapless::String<4096>>,
     /// The section being handed back, and its digest so far.
     assembly: Option<(Section, Hasher)>,
     content: Hasher,
@@ -71,7 +72,13 @@ impl Selection {
         let (kind, record) = (payload.event_type, payload.record);
         let is_renewal = kind == EnclaveAttested
             && record.get("renewal").is_some_and(|flag| flag.as_str() == "true");
-        if !in_scope && (!kind.is_in_every_package() || is_renewal) {
+        // No session rests on who may read the log.
+        let is_reader = kind == PrincipalRegistered
+            && matches!(
+                record.get("principal_type").map(|role| role.decode()),
+                Some(Ok(Role::Audit | Role::ExternalAuditor))
+            );
+        if !in_scope && (!kind.is_in_every_package() || is_renewal || is_reader) {
             return self.skip(entry.chain_hash);
         }
         let skipped = self.take_skipped(entry.sequence);
@@ -135,10 +142,12 @@ impl Selection {
     }
 
     /// Ends the first pass. The package must hold the evidence for the key that will sign it.
-    pub fn seal(&mut self, note: &[u8], signer: &Ed25519) -> Result {
+    pub fn seal(&mut self, note: &[u8], witnesses: u64, signer: &Ed25519) -> Result {
         require!(self.attested == Some(*signer), Incomplete, "the scan stops short of this boot");
-        // The host could add lines of its own to a note; the two signatures that count come first.
-        let text = core::str::from_utf8(note).ok().filter(|text| text.lines().count() == 6);
+        // The host could add lines of its own to a note. Three, a blank one and two signatures
+        // come before those of the witnesses.
+        let lines = witnesses.saturating_add(6);
+        let text = core::str::from_utf8(note).ok().filter(|it| it.lines().count() as u64 == lines);
         self.checkpoint = Some(
             text.and_then(|text| text.try_into().ok())
                 .or_refuse(Code::Incomplete, "the checkpoint has extra lines")?,

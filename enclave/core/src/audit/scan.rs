@@ -174,7 +174,7 @@ impl<P: Platform> Gec<'_, P> {
         let incomplete = Code::Incomplete;
         let checkpoint = Checkpoint::parse(note).or_refuse(incomplete, "the scan")?;
         checkpoint.verify(&self.identity.signer.public()).or_refuse(incomplete, "the scan")?;
-        checkpoint.verify_cosignature(&self.identity.verifier).or_refuse(incomplete, "the scan")?;
+        let witnesses = self.check_cosigned(&checkpoint, incomplete)?;
         require!(
             scan.met_job
                 && (checkpoint.instance, checkpoint.head)
@@ -187,7 +187,9 @@ impl<P: Platform> Gec<'_, P> {
         scan.finished = true;
         match &mut scan.work {
             Work::Report(tallies) => self.complete_audit(scan.id, tallies),
-            Work::Package(selection) => selection.seal(note, &self.identity.signer.public()),
+            Work::Package(selection) => {
+                selection.seal(note, witnesses, &self.identity.signer.public())
+            }
         }
     }
 }

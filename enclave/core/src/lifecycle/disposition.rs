@@ -1,7 +1,7 @@
 //! A human's decision on a partial state (ALE-005).
 
 use gec_records::event::Event;
-use gec_records::event::escalation::{DecisionType, HemResolved};
+use gec_records::event::escalation::{DecisionType, HemResolved, SignedDecision};
 use gec_records::event::lifecycle::{Disposition, PrincipalSignature};
 use gec_records::event::registry::Role;
 use gec_records::name;
@@ -57,6 +57,10 @@ impl<P: Platform> Gec<'_, P> {
             ));
         };
         self.check_disposition(asked, &partial)?;
+        let (instance, word) = (self.identity.instance, asked.disposition.as_str());
+        let signed = SignedDecision::new(instance, partial.hem_id, partial.shown, word)
+            .with(asked.rollback_target_state.0.or(asked.completion_agent_id.0), None);
+        self.check_decider(caller, partial.hem_sequence, &signed, asked.signed_decision.0)?;
         let decided = ale!(
             self,
             self.new_id(),
@@ -70,7 +74,8 @@ impl<P: Platform> Gec<'_, P> {
                 decided_by: caller.id,
                 principal_signature: PrincipalSignature {
                     request_hash: caller.request_hash,
-                    signature: caller.signature
+                    signature: caller.signature,
+                    signed_decision: asked.signed_decision,
                 },
                 disposition_rationale: asked.disposition_rationale,
                 rollback_target_state: asked.rollback_target_state.0,

@@ -1,5 +1,6 @@
 //! Turns log entries into state. Nothing else changes it, so a replay gives the same state.
 
+use gec_records::attestation::NoticeKind;
 use gec_records::buffer::Full;
 use gec_records::entry::{Entry, Payload};
 use gec_records::event::prohibition::{self, DisclosureLevel, Effect, Tier};
@@ -84,7 +85,7 @@ impl State {
                         (operator.key, operator.totp) = (key, None);
                         operator.sign_ins.clear();
                     }
-                    None => self.add_principal(ROOT_OPERATOR, Role::Operator, key, None)?,
+                    None => self.add_principal(ROOT_OPERATOR, Role::Operator, key, None, 0)?,
                 }
             }
             Event::RotationDue(_) => self.head_mut().rotation_is_flagged = true,
@@ -95,6 +96,9 @@ impl State {
             Event::VerifierNotice(notice) => {
                 let head = self.head_mut();
                 head.notices = notice.number;
+                if notice.kind == NoticeKind::LossDeclared {
+                    head.latest_loss = notice.number;
+                }
                 head.next_session =
                     head.next_session.max(notice.next_session_number.0.unwrap_or(0));
             }
@@ -105,10 +109,14 @@ impl State {
             }
             Event::PrincipalRegistered(new) => {
                 let (role, jurisdiction) = (new.principal_type, new.jurisdiction.0);
-                self.add_principal(new.principal_id, role, new.key, jurisdiction)?;
+                let rekeyed_at = match self.is_rekeying(&new.principal_id, &new.key) {
+                    true => entry.sequence,
+                    false => self.former(&new.principal_id).map_or(0, |it| it.rekeyed_at),
+                };
+                self.add_principal(new.principal_id, role, new.key, jurisdiction, rekeyed_at)?;
                 self.use_jurisdiction(jurisdiction.filter(|_| role.access_role().is_none()))?;
             }
-            Event::PrincipalRemoved(old) => _ = self.principals.swap_remove(&old.principal_id),
+            Event::PrincipalRemoved(old) => self.remove_principal(old.principal_id)?,
             Event::ObjectTypeRegistered(new) => {
                 fits(self.types.push(object_type(&new).ok_or(Full)?))?
             }
@@ -169,12 +177,14 @@ impl State {
         role: Role,
         key: PublicKey,
         jurisdiction: Option<Name>,
+        rekeyed_at: u64,
     ) -> Applied {
         // The same key may have been registered before, and its requests forgotten since.
         let forgotten_up_to = self.head().forgotten_up_to;
         let principal = Principal {
             role,
             key,
+            rekeyed_at,
             forgotten_up_to,
             grant: None,
             triggers: Vec::new(),
@@ -184,6 +194,17 @@ impl State {
             sign_ins: Vec::new(),
         };
         fits(self.principals.insert(id, principal))
+    }
+
+    fn remove_principal(&mut self, id: Name) -> Applied {
+        let Some(Principal { key, rekeyed_at, .. }) = self.principals.swap_remove(&id) else {
+            return Ok(());
+        };
+        if self.former.is_full() {
+            self.former.pop_front();
+        }
+        let (id, key) = (Tag::of(&[id.as_str().as_bytes()]), key.digest().into());
+        fits(self.former.push_back(Former { id, key, rekeyed_at }))
     }
 
     fn set_grant(&mut self, auditor: Name, grant: Option<(gec_records::package::Scope, Time)>) {

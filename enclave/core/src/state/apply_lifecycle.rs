@@ -92,6 +92,7 @@ impl State {
                     recorded_at: partial.occurred_at,
                     hem_id: partial.hem_escalation_id,
                     hem_sequence: 0,
+                    shown: Digest::ZERO,
                     deadline: partial.disposition_required_by,
                 };
                 fits(self.partial_states.insert(number.ok_or(Full)?, row))?;

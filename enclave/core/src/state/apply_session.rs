@@ -231,6 +231,7 @@ impl State {
         committed: Committed<'_>,
     ) -> Applied {
         let (now, entry_sequence) = (committed.entry.timestamp, committed.entry.sequence);
+        let shown = committed.payload.record.digest();
         let first =
             self.object(&triggered.so_id).ok().and_then(|(_, kind)| kind.chain.first().copied());
         let session = self.sessions.get_mut(&number).ok_or(Full)?;
@@ -240,7 +241,7 @@ impl State {
         }
         // The escalation of a partial state outlives its session.
         if let Some(partial) = self.partial_states.get_mut(&number) {
-            partial.hem_sequence = entry_sequence;
+            (partial.hem_sequence, partial.shown) = (entry_sequence, shown);
             return Ok(());
         }
         if let Some(intent) = session.intent.as_mut().filter(|i| Some(i.idp_id) == triggered.idp_id)
@@ -258,6 +259,7 @@ impl State {
             },
             triggered_at: now,
             entry_sequence,
+            shown,
             position: 0,
             deadline: now.plus_seconds(first.map_or(0, |link| link.timeout_seconds)),
             deferred: false,

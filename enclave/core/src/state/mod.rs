@@ -13,8 +13,8 @@ use gec_records::envelope::DataKeyId;
 use gec_records::event::access::AccessSettings;
 use gec_records::event::privacy::Transfer;
 use gec_records::event::registry::{ConflictResolution, Role, Settings};
-use gec_records::json::Ratio;
-use gec_records::key::Ed25519;
+use gec_records::json::{Encode, Ratio};
+use gec_records::key::{Ed25519, PublicKey};
 use gec_records::outcome::Code;
 use gec_records::{Digest, Name, Time, Uuid};
 use heapless::index_map::FnvIndexMap as Map;
@@ -34,6 +34,8 @@ use crate::refusal::{OrRefuse, Result};
 pub struct State {
     head: Slot<Head>,
     pub(crate) principals: Map<Name, Principal, PRINCIPALS>,
+    /// The latest to be removed, newest last.
+    pub(crate) former: Deque<Former, PRINCIPALS>,
     pub(crate) types: Vec<ObjectType, OBJECT_TYPES>,
     pub(crate) objects: Map<Uuid, Object, OBJECTS>,
     /// By `session_sequence_number`, until the SAR is generated.
@@ -79,6 +81,8 @@ pub(crate) struct Head {
     pub settings: Settings,
     pub next_session: u64,
     pub notices: u64,
+    /// The number of the latest notice of a declared loss, or 0.
+    pub latest_loss: u64,
     pub disclosure_version: u64,
     /// The latest `iat` of any request that has left `requests`.
     pub forgotten_up_to: u64,
@@ -113,6 +117,7 @@ static NEW_HEAD: Head = Head {
     },
     next_session: 1,
     notices: 0,
+    latest_loss: 0,
     disclosure_version: 0,
     forgotten_up_to: 0,
     incident: None,
@@ -149,7 +154,7 @@ tables! {
     clearances: Vec, jobs: Map, sars_by_day: Deque, requests: Map, request_order: Deque,
     recoveries: Map, partial_states: Map, clusters: Map, proposals: Deque,
     patterns: Vec, transfers: Vec, jurisdictions: Vec, critical_until: Map, holds: Map,
-    erasures: Map,
+    erasures: Map, former: Deque,
 }
 
 impl State {
@@ -173,6 +178,22 @@ impl State {
     pub(crate) fn principal(&self, id: &Name, role: Role) -> Result<&Principal> {
         let found = self.principals.get(id).filter(|principal| principal.role == role);
         found.ok_or_else(|| refusal!(NotFound, "no principal `{id}` is registered as {role}"))
+    }
+
+    /// What is remembered of the last principal of this name, which is not registered now.
+    pub(crate) fn former(&self, id: &Name) -> Option<&Former> {
+        let id = Tag::of(&[id.as_str().as_bytes()]);
+        self.former.iter().rev().find(|former| former.id == id)
+    }
+
+    /// Whether registering `id` brings a name back with another key. Removing many others makes the
+    /// core forget a key, so for a name in a designation chain, not knowing counts as a change.
+    pub(crate) fn is_rekeying(&self, id: &Name, key: &PublicKey) -> bool {
+        let mut links = self.types.iter().flat_map(|kind| &kind.chain);
+        match self.former(id) {
+            Some(former) => former.key != key.digest().into(),
+            None => self.former.is_full() && links.any(|link| link.principal_id == *id),
+        }
     }
 
     pub(crate) fn totp_key(&self, id: &Name) -> Option<DataKeyId> {

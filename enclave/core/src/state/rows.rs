@@ -40,6 +40,8 @@ impl Tag {
 pub(crate) struct Principal {
     pub role: Role,
     pub key: PublicKey,
+    /// The entry at which the name came back with another key, or 0.
+    pub rekeyed_at: u64,
     /// Requests issued up to this second are refused: the GEC may have forgotten them.
     pub forgotten_up_to: u64,
     /// An external auditor's scope, and when it ends.
@@ -51,6 +53,14 @@ pub(crate) struct Principal {
     pub totp: Option<Totp>,
     /// The hash of each token, and when it times out.
     pub sign_ins: Vec<(Digest, Time), SIGN_INS>,
+}
+
+/// A principal that was removed, so that its return with another key is noticed.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Former {
+    pub id: Tag,
+    pub key: Tag,
+    pub rekeyed_at: u64,
 }
 
 impl Principal {
@@ -265,6 +275,7 @@ pub(crate) struct PartialState {
     pub recorded_at: Time,
     pub hem_id: Uuid,
     pub hem_sequence: u64,
+    pub shown: Digest,
     pub deadline: Time,
 }
 

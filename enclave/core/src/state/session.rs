@@ -119,6 +119,8 @@ pub(crate) struct Escalation {
     pub cause: Cause,
     pub triggered_at: Time,
     pub entry_sequence: u64,
+    /// The hash of the record in that entry.
+    pub shown: Digest,
     /// In the designation chain.
     pub position: usize,
     pub deadline: Time,

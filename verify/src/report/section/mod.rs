@@ -8,8 +8,7 @@ mod sessions;
 mod verdict;
 
 use std::fmt::Display;
-use std::fs::File;
-use std::io::{self, BufWriter};
+use std::io::{self, Write};
 use std::path::Path;
 
 use super::html::Html;
@@ -17,7 +16,7 @@ use super::story::{Capped, Row, Story, moment};
 use crate::Verdict;
 
 pub struct Page<'a> {
-    pub html: Html<BufWriter<File>>,
+    pub html: Html<&'a mut dyn Write>,
     pub verdict: &'a Verdict,
     pub story: &'a Story,
 }

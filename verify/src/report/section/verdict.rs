@@ -32,6 +32,7 @@ pub fn head(page: &mut Page<'_>, subject: &Path) -> io::Result<()> {
     )?;
     banner(page)?;
     if verdict.valid {
+        assurance(page)?;
         subject_matter(page)?;
     }
     page.put("</header>\n", &[])?;
@@ -62,12 +63,12 @@ fn banner(page: &mut Page<'_>) -> io::Result<()> {
         true => (
             "VALID",
             "M7 12.5l3.5 3.5 6.5-7.5",
-            "This record is whole and unaltered. That does not mean that all it tells of was right.",
+            format!("This {} That does not mean that all it tells of was right.", verdict.meaning()),
         ),
         false => (
             "NOT VALID",
             "M7.5 7.5l9 9m0-9l-9 9",
-            "This record failed verification. Do not rely on it, or on what this page repeats of it.",
+            "This record failed verification. Do not rely on it, or on what this page repeats of it.".into(),
         ),
     };
     page.put(
@@ -95,6 +96,17 @@ fn banner(page: &mut Page<'_>) -> io::Result<()> {
         "</p></div><div class=\"{}\"><h2>Root of trust: {}</h2><p>{}</p></div></div>\n",
         &[&class, &name, &meaning],
     )
+}
+
+fn assurance(page: &mut Page<'_>) -> io::Result<()> {
+    page.put("<h2>Whom it rests on</h2><ul class=\"remarks\" id=\"assurance\">\n", &[])?;
+    for (what, part) in page.verdict.assurance.parts() {
+        page.put(
+            "<li><b>{}</b><span>{} <small>{}</small></span>\n",
+            &[&what, &part.whom(), &part.detail],
+        )?;
+    }
+    page.put("</ul>\n", &[])
 }
 
 fn subject_matter(page: &mut Page<'_>) -> io::Result<()> {

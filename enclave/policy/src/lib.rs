@@ -8,7 +8,7 @@ use cedar_policy::{
     ActionConstraint, AuthorizationError, Authorizer, Diagnostics, Effect, Entities, EntityUid,
     Policy, PolicyId, PolicySet, Request,
 };
-use gec_core::{Question, Verdict};
+pub use gec_core::{Question, Verdict};
 use gec_records::event::session::CedarOutcome;
 use gec_records::{Name, name};
 use miette::Diagnostic;
@@ -17,6 +17,7 @@ use self::request::{action_of, request};
 
 const NAMING: [&str; 3] = ["id", "record_id", "prd_id"];
 const HEM_REQUIRED: &str = "hem_required";
+const WITNESSED: &str = "witnessed";
 
 /// A policy set that has been checked, with what its annotations say.
 #[derive(Default)]
@@ -27,6 +28,8 @@ pub struct Cedar {
     by_action: HashMap<EntityUid, Slice>,
     /// What each policy yields when it decides, and its place in the text.
     verdicts: HashMap<PolicyId, (usize, Verdict)>,
+    /// The policies whose permits are witnessed before they are released.
+    witnessed: HashSet<Name>,
 }
 
 #[derive(Default)]
@@ -64,6 +67,16 @@ impl Cedar {
             if !names.insert(verdict.policy) {
                 return Err(format!("two policies have the id `{}`", verdict.policy));
             }
+            match (policy.effect(), policy.annotation(WITNESSED)) {
+                (_, None) => {}
+                (Effect::Permit, Some("" | "true")) => _ = cedar.witnessed.insert(verdict.policy),
+                _ => {
+                    let id = verdict.policy;
+                    return Err(format!(
+                        "policy `{id}`: @witnessed goes on a permit, with no value"
+                    ));
+                }
+            }
             let place =
                 AsRef::<str>::as_ref(policy.id()).trim_start_matches("policy").parse().unwrap_or(0);
             cedar.verdicts.insert(policy.id().clone(), (place, verdict));
@@ -83,18 +96,33 @@ impl Cedar {
         Ok(cedar)
     }
 
+    pub fn asks_for_witness(&self, policy: Name) -> bool {
+        self.witnessed.contains(&policy)
+    }
+
+    /// Whether the answer to `question` may depend on this member of the context.
+    pub fn reads(&self, question: &Question<'_>, member: &str) -> bool {
+        action_of(question).is_some_and(|action| self.reads_for(question, &action, member))
+    }
+
+    fn reads_for(&self, question: &Question<'_>, action: &EntityUid, member: &str) -> bool {
+        question.constraints.iter().any(|text| !text.is_empty())
+            || self.slices(action).any(|slice| slice.may_read_all || slice.reads.contains(member))
+    }
+
     fn slices(&self, action: &EntityUid) -> impl Iterator<Item = &Slice> + Clone {
         std::iter::once(&self.general).chain(self.by_action.get(action))
     }
 
     /// The gravest policy that applies, and of those the first. None if no policy does.
     fn evaluate(&self, action: &EntityUid, request: &(Request, Entities)) -> Option<Verdict> {
-        let gravity = |outcome| match outcome {
+        let gravity = |verdict: &Verdict| match verdict.outcome {
             CedarOutcome::Deny => 0,
             CedarOutcome::HemRouted => 1,
-            CedarOutcome::Permit => 2,
+            CedarOutcome::Permit if self.asks_for_witness(verdict.policy) => 2,
+            CedarOutcome::Permit => 3,
         };
-        let rank = |(place, verdict): &(usize, Verdict)| (gravity(verdict.outcome), *place);
+        let rank = |(place, verdict): &(usize, Verdict)| (gravity(verdict), *place);
         let gravest = |slice: &Slice| {
             let response = Authorizer::new().is_authorized(&request.0, &slice.set, &request.1);
             self.applying(response.diagnostics()).min_by_key(rank)
@@ -131,12 +159,13 @@ fn members_read(text: &str) -> Option<Vec<String>> {
 fn verdict_of(policy: &Policy) -> Result<Verdict, String> {
     let label = policy.annotation("id").unwrap_or(policy.id().as_ref());
     // A misspelt @hem_required would otherwise permit without asking anyone.
-    let is_known =
-        |key: &str| NAMING.contains(&key) || [HEM_REQUIRED, "description"].contains(&key);
+    let is_known = |key: &str| {
+        NAMING.contains(&key) || [HEM_REQUIRED, WITNESSED, "description"].contains(&key)
+    };
     if let Some((key, _)) = policy.annotations().find(|(key, _)| !is_known(key)) {
         return Err(format!(
             "policy {label:?}: @{key} is not one of @id, @description, @hem_required, @prd_id, \
-             @record_id"
+             @record_id, @witnessed"
         ));
     }
     let name = |key: &str, value: &str| {
@@ -176,11 +205,8 @@ impl Cedar {
     pub fn decide(&self, question: &Question<'_>) -> Verdict {
         let deny =
             |policy| Verdict { outcome: CedarOutcome::Deny, policy, record_id: None, prd_id: None };
-        let is_constrained = question.constraints.iter().any(|text| !text.is_empty());
         let asked = action_of(question).and_then(|action| {
-            let reads = |slice: &Slice, key: &str| slice.may_read_all || slice.reads.contains(key);
-            let slices = self.slices(&action);
-            let is_read = |key: &str| is_constrained || slices.clone().any(|it| reads(it, key));
+            let is_read = |key: &str| self.reads_for(question, &action, key);
             Some((request(question, action.clone(), &is_read)?, action.clone()))
         });
         let Some((request, action)) = asked else { return deny(name!("gec:unreadable-request")) };

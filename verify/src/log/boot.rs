@@ -1,0 +1,100 @@
+//! The line of boots: whether each followed a clean stop, whom it was anchored to, and what other
+//! instances its verifier knew.
+
+use gec_records::Time;
+use gec_records::anchors::Witness;
+use gec_records::attestation::{KeyCertificate, NoticeKind};
+use gec_records::event::Event;
+use gec_records::event::instance::EnclaveAttested;
+use gec_records::key::{Ed25519, KeyId, PublicKey};
+
+use super::Step;
+use crate::assurance::remember;
+use crate::finding::{Code, Disclosure};
+use crate::inquiry::Inquiry;
+
+#[derive(Default)]
+pub struct Boots {
+    /// The latest entry, its time, and whether it was a stop.
+    last: Option<(u64, Time, bool)>,
+    /// Those of the latest anchors.
+    pub witnesses: Vec<Witness>,
+    pub threshold: u64,
+    transparency: Option<Ed25519>,
+    latest_loss: u64,
+    others: Vec<KeyId>,
+}
+
+impl Boots {
+    pub fn epoch(&self) -> u64 {
+        if self.threshold > 0 { self.latest_loss } else { 0 }
+    }
+
+    /// Comes before [`Self::take`] of the same entry.
+    pub fn attest(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        step: &Step<'_>,
+        record: &EnclaveAttested<'_>,
+        certificate: &KeyCertificate<'_>,
+    ) {
+        let (anchors, at) = (record.anchors, step.payload.recorded_at);
+        (self.witnesses, self.threshold) = (anchors.witnesses().collect(), anchors.threshold());
+        self.transparency = match anchors.transparency.key {
+            PublicKey::Ed25519(key) => Some(key),
+            _ => None,
+        };
+        certificate.other_instances.iter().for_each(|id| remember(&mut self.others, id));
+        inquiry.outcome.grounds.window_seconds = anchors.witnessing.0.map(|it| it.window_seconds);
+        inquiry.outcome.grounds.add_verifier(anchors.verifier);
+        check_standing(inquiry, anchors.operator, "the operator's", at);
+        check_standing(inquiry, anchors.verifier, "the verifier's", certificate.issued_at);
+
+        let Some((sequence, since, stopped)) = self.last.filter(|_| !record.renewal) else {
+            return;
+        };
+        if !(stopped && sequence + 1 == step.sequence && certificate.witnessed.size > sequence) {
+            let message = format_args!(
+                "the GEC started at {at}, and no witnessed, clean stop came before: what it did \
+                 from {since} until then could be missing"
+            );
+            inquiry.warn(Disclosure::UncleanRestart, message);
+        }
+    }
+
+    pub fn take(&mut self, inquiry: &mut Inquiry<'_>, step: &Step<'_>) {
+        let at = step.payload.recorded_at;
+        match (&step.event, self.transparency) {
+            (Event::VerifierNotice(notice), _) if notice.kind == NoticeKind::LossDeclared => {
+                self.latest_loss = notice.number;
+            }
+            (Event::SarScittSubmitted(_), Some(key)) => {
+                check_standing(inquiry, key, "the transparency service's", at);
+            }
+            _ => {}
+        }
+        self.last = Some((step.sequence, at, matches!(step.event, Event::EnclaveStopped(_))));
+    }
+
+    pub fn finish(&mut self, inquiry: &mut Inquiry<'_>) {
+        inquiry.trust.gec_instance_ids.iter().for_each(|id| remember(&mut self.others, id));
+        let own = inquiry.outcome.instance;
+        for other in self.others.iter().filter(|other| own.is_some_and(|own| own != **other)) {
+            let message = format_args!(
+                "the trust file or the verifier knows of instance {other}, which this record does \
+                 not cover"
+            );
+            inquiry.warn(Disclosure::OtherInstances, message);
+        }
+    }
+}
+
+fn check_standing(inquiry: &mut Inquiry<'_>, key: Ed25519, whose: &str, at: Time) {
+    if let Some(since) = inquiry.trust.revoked_at(key).filter(|since| *since <= at) {
+        let message = format_args!(
+            "{whose} key {} was still relied on after it was revoked at {since}",
+            key.id()
+        );
+        inquiry.fail(Code::KeyRevoked, message);
+    }
+}
