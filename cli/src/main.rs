@@ -17,7 +17,7 @@ use gec_operator::deployment::Deployment;
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
-    /// The deployment's directory
+    /// The directory of the deployment, or of a party
     #[arg(long, global = true, display_order = 900, env = "GEC_DIR", default_value = "deployment")]
     dir: PathBuf,
     /// Print one JSON object
@@ -39,6 +39,12 @@ enum Command {
     /// Check an export or an Audit Package, offline
     #[command(after_help = "Example:\n  gec verify demo-out --trust demo-out/trust.json")]
     Verify(gec_verify::Arguments),
+    /// Be a verifier, witness, transparency service, approver or agent, with keys of your own
+    #[command(subcommand)]
+    Party(party::Command),
+    /// Write your own trust file, from cards and releases
+    #[command(subcommand)]
+    Trust(trust::Command),
     /// Make a deployment: keys, TLS, configuration, a starter policy and the image
     #[command(after_help = "Example:\n  gec init --dir deployment --platform qemu")]
     Init(init::Arguments),
@@ -144,15 +150,17 @@ fn main() -> ExitCode {
     let run = || match command {
         Command::Demo(arguments) => demo::run(arguments),
         Command::Verify(arguments) => verify(&arguments),
+        Command::Party(command) => party::run(&dir, command),
+        Command::Trust(command) => trust::run(command),
         Command::Init(arguments) => init::run(&dir, arguments),
         Command::Up => serve::up(&open()?),
-        Command::Serve(arguments) => serve::run(&open()?, arguments),
+        Command::Serve(arguments) => serve::run(&dir, arguments),
         Command::Status => request::status(&open()?),
         Command::Export(arguments) => export::run(&open()?, &arguments),
         Command::Request(arguments) => request::run(&open()?, &arguments),
         Command::Principal(command) => principal::run(&open()?, command),
         Command::Mandate(arguments) => principal::mandate(&open()?, &arguments),
-        Command::Escalation(command) => escalation::run(&open()?, command),
+        Command::Escalation(command) => escalation::run(&dir, command),
         Command::Audit(command) => audit::run(&open()?, command),
         Command::Recover(arguments) => recover::run(&open()?, &arguments),
         Command::Policy(command) => policy::run(open, command),

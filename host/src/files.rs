@@ -125,13 +125,18 @@ impl Files {
     /// Like [`Self::read_log`], it first finishes an expiry that a crash interrupted. So a copy of
     /// the journal that is made next, during a [`Pause`], is sound by itself.
     pub fn head(&self) -> Result<Option<TreeHead>, Error> {
+        self.last_checkpoint()?.map(|note| head_of(&note)).transpose()
+    }
+
+    /// The GEC's own checkpoint over [`Self::head`].
+    pub fn last_checkpoint(&self) -> Result<Option<Vec<u8>>, Error> {
         if !self.journal().try_exists()? {
             return Ok(None);
         }
         let _reading = ReadLock::wait(self)?;
         let (mut reader, mut last) = (Reader::open(&self.journal(), None)?, None);
         while let Some(batch) = reader.next_undamaged()? {
-            last = Some(head_of(&batch.checkpoint)?);
+            last = Some(batch.checkpoint);
         }
         Ok(last)
     }

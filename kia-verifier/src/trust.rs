@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use gec_os::file::{self, FileError};
-use gec_records::anchors::{TRUST_VERSION, Trust};
+use gec_records::anchors::{OWN_TRUST_VERSION, Trust};
 use gec_records::json::Json;
 use gec_records::key::{Ed25519, KeyId};
 
@@ -19,7 +19,7 @@ pub enum TrustError {
     File(#[from] FileError),
     #[error("{path} is not a trust file: {problem}")]
     Malformed { path: PathBuf, problem: String },
-    #[error("{path} has version {found}, and this program reads up to {TRUST_VERSION}")]
+    #[error("{path} has version {found}, and this program reads up to {OWN_TRUST_VERSION}")]
     Version { path: PathBuf, found: u64 },
     #[error("{path} does not list this verifier's key; add {key} to `verifier_keys`")]
     NotListed { path: PathBuf, key: Ed25519 },
@@ -62,7 +62,7 @@ impl TrustFile {
     fn decode<'a>(&self, canonical: &'a [u8]) -> Result<Trust<'a>, TrustError> {
         let json = Json::assume_canonical(canonical).map_err(|error| self.malformed(error))?;
         let trust: Trust<'a> = json.decode().map_err(|error| self.malformed(error))?;
-        if !(1..=TRUST_VERSION).contains(&trust.version) {
+        if !(1..=OWN_TRUST_VERSION).contains(&trust.version) {
             return Err(TrustError::Version { path: self.path.clone(), found: trust.version });
         }
         trust.check().map_err(|fault| self.malformed(fault))?;

@@ -6,12 +6,15 @@ use anyhow::{Context, Result, ensure};
 use gec_client::{Caller, Client, Credentials, Error, MandateTerms};
 use gec_gateway::TOOL_ACTIONS;
 use gec_os::file;
+use gec_records::card::PartyRole;
 use gec_records::event::registry::Role;
+use gec_records::key::PublicKey;
 use gec_records::outcome::Code;
 use gec_records::{Name, Time, Uuid};
 use serde_json::{Value, json};
 
 use crate::deployment::Deployment;
+use crate::party::Card;
 
 const TYPE: &str = "gec/tools/1";
 const LIMIT: u64 = 8 << 20;
@@ -20,6 +23,8 @@ pub struct Add {
     pub name: Name,
     /// The human who decides its escalations, and how many seconds they have.
     pub approver: Option<(Name, u64)>,
+    /// Of the agent and of the approver. No key is made for one that has a card.
+    pub cards: Vec<Card>,
     /// How long the mandate lasts.
     pub days: u64,
     /// Where to write the credentials.
@@ -32,6 +37,8 @@ pub struct Added {
     pub expires_at: Time,
     /// Whether `out` held earlier credentials of this agent.
     pub renewed: bool,
+    /// If not, the agent completes the file with its own.
+    pub has_key: bool,
     pub approver: Option<String>,
     /// The approver that it had before, if that was another.
     pub replaced_approver: Option<String>,
@@ -41,6 +48,7 @@ struct Registrar<'a> {
     deployment: &'a Deployment,
     client: Client,
     operator: Caller,
+    cards: &'a [Card],
 }
 
 /// Registers an agent, or renews its credentials.
@@ -56,10 +64,16 @@ pub fn add(
         "an agent cannot be its own approver"
     );
     let (registrar, instance) =
-        (Registrar { deployment, client, operator }, deployment.instance()?);
+        (Registrar { deployment, client, operator, cards: &asked.cards }, deployment.instance()?);
     let earlier = earlier(out, name, &instance.to_string())?;
 
-    let agent = registrar.agent(name)?;
+    let (agent_key, key) = match registrar.by_card(name, PartyRole::Agent, Role::Agent)? {
+        Some(card) => (PublicKey::Ed25519(card.key()), String::new()),
+        None => (
+            registrar.agent(name)?.public_key(),
+            file::read_text(deployment.key_path(name), LIMIT)?,
+        ),
+    };
     let so_type_id = match (&earlier, asked.approver) {
         (Some(earlier), None) => earlier.object_type.parse()?,
         (_, approver) => registrar.object_type(approver)?,
@@ -74,7 +88,7 @@ pub fn add(
     let seconds = asked.days * 86_400;
     let terms = MandateTerms {
         agent_id: name,
-        agent_key: agent.public_key(),
+        agent_key,
         so_id,
         so_type_id,
         actions: &[TOOL_ACTIONS],
@@ -87,7 +101,7 @@ pub fn add(
         url: deployment.config.host.url.clone(),
         ca: Some(file::read_text(deployment.ca(), LIMIT)?),
         trust: serde_json::from_str(&deployment.trust_text()?)?,
-        key: file::read_text(deployment.key_path(name), LIMIT)?,
+        key,
         object: so_id.to_string(),
         object_type: so_type_id.to_string(),
         mandate: registrar.operator.mandate(instance, &terms),
@@ -101,6 +115,7 @@ pub fn add(
         object_type: so_type_id,
         expires_at: gec_os::now().plus_seconds(seconds),
         renewed: earlier.is_some(),
+        has_key: !credentials.key.is_empty(),
         approver: approver.map(str::to_owned),
         replaced_approver: before.filter(|before| Some(*before) != approver).map(str::to_owned),
     })
@@ -130,6 +145,19 @@ fn is(error: &Error, code: Code) -> bool {
 impl Registrar<'_> {
     fn call(&self, operation: Value) -> Result<Value, Error> {
         self.client.call(&self.operator, operation)
+    }
+
+    /// Registers a name by the card that was given now or accepted before, if there is one.
+    fn by_card(&self, name: Name, party: PartyRole, role: Role) -> Result<Option<Card>> {
+        let given = self.cards.iter().find(|card| (card.name, card.role) == (name, party));
+        let Some(card) = given.cloned().or(self.deployment.card_of(party, name)?) else {
+            return Ok(None);
+        };
+        let registered =
+            crate::principal::register(self.deployment, &self.client, &self.operator, &card, role);
+        registered.map(|()| Some(card)).with_context(|| {
+            format!("cannot register `{name}`; `gec party accept` takes a new key")
+        })
     }
 
     /// Returns the GEC's refusal if the name is taken.
@@ -172,7 +200,11 @@ impl Registrar<'_> {
         let id =
             approver.map_or(TYPE.into(), |(human, seconds)| format!("{TYPE}/{human}/{seconds}"));
         let id = Name::new(&id).context("the approver's name is too long for a type's id")?;
-        approver.map(|(human, _)| self.principal(human, Role::Hem)).transpose()?;
+        if let Some((human, _)) = approver
+            && self.by_card(human, PartyRole::Approver, Role::Hem)?.is_none()
+        {
+            self.principal(human, Role::Hem)?;
+        }
         let chain = approver
             .map(|(human, seconds)| json!({"principal_id": human, "timeout_seconds": seconds}));
         let registered = self.call(json!({"register_object_type": {

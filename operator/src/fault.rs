@@ -64,7 +64,7 @@ pub struct Outcome {
 pub fn attempt(fault: Fault, runtime: Option<&Path>) -> Result<Outcome> {
     let directory = tempfile::tempdir()?;
     let deployment = deployment::init(directory.path(), &Init::throwaway(Platform::Qemu))?;
-    runtime.map(|runtime| deployment.replace_image(runtime)).transpose()?;
+    runtime.map(|runtime| deployment.replace_image(Code::Runtime(runtime))).transpose()?;
     let _children = Children::start(&deployment)?;
     let (code, detail) = match commit(fault, &deployment) {
         Ok(()) => (None, "it was accepted".to_owned()),

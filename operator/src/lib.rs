@@ -17,6 +17,7 @@ pub mod fault;
 mod launch;
 pub mod listing;
 pub mod migrate;
+pub mod party;
 pub mod policy;
 pub mod principal;
 pub mod privacy;

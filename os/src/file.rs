@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -53,6 +53,11 @@ pub fn create_secret(path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) -> Result<
         _ => failed("write", path)(refused.error),
     })?;
     sync_directory(parent(path))
+}
+
+/// Opens a file to add to its end. One that it makes, no other user can read.
+pub fn append(path: &Path) -> Result<File, FileError> {
+    File::options().append(true).create(true).mode(SECRET).open(path).map_err(failed("write", path))
 }
 
 fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<(), FileError> {

@@ -3,12 +3,15 @@
 use crate::json::{List, Omit, Text};
 use crate::key::{Ed25519, PublicKey};
 #[cfg(feature = "outside")]
-pub use crate::outside::trust::{ApprovedImage, AttestationRoot, TRUST_VERSION, Trust};
+pub use crate::outside::trust::{
+    ApprovedImage, AttestationRoot, OWN_TRUST_VERSION, TRUST_VERSION, Trust,
+};
 use crate::scitt::EntryRule;
 use crate::{Digest, Hasher, Name};
 
-/// Version 1 has no `witnessing`.
-pub const ANCHORS_VERSION: u64 = 2;
+pub const ANCHORS_VERSION: u64 = 1;
+/// Of anchors that have `witnessing`.
+pub const WITNESSING_VERSION: u64 = 2;
 /// With the GEC and the verifier, they make the 16 signatures that any reader of a note accepts.
 pub const MAX_WITNESSES: usize = 14;
 
@@ -79,15 +82,17 @@ impl Anchors<'_> {
             same.count() > 1 || [self.operator, self.verifier].contains(&one.key)
         };
         match (self.version, self.witnessing.0) {
-            (1, None) => Ok(()),
-            (ANCHORS_VERSION, Some(_)) if count > MAX_WITNESSES => Err("at most 14 witnesses fit"),
-            (ANCHORS_VERSION, Some(_)) if self.witnesses().any(is_repeated) => {
+            (ANCHORS_VERSION, None) => Ok(()),
+            (WITNESSING_VERSION, Some(_)) if count > MAX_WITNESSES => {
+                Err("at most 14 witnesses fit")
+            }
+            (WITNESSING_VERSION, Some(_)) if self.witnesses().any(is_repeated) => {
                 Err("each witness needs a name and a key of its own")
             }
-            (ANCHORS_VERSION, Some(Witnessing { window_seconds: 0, .. })) => {
+            (WITNESSING_VERSION, Some(Witnessing { window_seconds: 0, .. })) => {
                 Err("`window_seconds` must be at least 1")
             }
-            (ANCHORS_VERSION, Some(Witnessing { threshold, .. })) => {
+            (WITNESSING_VERSION, Some(Witnessing { threshold, .. })) => {
                 let fits = (u64::from(count > 0)..=count as u64).contains(&threshold);
                 fits.then_some(()).ok_or("the threshold must be from 1 to the number of witnesses")
             }

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use gec_records::anchors::{TRUST_VERSION, Trust};
+use gec_records::anchors::{OWN_TRUST_VERSION, Trust};
 
 use crate::export::layout::{ALES, CHECKPOINT, JWKS, LOG, SARS};
 use crate::finding::{Code, Place};
@@ -54,7 +54,7 @@ pub enum Unreadable {
     #[error("the trust file cannot be read: {0}; write one with `gec trust add`")]
     Trust(String),
     #[error(
-        "the trust file has version {0}, and this program reads up to {TRUST_VERSION}; upgrade it"
+        "the trust file has version {0}, and this program reads up to {OWN_TRUST_VERSION}; upgrade it"
     )]
     TrustVersion(u64),
     #[error("{name}: {problem}")]
@@ -126,7 +126,7 @@ pub(crate) fn read_trust<'a>(
     let json =
         text::json(bytes, canonical).map_err(|error| Unreadable::Trust(error.to_string()))?;
     let version = json.get("version").and_then(|version| version.decode().ok());
-    if let Some(version) = version.filter(|version| !(1..=TRUST_VERSION).contains(version)) {
+    if let Some(version) = version.filter(|version| !(1..=OWN_TRUST_VERSION).contains(version)) {
         return Err(Unreadable::TrustVersion(version));
     }
     let trust: Trust<'_> = json.decode().map_err(|error| Unreadable::Trust(format!("{error}")))?;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use gec_os::file::{self, FileError, Lock};
-use gec_records::anchors::{TRUST_VERSION, Trust};
+use gec_records::anchors::{OWN_TRUST_VERSION, Trust};
 use gec_records::buffer::collect;
 use gec_records::card::PartyRole;
 use gec_records::checkpoint::{Checkpoint, MAX_NOTE};
@@ -155,8 +155,8 @@ impl Witness {
         let json =
             Json::parse(text.as_bytes(), &mut canonical).map_err(|error| unusable(path, error))?;
         let trust: Trust<'_> = json.decode().map_err(|error| unusable(path, error))?;
-        if trust.version != TRUST_VERSION {
-            return Err(unusable(path, format_args!("its version must be {TRUST_VERSION}")));
+        if trust.version != OWN_TRUST_VERSION {
+            return Err(unusable(path, format_args!("its version must be {OWN_TRUST_VERSION}")));
         }
         work(&trust)
     }

@@ -192,6 +192,9 @@ fn amds_roots_in_a_trust_file_vouch_for_genuine_reports_up_to_the_binding() {
         let roots =
             [AttestationRoot { root_of_trust: RootOfTrust::SevSnp, certificates: Text::new(&pem) }];
         let trust = Trust {
+            parties: List::EMPTY,
+            releases: List::EMPTY,
+            witness_threshold: gec_records::json::Omit::NONE,
             version: 1,
             operator_keys: List::new(&[]),
             verifier_keys: List::new(&[]),

@@ -1,9 +1,11 @@
 //! `gec escalation`: a human's side of an escalation.
 
 use std::fmt::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use gec_client::{Caller, Client, Escalation};
+use gec_operator::party::Party;
 use gec_records::event::escalation::DecisionType;
 use gec_records::event::lifecycle::Disposition;
 use gec_records::{Name, Time, Uuid};
@@ -82,9 +84,19 @@ pub enum Command {
     },
 }
 
-pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
+/// An approver works from their own directory, or as a principal of the deployment.
+fn connect(dir: &Path, signing: &Signing) -> Result<(Client, Caller)> {
+    if Party::is_in(dir) {
+        let party = Party::open(dir)?;
+        return Ok((party.client()?, party.caller()?));
+    }
+    let deployment = Deployment::open(dir)?;
+    Ok((deployment.client()?, signing.caller(&deployment)?))
+}
+
+pub fn run(dir: &Path, command: Command) -> Result<Report> {
     match command {
-        Command::List(signing) => list(deployment, &signing),
+        Command::List(signing) => list(dir, &signing),
         Command::Decide {
             hem_id,
             decision,
@@ -116,7 +128,8 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
                 "redirect_action": redirect_action,
                 "defer_seconds": defer_seconds,
             });
-            signing.call(deployment, json!({"decide_escalation": decide}))?;
+            let (client, human) = connect(dir, &signing)?;
+            client.decide(&human, decide)?;
             Ok(Report::done(format_args!("Recorded {decision} for escalation {hem_id}.")))
         }
         Command::Dispose {
@@ -143,24 +156,17 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
                 "abandon_compensation": compensation.collect::<Vec<_>>(),
                 "defer_deadline": until.map(|time| time.to_string()),
             });
-            signing.call(deployment, json!({"decide_partial_state": decide}))?;
+            let (client, human) = connect(dir, &signing)?;
+            client.dispose(&human, decide)?;
             Ok(Report::done(format_args!("Recorded {disposition} for session {session_id}.")))
         }
     }
 }
 
-fn list(deployment: &Deployment, signing: &Signing) -> Result<Report> {
-    let client = deployment.client()?;
-    let answer = client.batch(&signing.caller(deployment)?, &[json!({"list_escalations": {}})])?;
+fn list(dir: &Path, signing: &Signing) -> Result<Report> {
+    let (client, human) = connect(dir, signing)?;
     let (mut text, mut escalations) = (String::new(), Vec::new());
-    for (index, pending) in answer.result(0)?.as_array().into_iter().flatten().enumerate() {
-        // The host sends the request that the human reads, so it is held to the enclave's word.
-        let request = &answer.rows[0][index]["payload"]["record"];
-        client.check_record(request)?;
-        ensure!(
-            request["hem_id"] == pending["hem_id"],
-            "the host sent another escalation's request"
-        );
+    for Escalation { pending, request, .. } in client.escalations(&human)? {
         let field = |name: &str| shown(&request[name]);
         writeln!(
             text,

@@ -2,12 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use gec_operator::deployment::{self, Init, Platform};
+use gec_operator::party::{CARD, Card};
+use gec_records::card::PartyRole;
 use gec_records::scitt::EntryRule;
 use serde_json::json;
 
 use super::Report;
+use super::party::Witnessing;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -40,10 +43,35 @@ pub struct Arguments {
     /// service and database
     #[arg(long, value_name = "DIR", conflicts_with = "transparency_url")]
     join: Option<PathBuf>,
+    /// The card of an outside verifier. Without it the operator plays that part, and verdicts say so
+    #[arg(long, value_name = "CARD", conflicts_with = "join")]
+    verifier: Option<PathBuf>,
+    /// The card of an outside transparency service that runs gec
+    #[arg(long, value_name = "CARD", conflicts_with_all = ["join", "transparency_url"])]
+    transparency: Option<PathBuf>,
+    /// The card of a witness. Give one for each
+    #[arg(long = "witness", value_name = "CARD", conflicts_with = "join")]
+    witnesses: Vec<PathBuf>,
+    #[command(flatten)]
+    witnessing: Witnessing,
+    /// The release to boot, in place of the runtime beside this program
+    #[arg(long, value_name = "DIR")]
+    release: Option<PathBuf>,
 }
 
 pub fn run(dir: &Path, asked: Arguments) -> Result<Report> {
+    ensure!(
+        asked.join.is_none() || !asked.witnessing.is_given(),
+        "with --join, witnessing is as in that deployment"
+    );
+    let verifier = asked.verifier.iter().map(|path| (path, PartyRole::Verifier));
+    let transparency = asked.transparency.iter().map(|path| (path, PartyRole::Transparency));
+    let witnesses = asked.witnesses.iter().map(|path| (path, PartyRole::Witness));
+    let cards =
+        verifier.chain(transparency).chain(witnesses).map(|(path, role)| Card::read_as(path, role));
     let init = Init {
+        anchoring: asked.witnessing.with(cards.collect::<Result<_>>()?),
+        release: asked.release,
         platform: asked.platform,
         port: asked.port,
         tls_names: asked.tls_names,
@@ -56,8 +84,15 @@ pub fn run(dir: &Path, asked: Arguments) -> Result<Report> {
     };
     let made = deployment::init(dir, &init)?;
     let (dir, url) = (made.dir.display(), &made.config.host.url);
-    let text = format!(
+    let mut text = format!(
         "Made a deployment in {dir}.\nStart it with `gec up --dir {dir}`. It will serve at {url}."
     );
+    if !init.anchoring.cards.is_empty() {
+        made.own_card(None)?;
+        text += &format!(
+            "\nHand the other parties {dir}/{CARD}. Once it has started, `gec party card` shows the \
+             instance that they must list."
+        );
+    }
     Ok(Report::new(text, json!({"dir": made.dir, "url": url})))
 }

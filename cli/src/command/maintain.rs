@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use gec_operator::change::{self, Holder};
-use gec_operator::deployment::{Deployment, TRANSPARENCY, VERIFIER};
+use gec_operator::deployment::{Code, Deployment, TRANSPARENCY, VERIFIER};
 use gec_records::Time;
 use gec_records::key::KeyId;
 
@@ -25,6 +25,9 @@ pub enum Image {
         /// The runtime to put in it. By default, the gec-enclave beside this program
         #[arg(long, value_name = "FILE")]
         runtime: Option<PathBuf>,
+        /// The release to boot instead
+        #[arg(long, value_name = "DIR", conflicts_with = "runtime")]
+        release: Option<PathBuf>,
         /// Withdraw every other image. What they have already signed stays valid
         #[arg(long)]
         withdraw_others: bool,
@@ -33,11 +36,12 @@ pub enum Image {
 
 pub fn image(
     deployment: &Deployment,
-    Image::Upgrade { runtime, withdraw_others }: Image,
+    Image::Upgrade { runtime, release, withdraw_others }: Image,
 ) -> Result<Report> {
-    change::upgrade_image(deployment, runtime.as_deref(), withdraw_others)?;
+    let code = release.as_deref().map(Code::Release).or(runtime.as_deref().map(Code::Runtime));
+    change::upgrade_image(deployment, code, withdraw_others)?;
     Ok(Report::done(
-        "Approved the new image. Give regulators and any outside verifier the new trust.json.",
+        "Approved the new image. Regulators and any outside verifier need the release, or else the new trust.json.",
     ))
 }
 

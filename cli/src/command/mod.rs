@@ -16,6 +16,7 @@ pub mod init;
 pub mod inspect;
 pub mod maintain;
 pub mod mcp;
+pub mod party;
 pub mod policy;
 pub mod principal;
 pub mod privacy;
@@ -23,6 +24,7 @@ pub mod recover;
 pub mod request;
 pub mod serve;
 pub mod setup;
+pub mod trust;
 
 pub use gec_operator::{refusal_code, shown};
 

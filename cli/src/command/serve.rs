@@ -1,9 +1,11 @@
 //! `gec up` and `gec serve`.
 
 use std::io::Write;
+use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use gec_operator::deployment::Deployment;
+use gec_operator::party::Party;
 use gec_operator::services::{self, Service};
 use gec_operator::wait::Latch;
 use gec_records::key::KeyId;
@@ -46,13 +48,31 @@ pub fn up(deployment: &Deployment) -> Result<Report> {
     Ok(Report::done(STOPPED))
 }
 
-pub fn run(deployment: &Deployment, Arguments { service, announce }: Arguments) -> Result<Report> {
-    services::serve(deployment, service, &stop_signal()?, |instance| {
-        instance.into_iter().for_each(|instance| say_serving(deployment, instance));
+pub fn run(dir: &Path, Arguments { service, announce }: Arguments) -> Result<Report> {
+    let ready = || {
         if announce {
             let _reader_may_have_gone = writeln!(std::io::stdout(), "serving");
         }
-    })?;
+    };
+    if Party::is_in(dir) {
+        let party = Party::open(dir)?;
+        let (card, role) = (&party.card, party.card.role.as_str());
+        ensure!(role == service.name(), "{} has the role `{role}`", dir.display());
+        party.serve(&stop_signal()?, || {
+            tracing::info!(
+                "the {role} `{}` is serving at {}",
+                card.name,
+                card.url.as_deref().unwrap_or_default()
+            );
+            ready();
+        })?;
+    } else {
+        let deployment = &Deployment::open(dir)?;
+        services::serve(deployment, service, &stop_signal()?, |instance| {
+            instance.into_iter().for_each(|instance| say_serving(deployment, instance));
+            ready();
+        })?;
+    }
     Ok(match service {
         Service::Host => Report::done(STOPPED),
         _ => Report::done(format_args!("The {} has stopped.", service.name())),

@@ -6,7 +6,7 @@ mod tests;
 use clap::builder::StyledStr;
 
 /// Each heading, with the names under it.
-const GROUPS: [(&str, &str); 8] = [
+const GROUPS: [(&str, &str); 9] = [
     ("Start here", "demo doctor init up status completions"),
     ("Connect agents", "agent mcp mandate request openapi schema"),
     ("Set the rules", "principal object policy rationale prohibition settings"),
@@ -17,6 +17,7 @@ const GROUPS: [(&str, &str); 8] = [
         "privacy personal-data erase hold vault sign-in sign-out access compliance",
     ),
     ("Run a deployment", "serve backup restore migrate image key replace-machine declare-loss"),
+    ("Work with other parties", "party trust"),
     ("Test and measure", "fault inspect bench"),
 ];
 

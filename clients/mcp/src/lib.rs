@@ -12,13 +12,13 @@ mod relay;
 mod server;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use gec_client::Agent;
 pub use gec_client::{Credentials, CredentialsError};
 pub use protocol::action::{Namespace, TOOL_ACTIONS};
-pub use relay::run;
+pub use relay::{run, run_keeping};
 
 #[derive(Clone)]
 pub struct Options {
@@ -35,9 +35,10 @@ pub struct Options {
 
 impl Options {
     /// Reads the credentials afresh, so that a renewed mandate needs no restart.
-    fn agent(&self) -> Result<Agent, CredentialsError> {
+    fn agent(&self, acknowledgements: Option<&Path>) -> Result<Agent, CredentialsError> {
         let mut agent = Agent::load(&self.credentials)?;
         agent.require_hardware = self.require_hardware;
+        acknowledgements.map(|path| agent.keep_acknowledgements(path)).transpose()?;
         Ok(agent)
     }
 }

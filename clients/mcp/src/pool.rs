@@ -1,5 +1,6 @@
 //! The gateway's sessions. Calls in turn share one, and each that overlaps gets another.
 
+use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Instant;
 
@@ -12,6 +13,7 @@ use crate::failure::Failure;
 
 pub struct Pool {
     options: Options,
+    acknowledgements: Option<PathBuf>,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -39,8 +41,13 @@ impl Drop for Settling {
 }
 
 impl Pool {
-    pub fn new(options: Options) -> Arc<Self> {
-        Arc::new(Self { options, state: Mutex::default(), changed: Condvar::new() })
+    pub fn new(options: Options, acknowledgements: Option<PathBuf>) -> Arc<Self> {
+        Arc::new(Self {
+            options,
+            acknowledgements,
+            state: Mutex::default(),
+            changed: Condvar::new(),
+        })
     }
 
     fn update(&self, change: impl FnOnce(&mut State)) {
@@ -77,7 +84,11 @@ impl Pool {
     }
 
     pub fn open(&self, by: Instant) -> Result<Session, Failure> {
-        Ok(Session::open(self.options.agent()?, self.options.session_timeout, by)?)
+        Ok(Session::open(
+            self.options.agent(self.acknowledgements.as_deref())?,
+            self.options.session_timeout,
+            by,
+        )?)
     }
 
     pub fn give_back(&self, session: Session) {

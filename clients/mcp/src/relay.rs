@@ -1,6 +1,7 @@
 //! Carries lines between the client and the server, and ends both sides in order.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::path::PathBuf;
 use std::process::{ChildStdin, ChildStdout};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -43,10 +44,19 @@ pub struct Gateway {
 /// closed and the server did not fail. A thread may still be reading standard input, so the process
 /// should then exit.
 pub fn run(options: Options, stop: &AtomicBool) -> Result<bool, Error> {
+    run_keeping(options, None, stop)
+}
+
+/// As [`run`], and appends each acknowledgement to a file.
+pub fn run_keeping(
+    options: Options,
+    acknowledgements: Option<PathBuf>,
+    stop: &AtomicBool,
+) -> Result<bool, Error> {
     // A mistake in the credentials is reported now, and not at the first call.
-    options.agent()?;
+    options.agent(acknowledgements.as_deref())?;
     let (mut server, input, output) = Server::start(&options)?;
-    let pool = Pool::new(options.clone());
+    let pool = Pool::new(options.clone(), acknowledgements);
     let gateway = Arc::new(Gateway {
         pending: Mutex::new(Pending::new(Arc::clone(&pool))),
         options,

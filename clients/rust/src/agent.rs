@@ -40,6 +40,11 @@ impl Agent {
         Ok(Self { link, mandate, require_hardware: false })
     }
 
+    /// As [`Client::keep_acknowledgements`].
+    pub fn keep_acknowledgements(&self, path: &Path) -> Result<(), gec_os::file::FileError> {
+        self.link.0.keep_acknowledgements(path)
+    }
+
     /// Sends a batch until it is acknowledged, and returns no later than `by`.
     pub fn send(&self, batch: Batch, by: Instant) -> Result<Acknowledged, CallError> {
         let (agent, (report, attempts)) = (self.clone(), mpsc::channel());

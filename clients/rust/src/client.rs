@@ -1,11 +1,13 @@
 //! The calls to a GEC's API.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use gec_os::file::{self, FileError};
 use gec_records::anchors::{RootOfTrust, Trust};
 use gec_records::attestation::{AttestationResult, EarStatus, MAX_CERTIFIED_KEYS};
 use gec_records::json::Json;
@@ -50,6 +52,7 @@ pub struct Client {
     allow_unattested: bool,
     attestation: Mutex<Option<Attestation>>,
     sign_ins: HashMap<Name, String>,
+    kept: Mutex<Option<File>>,
     /// How long to go on retrying.
     pub patience: Duration,
 }
@@ -68,6 +71,7 @@ impl Client {
             allow_unattested: trust.allow_unattested,
             attestation: Mutex::default(),
             sign_ins: HashMap::new(),
+            kept: Mutex::default(),
             patience: Duration::from_secs(60),
         }
     }
@@ -126,6 +130,13 @@ impl Client {
         self.sign_ins.insert(principal, token);
     }
 
+    /// Appends each acknowledgement to a file, and syncs that, before it is returned. With the file,
+    /// `gec verify --acknowledgements` shows whether a record has all that was acknowledged.
+    pub fn keep_acknowledgements(&self, path: &Path) -> Result<(), FileError> {
+        *gec_os::lock(&self.kept) = Some(file::append(path)?);
+        Ok(())
+    }
+
     /// Signs a batch. Sending the same request again is always safe.
     pub fn request(&self, caller: &Caller, batch: &Batch) -> Result<Request, Error> {
         batch.sign(caller, self.attestation()?.instance, self.sign_in_of(caller))
@@ -171,6 +182,10 @@ impl Client {
         };
         let mut canonical = Vec::new();
         self.check(body.acknowledgement.get(), token, &mut canonical)?;
+        if let Some(file) = &mut *gec_os::lock(&self.kept) {
+            file.write_all(&[&canonical[..], b"\n"].concat())?;
+            file.sync_data()?;
+        }
         Ok(Acknowledged { canonical, rows: body.rows })
     }
 

@@ -67,6 +67,12 @@ impl Credentials {
             invalid(path, format_args!("`{field}`: {why}"))
         };
         let id = self.agent.parse::<Name>().map_err(|why| at("agent", &why))?;
+        if self.key.is_empty() {
+            return Err(at(
+                "key",
+                &"it is empty until the agent runs `gec party accept` on this file",
+            ));
+        }
         let key = SigningKey::from_pkcs8_pem(self.key.trim())
             .map_err(|_| at("key", &"it must be an Ed25519 key in PKCS#8 PEM"))?;
         let mut canonical = Vec::new();

@@ -42,10 +42,7 @@ pub fn rotate(deployment: &Deployment, holder: Holder) -> Result<Option<KeyId>> 
 pub fn renew_tls(deployment: &Deployment, names: &[String]) -> Result<()> {
     let _pause = deployment.pause()?;
     // A running host would boot again, and not believe its own verifier.
-    let host =
-        gec_transport::http::Client::new(&deployment.config.host.url, Some(&deployment.ca()));
-    let is_up = host.is_ok_and(|host| host.get("/healthz").is_ok());
-    ensure!(!is_up, "stop the deployment first");
+    super::ensure_stopped(deployment)?;
     deployment.make_certificates(names)
 }
 
@@ -90,9 +87,7 @@ fn rotate_operator_key(deployment: &Deployment) -> Result<KeyId> {
     file::sync_directory(deployment.path("keys"))?;
     deployment.edit(ANCHORS, |anchors| anchors["operator"] = key.to_string().into())?;
     deployment.sign_policy(&policies)?;
-    if deployment.config.platform != Platform::Process {
-        deployment.replace_image(&deployment.path(IMAGE).join(RUNTIME))?;
-    }
+    deployment.refresh_image()?;
     Ok(key.id())
 }
 
@@ -102,7 +97,10 @@ fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<KeyI
     let service = if is_verifier { VERIFIER } else { TRANSPARENCY };
     let (path, new) =
         (deployment.service_key(service), deployment.service_key(service).with_extension("new"));
-    ensure!(path.exists(), "the {service}'s key is not in this deployment; run this where it is");
+    ensure!(
+        path.exists(),
+        "the {service}'s key is not in this deployment; run `gec party rotate` where it is"
+    );
     remove(new.clone())?;
     let key = keyfile::create(&new)?.public();
     let (list, member, trusted) = match is_verifier {
@@ -122,9 +120,7 @@ fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<KeyI
     let anchor = serde_json::from_slice(&trusted)?;
     let old_anchors = std::fs::read(deployment.path(ANCHORS))?;
     deployment.edit(ANCHORS, |anchors| anchors[member] = anchor)?;
-    if deployment.config.platform != Platform::Process
-        && let Err(error) = deployment.replace_image(&deployment.path(IMAGE).join(RUNTIME))
-    {
+    if let Err(error) = deployment.refresh_image() {
         file::write(deployment.path(ANCHORS), old_anchors)?;
         return Err(error);
     }

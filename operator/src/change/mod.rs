@@ -2,8 +2,9 @@
 //! again by itself. On a stopped deployment they take effect at its next start.
 
 mod keys;
+mod parties;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use gec_records::attestation::{Order, OrderKind};
@@ -14,20 +15,22 @@ use gec_records::{Base64, Digest};
 use serde_json::Value;
 
 pub use self::keys::{Holder, declare_compromise, renew_tls, rotate};
+pub use self::parties::{accept, rekey};
 use crate::deployment::*;
 use crate::services::with_verifier;
 
-/// Builds an image of `runtime`, by default the one beside this program, and approves it.
+/// Builds an image of `code`, by default the runtime beside this program, and approves it.
 pub fn upgrade_image(
     deployment: &Deployment,
-    runtime: Option<&Path>,
+    code: Option<Code<'_>>,
     withdraw_others: bool,
 ) -> Result<()> {
     ensure!(deployment.config.platform != Platform::Process, "the `process` platform has no image");
-    let runtime = runtime.map_or_else(runtime_path, |path| Ok(path.into()))?;
+    let beside = if code.is_none() { runtime_path()? } else { PathBuf::new() };
+    let code = code.unwrap_or(Code::Runtime(&beside));
     let _pause = deployment.pause()?;
     let corim: Value =
-        serde_json::from_slice(&Base64::Plain(&deployment.replace_image(&runtime)?).to_json())?;
+        serde_json::from_slice(&Base64::Plain(&deployment.replace_image(code)?).to_json())?;
     deployment.edit(TRUST, |trust| {
         for image in trust["images"].as_array_mut().into_iter().flatten() {
             if withdraw_others && image["corim"] != corim && image["withdrawn_at"].is_null() {
@@ -107,6 +110,14 @@ fn order<'a>(
     });
     let token = jws::token(TokenType::Order, None, &order, &deployment.operator()?.signer);
     with_verifier(deployment, |verifier| Ok(verifier.order(&token)?))
+}
+
+/// For a change that a running host would not take up.
+fn ensure_stopped(deployment: &Deployment) -> Result<()> {
+    let host =
+        gec_transport::http::Client::new(&deployment.config.host.url, Some(&deployment.ca()));
+    ensure!(!host.is_ok_and(|host| host.get("/healthz").is_ok()), "stop the deployment first");
+    Ok(())
 }
 
 fn remove(path: PathBuf) -> Result<()> {

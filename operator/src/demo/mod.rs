@@ -1,5 +1,6 @@
 //! The whole chain, in a deployment that is thrown away afterwards.
 
+mod cast;
 mod scenario;
 
 use std::path::Path;
@@ -7,9 +8,10 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
+use self::cast::Cast;
 use self::scenario::Scenario;
-use crate::deployment::{self, Deployment, IMAGE, Init, Platform};
-use crate::services::{Children, Running};
+use crate::deployment::{self, Deployment, IMAGE, Platform, TRUST};
+use crate::services::Running;
 use crate::{audit, compliance, export, fault, recover, refusal_code};
 
 /// Is told each step of the story.
@@ -33,34 +35,40 @@ pub fn run(out: &Path, platform: Platform, narrate: &dyn Fn(&str)) -> Result<()>
     ensure!(platform != Platform::SevSnp, "the demo runs on qemu or process");
     let is_measured = platform == Platform::Qemu;
 
+    narrator.say(
+        "This one machine plays every party, each from a separate directory with its own keys: an \
+         operator, a verifier, three witnesses, a transparency service, an approver, an agent and a \
+         regulator",
+    );
+    let cast = Cast::gather(directory.path(), platform)?;
+    let (deployment, children) = (&cast.deployment, cast.serve()?);
     narrator.say(if is_measured {
-        "Making keys, a software TPM and the measured image"
+        "They exchanged cards. The regulator wrote a trust file from those and from the release"
     } else {
-        "Making keys"
+        "They exchanged cards. The regulator wrote a trust file from those"
     });
-    let deployment = deployment::init(directory.path(), &Init::throwaway(platform))?;
-    let children = Children::start(&deployment)?;
     narrator.say(if is_measured {
         "Booting the enclave under QEMU"
     } else {
         "Starting the enclave as an unattested process"
     });
-    let mut running = Running::start(&deployment)?;
-    let scenario = Scenario::prepare(&deployment, narrator)?;
+    let mut running = Running::start_new(deployment, &|instance| cast.enrol(instance))?;
+    let scenario = Scenario::prepare(&cast, narrator)?;
     scenario.govern()?;
     if is_measured {
-        running = lose_and_regain_trust(&deployment, running, &scenario, narrator)?;
+        running = lose_and_regain_trust(deployment, running, &scenario, narrator)?;
     }
 
     let package = directory.path().join("package.json");
     audit::fetch_package(&scenario.client, scenario.grant_regulator()?, json!({}), &package)?;
     narrator.say("A regulator got an Audit Package of every session");
     let evidence = directory.path().join("compliance.json");
-    compliance::write(&deployment, &deployment.operator()?, &evidence)?;
+    compliance::write(deployment, &deployment.operator()?, &evidence)?;
     running.stop()?;
     drop((running, children));
-    let entries = export::write(&deployment, out)?.entries;
+    let entries = export::write(deployment, out)?.entries;
     narrator.say(format_args!("Exported {entries} entries to {}.", out.display()));
+    std::fs::copy(&cast.trust, out.join(TRUST))?;
     std::fs::copy(package, out.join("package.json"))?;
     std::fs::copy(evidence, out.join("compliance.json"))?;
     Ok(())

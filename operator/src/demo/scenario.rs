@@ -7,8 +7,7 @@ use gec_records::key::Signer;
 use gec_records::{Name, name};
 use serde_json::{Value, json};
 
-use super::Narrator;
-use crate::deployment::Deployment;
+use super::{Cast, Narrator};
 use crate::privacy::erase;
 use crate::shown;
 
@@ -22,6 +21,8 @@ pub(super) struct Scenario<'a> {
     operator: Caller,
     agent: Caller,
     reviewer: Caller,
+    /// It believes the reviewer's own trust file.
+    reviewers_client: Client,
     auditor: Caller,
     regulator: Caller,
 }
@@ -32,8 +33,8 @@ pub(super) struct Session {
 }
 
 impl<'a> Scenario<'a> {
-    pub fn prepare(deployment: &Deployment, narrator: Narrator<'a>) -> Result<Self> {
-        let (client, operator) = (deployment.client()?, deployment.operator()?);
+    pub fn prepare(cast: &Cast, narrator: Narrator<'a>) -> Result<Self> {
+        let (client, operator) = (cast.deployment.client()?, cast.deployment.operator()?);
         let attested = client.attestation()?;
         narrator.say(format_args!(
             "The verifier certified key {:.16}… as {}, root of trust: {}",
@@ -42,9 +43,9 @@ impl<'a> Scenario<'a> {
             attested.root_of_trust
         ));
 
-        let names =
-            [name!("refund-agent"), name!("reviewer"), name!("auditor"), name!("regulator")];
-        let callers = names.map(|id| Caller { id, signer: Signer::from_seed(&gec_os::random()) });
+        let reader = |id| Caller { id, signer: Signer::from_seed(&gec_os::random()) };
+        let [auditor, regulator] = [name!("auditor"), name!("regulator")].map(reader);
+        let callers = [cast.agent.caller()?, cast.approver.caller()?, auditor, regulator];
         let roles = ["AGENT", "HEM", "AUDIT", "VERIFIED_EXTERNAL_AUDITOR"];
         let register = |(caller, role): (&Caller, _)| {
             json!({
@@ -88,7 +89,17 @@ impl<'a> Scenario<'a> {
         let answer = client.batch(&operator, &operations)?;
         (0..operations.len()).try_for_each(|index| answer.result(index).map(drop))?;
         let [agent, reviewer, auditor, regulator] = callers;
-        Ok(Self { client, narrator, operator, agent, reviewer, auditor, regulator })
+        let reviewers_client = cast.approver.client()?;
+        Ok(Self {
+            client,
+            narrator,
+            operator,
+            agent,
+            reviewer,
+            reviewers_client,
+            auditor,
+            regulator,
+        })
     }
 
     pub fn govern(&self) -> Result<()> {
@@ -315,17 +326,8 @@ impl<'a> Scenario<'a> {
 
     fn decide(&self, hem_id: &Value, decision: &str, rationale: &str) -> Result<()> {
         let rationale = json!({"rationale_class": "JUDGEMENT", "rationale": rationale});
-        self.client.call(
-            &self.reviewer,
-            json!({
-                "decide_escalation": {
-                    "hem_id": hem_id,
-                    "decision_type": decision,
-                    "rationale": rationale,
-                },
-            }),
-        )?;
-        Ok(())
+        let decision = json!({"hem_id": hem_id, "decision_type": decision, "rationale": rationale});
+        Ok(self.reviewers_client.decide(&self.reviewer, decision)?)
     }
 
     /// Returns the signed `SAR_GENERATED` record.

@@ -6,13 +6,12 @@ use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use gec_attestation::corim::{self, Validity};
 use gec_database::Server;
 use gec_os::{file, keyfile};
-use gec_qemu::{Firmware, Image, Inputs, Kernel, SnpInputs, SoftwareTpm};
-use gec_records::Base64;
+use gec_qemu::SoftwareTpm;
 use gec_records::anchors::*;
-use gec_records::json::{Encode, Omit, Text};
+use gec_records::card::PartyRole;
+use gec_records::json::{Encode, Text};
 use gec_records::key::{Ed25519, PublicKey};
 use gec_records::request::ROOT_OPERATOR;
 use gec_records::scitt::EntryRule;
@@ -37,6 +36,10 @@ pub struct Init {
     pub database: Option<String>,
     /// The deployment whose operator, services and database are shared.
     pub join: Option<PathBuf>,
+    /// The outside parties. The operator plays the verifier and the transparency service otherwise.
+    pub anchoring: Anchoring,
+    /// A release's directory. By default the image is made from the runtime beside this program.
+    pub release: Option<PathBuf>,
 }
 
 impl Init {
@@ -52,6 +55,8 @@ impl Init {
             snp: None,
             database: None,
             join: None,
+            anchoring: Anchoring::default(),
+            release: None,
         }
     }
 }
@@ -61,12 +66,25 @@ pub fn is_free(dir: &Path) -> bool {
     std::fs::read_dir(dir).map_or(!dir.exists(), |mut entries| entries.next().is_none())
 }
 
-/// A failure leaves nothing behind, so the command can simply be run again.
 pub fn init(dir: &Path, arguments: &Init) -> Result<Deployment> {
-    let also = if dir.join(CONFIG).exists() { "start it with `gec up`, or " } else { "" };
-    ensure!(is_free(dir), "{} is not empty; {also}give another --dir", dir.display());
+    ensure!(
+        !dir.join(CONFIG).exists(),
+        "{} is not empty; start it with `gec up`, or give another --dir",
+        dir.display()
+    );
+    let takes_release = arguments.platform == Platform::Qemu;
+    ensure!(
+        takes_release || arguments.release.is_none(),
+        "only the platform `qemu` boots a release"
+    );
+    create_whole(dir, || fill(dir, arguments))
+}
+
+/// A failure leaves nothing behind, so the command can simply be run again.
+pub(crate) fn create_whole<T>(dir: &Path, fill: impl FnOnce() -> Result<T>) -> Result<T> {
+    ensure!(is_free(dir), "{} is not empty; give another --dir", dir.display());
     file::create_directory(dir)?;
-    fill(dir, arguments).inspect_err(|_| {
+    fill().inspect_err(|_| {
         for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
             let _ = std::fs::remove_dir_all(entry.path())
                 .or_else(|_| std::fs::remove_file(entry.path()));
@@ -102,35 +120,38 @@ fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
 }
 
 /// The keys of the operator and the services, and the files that name them.
-fn make_anchors(deployment: Deployment, arguments: &Init) -> Result<Deployment> {
+fn make_anchors(mut deployment: Deployment, arguments: &Init) -> Result<Deployment> {
     let new_key = |path: PathBuf| -> Result<Ed25519> {
         path.parent().map_or(Ok(()), file::create_directory)?;
         Ok(keyfile::create(path)?.public())
     };
-    let (operator, verifier) =
-        (new_key(deployment.key_path(ROOT_OPERATOR))?, new_key(deployment.service_key(VERIFIER))?);
-    let (uri, key) = match (&arguments.transparency_url, &arguments.transparency_key) {
-        (Some(url), Some(key)) => (url.clone(), keyfile::load_public(key)?),
-        _ => {
-            let key = new_key(deployment.service_key(TRANSPARENCY))?;
-            (format!("urn:gec:transparency:{}", key.id()), PublicKey::Ed25519(key))
-        }
-    };
-    let transparency = TransparencyService {
-        uri: &uri,
-        key,
-        entry_rule: arguments.entry_rule.unwrap_or(EntryRule::StatementHash),
-    };
-    let anchors = Anchors { version: ANCHORS_VERSION, operator, verifier, transparency };
-    deployment.write_json(ANCHORS, &serde_json::from_slice(&anchors.to_json())?)?;
+    let anchoring = &arguments.anchoring;
+    let mut anchors = json!({"operator": new_key(deployment.key_path(ROOT_OPERATOR))?.to_string()});
+    if anchoring.card(PartyRole::Verifier).is_none() {
+        anchors[VERIFIER] = new_key(deployment.service_key(VERIFIER))?.to_string().into();
+    }
+    if anchoring.card(PartyRole::Transparency).is_none() {
+        let (uri, key) = match (&arguments.transparency_url, &arguments.transparency_key) {
+            (Some(url), Some(key)) => (url.clone(), keyfile::load_public(key)?),
+            _ => {
+                let key = new_key(deployment.service_key(TRANSPARENCY))?;
+                (format!("urn:gec:transparency:{}", key.id()), PublicKey::Ed25519(key))
+            }
+        };
+        let entry_rule = arguments.entry_rule.unwrap_or(EntryRule::StatementHash);
+        let service = TransparencyService { uri: &uri, key, entry_rule };
+        anchors[TRANSPARENCY] = serde_json::from_slice(&service.to_json())?;
+    }
+    anchoring.apply(&mut anchors)?;
+    deployment.reach(anchoring)?;
+    deployment.write_json(ANCHORS, &anchors)?;
 
     let allow_unattested = arguments.platform == Platform::Process;
-    let trust = json!({"version": TRUST_VERSION, "allow_unattested": allow_unattested});
-    deployment.write_json(TRUST, &trust)?;
-    deployment.trust("operator_keys", &operator)?;
-    deployment.trust("verifier_keys", &verifier)?;
-    deployment.trust("transparency_services", &transparency)?;
-    Ok(deployment)
+    deployment.write_json(
+        TRUST,
+        &json!({"version": TRUST_VERSION, "allow_unattested": allow_unattested}),
+    )?;
+    deployment.trust_anchors().map(|()| deployment)
 }
 
 /// What each instance has of its own.
@@ -150,7 +171,10 @@ fn equip(deployment: &Deployment, arguments: &Init) -> Result<()> {
             deployment.approve("attestation_roots", &root)?;
         }
     }
-    deployment.replace_image(&runtime_path()?).map(drop)
+    match &arguments.release {
+        Some(release) => deployment.replace_image(Code::Release(release)).map(drop),
+        None => deployment.replace_image(Code::Runtime(&runtime_path()?)).map(drop),
+    }
 }
 
 /// Three in a row, below the range that the kernel hands out to clients.
@@ -184,6 +208,7 @@ impl Deployment {
     pub fn manufacture_tpm(&self) -> Result<()> {
         let tpm = SoftwareTpm::manufacture(&self.path(TPM), &self.path(TPM_CA))?;
         let certificates = format!("{}{}", tpm.root_pem, tpm.intermediate_pem);
+        file::write(self.path(TPM_ROOT), &certificates)?;
         self.approve(
             "attestation_roots",
             &AttestationRoot {
@@ -191,45 +216,5 @@ impl Deployment {
                 certificates: Text::new(&certificates),
             },
         )
-    }
-
-    /// Builds an image for the present anchors, approves what it is predicted to measure, and makes
-    /// it the one that boots. Returns its signed CoRIM.
-    pub fn replace_image(&self, runtime: &Path) -> Result<Vec<u8>> {
-        let (new, previous) = (self.path("image.new"), self.path("image.previous"));
-        let _may_be_missing = std::fs::remove_dir_all(&new);
-        let signed = self.build_image(runtime, &new)?;
-        std::fs::copy(runtime, new.join(RUNTIME))?;
-        file::write(new.join("reference.corim"), &signed)?;
-        self.approve(
-            "images",
-            &ApprovedImage { corim: Base64::Plain(&signed), withdrawn_at: Omit::NONE },
-        )?;
-        if self.path(IMAGE).exists() {
-            let _may_be_missing = std::fs::remove_dir_all(&previous);
-            std::fs::rename(self.path(IMAGE), previous)?;
-        }
-        std::fs::rename(new, self.path(IMAGE))?;
-        file::sync_directory(&self.dir)?;
-        Ok(signed)
-    }
-
-    /// Returns the signed CoRIM of the image that it builds.
-    fn build_image(&self, runtime: &Path, out: &Path) -> Result<Vec<u8>> {
-        let name = concat!("gec ", env!("CARGO_PKG_VERSION"));
-        let (anchors_hash, operator) = (self.anchors_hash()?.0, self.operator()?.signer);
-        if self.config.platform == Platform::SevSnp {
-            let snp = self.snp()?;
-            let (kernel, firmware) =
-                (&Kernel::at(&self.path(&snp.kernel))?, &self.path(&snp.firmware));
-            let image =
-                Image::build_snp(SnpInputs { runtime, kernel, firmware, anchors_hash }, out)?;
-            let references = image.snp_reference(name)?.on(snp.product, snp.minimum_tcb);
-            return Ok(corim::sign_snp(&references, Validity::ALWAYS, operator.as_dalek())?);
-        }
-        let (kernel, firmware) =
-            (&Kernel::fetch(&gec_qemu::default_cache_dir()?)?, &Firmware::system()?);
-        let image = Image::build(Inputs { runtime, kernel, firmware, anchors_hash }, out)?;
-        Ok(corim::sign(&[image.reference(name)?], Validity::ALWAYS, operator.as_dalek())?)
     }
 }

@@ -2,6 +2,8 @@
 
 mod config;
 mod create;
+mod image;
+mod parties;
 mod trust;
 
 use std::path::{Path, PathBuf};
@@ -9,12 +11,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 pub use config::{Config, Platform};
+pub(crate) use create::create_whole;
 pub use create::{Init, init, is_free, runtime_path};
 use gec_client::{Caller, Client};
 use gec_os::{file, keyfile};
 use gec_records::Name;
 use gec_records::request::ROOT_OPERATOR;
 use gec_transport::http;
+pub use image::Code;
+pub use parties::Anchoring;
 
 pub const CONFIG: &str = "gec.toml";
 pub const TRUST: &str = "trust.json";
@@ -26,6 +31,8 @@ pub const IMAGE: &str = "image";
 pub const RUNTIME: &str = "runtime";
 pub const TPM: &str = "tpm";
 pub const TPM_CA: &str = "tpm-ca";
+/// The certificates that vouch for the software TPM, for the verifier and for regulators.
+pub const TPM_ROOT: &str = "tpm-root.pem";
 pub const TLS: &str = "tls";
 pub const HOST: &str = "host";
 pub const VERIFIER: &str = "verifier";

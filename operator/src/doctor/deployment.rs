@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, anyhow, ensure};
 use gec_attestation::x509::Certificate;
 use gec_os::file;
-use gec_qemu::Image;
+use gec_qemu::{Image, Release};
 use gec_records::Time;
 use gec_records::jws::Jws;
 use gec_transport::http;
@@ -115,6 +115,9 @@ fn image(deployment: &Deployment) -> Outcome {
         image.anchors_hash() == deployment.anchors_hash()?.0,
         "it was built for another {ANCHORS}: put that back, or run `gec image upgrade`"
     );
+    if Release::is_in(image.dir()) {
+        return ok(format_args!("release {:?}", Release::open(image.dir())?.name()));
+    }
     let read = |path: &Path| file::read(path, 1 << 30);
     match read(&image.dir().join(RUNTIME))? == read(&runtime_path()?)? {
         true => ok(format_args!("this program's runtime, on Linux {}", image.kernel_release())),

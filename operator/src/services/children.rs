@@ -1,4 +1,4 @@
-//! The embedded services, each a process of its own. One that dies is started again.
+//! Services, each a process of its own. One that dies is started again.
 
 use std::io::Read;
 use std::os::fd::AsFd;
@@ -74,17 +74,32 @@ impl Children {
             (Service::Verifier, verifier.embedded, &verifier.url),
             (Service::Transparency, transparency.embedded, &transparency.url),
         ];
-        let mut children = Self { stop: Latch::new()?, keepers: Vec::new() };
+        let mut children = Self::none()?;
         for (service, _, url) in services.into_iter().filter(|(_, embedded, _)| *embedded) {
-            let process = Process::spawn(service, &deployment.dir)?;
             let client = http::Client::new(url, Some(&deployment.ca()))?;
-            first_of(&[process.output.as_fd()], Some(START_LIMIT))?;
-            let is_up = client.get("/healthz").is_ok();
-            ensure!(is_up, "the {} did not come up at {url}", service.name());
-            let (dir, stop) = (deployment.dir.clone(), children.stop.clone());
-            children.keepers.push(std::thread::spawn(move || process.keep(service, &dir, &stop)));
+            children.add(service, &deployment.dir, &client)?;
         }
         Ok(children)
+    }
+
+    pub(crate) fn none() -> Result<Self> {
+        Ok(Self { stop: Latch::new()?, keepers: Vec::new() })
+    }
+
+    /// `dir` is a deployment's or a party's, and `client` reaches the service.
+    pub(crate) fn add(
+        &mut self,
+        service: Service,
+        dir: &Path,
+        client: &http::Client,
+    ) -> Result<()> {
+        let process = Process::spawn(service, dir)?;
+        first_of(&[process.output.as_fd()], Some(START_LIMIT))?;
+        let is_up = client.get("/healthz").is_ok();
+        ensure!(is_up, "the {} did not come up at {}", service.name(), client.base_url());
+        let (dir, stop) = (dir.to_owned(), self.stop.clone());
+        self.keepers.push(std::thread::spawn(move || process.keep(service, &dir, &stop)));
+        Ok(())
     }
 }
 

@@ -27,7 +27,7 @@ impl Listening {
             path.as_ref().map(|path| deployment.path(path))
         });
         let entry_rule = deployment.with_anchors(|anchors| anchors.transparency.entry_rule)?;
-        let host = Host::open(gec_host::Config {
+        let host_config = gec_host::Config {
             files: deployment.files(),
             anchors_path: deployment.path(ANCHORS),
             policy_path: deployment.path(POLICY),
@@ -46,8 +46,9 @@ impl Listening {
             database: deployment.database_url(),
             wal: config.wal.clone(),
             vault: deployment.vault(),
-        })
-        .context("is this deployment running already?")?;
+        };
+        let host = Host::open_with(host_config, Some(deployment.witnesses()))
+            .context("is this deployment running already?")?;
         let server =
             Server::bind(config.host.listen, Some(TlsFiles::in_directory(deployment.path(TLS))))?
                 .spawn(host.router())?;
@@ -71,7 +72,7 @@ impl Listening {
 
     pub fn serve_until(self, stop: &Latch, serving: impl Fn(KeyId)) -> Result<()> {
         let mut running = self.boot()?;
-        running.await_boot(stop)?.map(serving);
+        running.await_boot(stop, &|_| Ok(()))?.map(serving);
         if first_of(&[stop.as_fd(), running.ended.as_fd()], None)? != Some(0) {
             return running.fail();
         }
@@ -99,12 +100,24 @@ pub struct Running {
 impl Running {
     /// Boots the deployment's enclave, and returns once it serves.
     pub fn start(deployment: &Deployment) -> Result<Self> {
+        Self::start_new(deployment, &|_| Ok(()))
+    }
+
+    /// `enrol` is told of a new instance, for as long as that waits for its verifier to list it.
+    pub(crate) fn start_new(
+        deployment: &Deployment,
+        enrol: &dyn Fn(KeyId) -> Result<()>,
+    ) -> Result<Self> {
         let mut running = Listening::bind(deployment)?.boot()?;
-        running.await_boot(&Latch::new()?).map(|_| running)
+        running.await_boot(&Latch::new()?, enrol).map(|_| running)
     }
 
     /// Returns the instance, which is now pinned, unless `stop` came first.
-    fn await_boot(&mut self, stop: &Latch) -> Result<Option<KeyId>> {
+    fn await_boot(
+        &mut self,
+        stop: &Latch,
+        enrol: &dyn Fn(KeyId) -> Result<()>,
+    ) -> Result<Option<KeyId>> {
         let deployment = self.listening.deployment.clone();
         let watch = Watch::on(deployment.files().directory());
         while self.instance.get().is_none() && !stop.is_raised() {
@@ -114,6 +127,7 @@ impl Running {
             if deployment.config.joined.is_some() {
                 deployment.introduce()?;
             }
+            deployment.instance_or_waiting().map_or(Ok(()), enrol)?;
             watch.wait(&[&self.served, &self.ended, stop])?;
         }
         self.instance.get().map(|&id| deployment.pin(id).map(|()| id)).transpose()

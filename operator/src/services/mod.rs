@@ -1,12 +1,13 @@
-//! Running the three services: each alone, or all together.
+//! Running the services: each alone, or all together.
 
 mod children;
 mod host;
 
 use std::fs::File;
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use gec_os::{file, keyfile};
 use gec_records::key::KeyId;
 use gec_transparency::{JwksIssuers, Policy};
@@ -25,6 +26,8 @@ pub enum Service {
     Host,
     Verifier,
     Transparency,
+    /// Only from a directory that `gec party init` made
+    Witness,
 }
 
 impl Service {
@@ -33,6 +36,7 @@ impl Service {
             Self::Host => HOST,
             Self::Verifier => VERIFIER,
             Self::Transparency => TRANSPARENCY,
+            Self::Witness => "witness",
         }
     }
 }
@@ -60,16 +64,28 @@ pub fn serve(
         }
         Service::Verifier => _ = deployment.read_json(TRUST)?,
         Service::Transparency => {}
+        Service::Witness => {
+            bail!("a witness is another party; make one with `gec party init witness`")
+        }
     }
-    // A rotated key is taken up without anyone restarting the service.
-    let (path, watch) =
-        (deployment.service_key(service.name()), Watch::on(&deployment.path(service.name())));
-    let key = || file::read(&path, 1 << 16);
+    let path = deployment.service_key(service.name());
+    serve_while_key_lasts(&path, stop, || start(deployment, service), || ready(None))
+}
+
+/// Starts a service again whenever its key is replaced, so that nobody has to.
+pub(crate) fn serve_while_key_lasts(
+    path: &Path,
+    stop: &Latch,
+    start: impl Fn() -> Result<Background>,
+    ready: impl Fn(),
+) -> Result<()> {
+    let watch = Watch::on(path.parent().unwrap_or(path));
+    let key = || file::read(path, 1 << 16);
     while !stop.is_raised() {
-        let (started_with, in_use) = (key()?, File::open(&path)?);
+        let (started_with, in_use) = (key()?, File::open(path)?);
         in_use.lock_shared()?;
-        let server = start(deployment, service)?;
-        ready(None);
+        let server = start()?;
+        ready();
         while !stop.is_raised() && key().is_ok_and(|key| key == started_with) {
             watch.wait(&[stop])?;
         }

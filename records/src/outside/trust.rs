@@ -7,9 +7,10 @@ use crate::json::{List, Omit, Text};
 use crate::key::{Ed25519, KeyId};
 use crate::{Base64, Time};
 
-/// The newest. Version 1, which `gec init` writes, is the operator's word throughout. Version 2 is
-/// written by its reader, from cards and releases.
-pub const TRUST_VERSION: u64 = 2;
+/// What `gec init` writes. It is the operator's word throughout.
+pub const TRUST_VERSION: u64 = 1;
+/// What a reader writes for themselves, from cards and releases.
+pub const OWN_TRUST_VERSION: u64 = 2;
 
 record! {
     /// `trust.json`: all that the verifier and a regulator take on trust.
@@ -51,7 +52,7 @@ impl<'a> Trust<'a> {
     /// Says what is wrong with a file that cannot be used. The version has been checked.
     pub fn check(&self) -> Result<(), &'static str> {
         let names_parties = !self.parties.is_empty() || !self.releases.is_empty();
-        if self.version == 1 && (names_parties || self.witness_threshold.0.is_some()) {
+        if self.version == TRUST_VERSION && (names_parties || self.witness_threshold.0.is_some()) {
             return Err("version 1 has no `parties`, `releases` or `witness_threshold`");
         }
         self.parties.iter().try_for_each(|card| card.check())?;
@@ -70,7 +71,7 @@ impl<'a> Trust<'a> {
 
     /// Whether its reader wrote it, and not the operator.
     pub fn is_readers_own(&self) -> bool {
-        self.version > 1
+        self.version > TRUST_VERSION
     }
 
     pub fn cards(&self, role: PartyRole) -> impl Iterator<Item = Card<'a>> + use<'a> {

@@ -220,7 +220,11 @@ impl Worker {
         let (idp_id, (from_state, action, to_state, _)) = (idp.idp_id, step(number));
         let events = [
             Event::IdpSubmitted(idp),
-            Event::CedarPermit(CedarPermit { idp_id, policy_reference: Some(name!("orders")) }),
+            Event::CedarPermit(CedarPermit {
+                so_state: Omit::NONE,
+                idp_id,
+                policy_reference: Some(name!("orders")),
+            }),
             Event::StateTransitioned(StateTransitioned {
                 state_transition_id: self.new_id(),
                 idp_id,

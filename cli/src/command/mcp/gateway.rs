@@ -33,6 +33,9 @@ pub struct Arguments {
     /// Refuse every call unless the GEC's root of trust is hardware
     #[arg(long)]
     require_hardware: bool,
+    /// Append the GEC's acknowledgements to this file, for `gec verify --acknowledgements`
+    #[arg(long, value_name = "FILE")]
+    acknowledgements: Option<PathBuf>,
     /// The server's command
     #[arg(last = true, required = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -67,5 +70,5 @@ fn serve(arguments: Arguments) -> Result<bool> {
         session_timeout: Duration::from_secs(arguments.session_timeout),
         require_hardware: arguments.require_hardware,
     };
-    Ok(gec_gateway::run(options, &STOP)?)
+    Ok(gec_gateway::run_keeping(options, arguments.acknowledgements, &STOP)?)
 }

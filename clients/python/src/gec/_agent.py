@@ -29,6 +29,8 @@ class Agent:
     `timeout` is how long one request is tried for, and `session_timeout` how long a session may be
     idle, and so how long a tool may run, both in seconds. `on_escalation` gets an escalation's id
     when a call begins to wait for a human. For an async tool it runs on another thread.
+
+    `acknowledgements` is a file to which the GEC's signed answers are appended.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Agent:
         session_timeout: int = 3600,
         require_hardware: bool = False,
         on_escalation: Callable[[str], object] | None = None,
+        acknowledgements: str | os.PathLike[str] | None = None,
     ) -> None:
         if inspect.iscoroutinefunction(on_escalation):
             raise TypeError("`on_escalation` is not awaited; give a plain function")
@@ -47,7 +50,10 @@ class Agent:
             raise CredentialsError("give the file that `gec agent add` wrote, or GEC_CREDENTIALS")
         self._source = source if isinstance(source, Credentials) else os.path.abspath(source)
         self._connect = functools.partial(
-            Client, timeout=timeout, require_hardware=require_hardware
+            Client,
+            timeout=timeout,
+            require_hardware=require_hardware,
+            acknowledgements=acknowledgements and os.path.abspath(acknowledgements),
         )
         self._session_timeout, self._on_escalation = session_timeout, on_escalation
         self._current: ContextVar[Session | None] = ContextVar("gec session", default=None)

@@ -1,7 +1,9 @@
 """Signs requests, retries them safely, and believes only what the enclave has signed."""
 
+import errno
 import json
 import logging
+import os
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +12,7 @@ from typing import Any, TypeVar
 
 from gec._attestation import Attestation, Trust, reading
 from gec._credentials import Credentials
-from gec._errors import AttestationExpired, Refused, Unreachable, Unsendable, Untrusted
+from gec._errors import AttestationExpired, GecError, Refused, Unreachable, Unsendable, Untrusted
 from gec._http import Http
 from gec._jose import Signer
 
@@ -20,6 +22,10 @@ _LONGEST_PAUSE = 0.5
 _TRANSIENT = (408, 429, 502, 503, 504)
 _MAX_REQUEST = 1 << 20
 _READS = {"read", "read_personal_data", "list_escalations"}
+
+
+def _privately(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
 
 
 @dataclass(frozen=True)
@@ -51,12 +57,20 @@ class Answer:
 class Client:
     """Sends any operation of the API. It may be shared between threads.
 
-    `timeout` is how long, in seconds, one request is tried for.
+    `timeout` is how long, in seconds, one request is tried for. Each acknowledgement is appended to
+    the file `acknowledgements` before it is believed, for `gec verify --acknowledgements`.
     """
 
     def __init__(
-        self, credentials: Credentials, *, timeout: float = 30, require_hardware: bool = False
+        self,
+        credentials: Credentials,
+        *,
+        timeout: float = 30,
+        require_hardware: bool = False,
+        acknowledgements: str | os.PathLike[str] | None = None,
     ) -> None:
+        self._kept = None if acknowledgements is None else os.path.abspath(acknowledgements)
+        self._keep(b"")
         self.credentials, self.timeout = credentials, timeout
         self._signer = Signer(credentials.agent, credentials.key)
         self._trust = Trust(credentials.trust, require_hardware)
@@ -91,9 +105,22 @@ class Client:
             if attestation.key_id != key_id:
                 attestation = self._appraise(deadline)
             attestation.check(acknowledgement, token)
+            self._keep(json.dumps(acknowledgement).encode() + b"\n")
             return Answer(acknowledgement, body.get("rows"))
 
         return self._retry(attempt)
+
+    def _keep(self, line: bytes) -> None:
+        if self._kept is None:
+            return
+        try:
+            with open(self._kept, "ab", buffering=0, opener=_privately) as file:
+                if file.write(line) != len(line):
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                os.fsync(file.fileno())
+        except OSError as error:
+            why = f"cannot keep acknowledgements in {self._kept}: {error.strerror}"
+            raise GecError(why) from error
 
     def _sign(
         self, gec: Attestation, operations: Sequence[Mapping[str, Any]], marks: Sequence[Mark]

@@ -59,4 +59,6 @@ class Credentials:
         for name in sorted(kinds.keys() | members.keys()):
             if not isinstance(members.get(name), kinds.get(name, ())):
                 raise invalid(f"{name!r} is missing, unknown or of the wrong type")
+        if not members["key"]:
+            raise CredentialsError(f"{path} has no key until the agent runs `gec party accept`")
         return cls(**members)

@@ -4,10 +4,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use gec_os::file::{self, Lock};
+use gec_records::card::PartyRole;
 use gec_records::json::Encode;
 use gec_records::key::KeyId;
 use gec_records::request::ROOT_OPERATOR;
 
+use crate::deployment::parties::LOG_KEY;
 use crate::deployment::*;
 
 /// Gives `dir` the configuration, anchors, trust and operator's key of the deployment in `first`.
@@ -69,7 +71,14 @@ url = {}
     file::write(dir.join(CONFIG), text)?;
     [ANCHORS, TRUST].into_iter().try_for_each(|name| copy(Path::new(name), name))?;
 
+    if first.path(LOG_KEY).exists() {
+        file::write_secret(dir.join(LOG_KEY), file::read(first.path(LOG_KEY), 1 << 16)?)?;
+    }
     let deployment = Deployment::open(dir)?;
+    for witness in first.with_anchors(|anchors| Vec::from_iter(anchors.witnesses()))? {
+        let card = first.card_of(PartyRole::Witness, witness.name)?;
+        card.map_or(Ok(()), |card| deployment.keep_card(&card))?;
+    }
     deployment.edit(TRUST, |trust| {
         trust.as_object_mut().map(|trust| trust.remove("gec_instance_ids"));
         trust["allow_unattested"] = (platform == Platform::Process).into();
@@ -91,7 +100,7 @@ impl Deployment {
     }
 
     /// Adds to a list in this trust file, and in the one that the verifier reads.
-    pub(super) fn approve(&self, list: &str, item: &dyn Encode) -> Result<()> {
+    pub(crate) fn approve(&self, list: &str, item: &dyn Encode) -> Result<()> {
         self.trust(list, item)?;
         match self.first()? {
             Some(first) => first.trust_in_turn(list, item),

@@ -1,0 +1,212 @@
+//! A trust file that its reader writes, from the cards and releases that they choose.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use gec_attestation::x509::Certificate;
+use gec_audit::document::{self, Document};
+use gec_os::file;
+use gec_qemu::Release;
+use gec_records::anchors::{OWN_TRUST_VERSION, RootOfTrust, TransparencyService, Trust};
+use gec_records::card::PartyRole;
+use gec_records::json::{Encode, Json};
+use gec_records::key::{KeyId, PublicKey};
+use gec_records::scitt::EntryRule;
+use serde_json::{Value, json};
+
+use super::Card;
+
+const LIMIT: u64 = 8 << 20;
+
+/// Nothing is written until [`Self::save`].
+pub struct TrustFile {
+    path: PathBuf,
+    value: Value,
+}
+
+/// The name by which the log knows the transparency service of this card. It outlasts a rotation.
+pub fn service_uri(card: &Card) -> String {
+    format!("urn:gec:transparency:{}", card.keys.first().map_or(card.key(), |first| first.key).id())
+}
+
+fn read(path: &Path) -> Result<Value> {
+    let document = Document::parse(path, file::read_text(path, LIMIT)?)?;
+    document.check(document::TRUST)?;
+    Ok(document.value()?)
+}
+
+impl TrustFile {
+    /// A file that does not exist yet is empty.
+    pub fn open(path: &Path) -> Result<Self> {
+        let value = if path.exists() {
+            read(path)?
+        } else {
+            json!({"version": OWN_TRUST_VERSION, "allow_unattested": false})
+        };
+        ensure!(
+            value["version"] == OWN_TRUST_VERSION,
+            "{} is of version {}, and this writes version {OWN_TRUST_VERSION}. Version 1 is an operator's: \
+             name a file of your own with --file",
+            path.display(),
+            value["version"]
+        );
+        Ok(Self { path: path.to_owned(), value })
+    }
+
+    /// Opens, changes and saves a file that a service may be reading, and others changing.
+    pub fn change<T>(path: &Path, change: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let folder = std::path::absolute(path)?.with_file_name("");
+        let turn = std::fs::File::open(&folder).with_context(|| folder.display().to_string())?;
+        turn.lock()?;
+        let mut file = Self::open(path)?;
+        let result = change(&mut file)?;
+        file.save().map(|()| result)
+    }
+
+    pub fn with<T>(&self, read: impl FnOnce(&Trust<'_>) -> T) -> Result<T> {
+        let mut canonical = Vec::new();
+        let trust: Trust<'_> =
+            Json::parse(self.value.to_string().as_bytes(), &mut canonical)?.decode()?;
+        trust.check().map_err(|fault| anyhow!("{}: {fault}", self.path.display()))?;
+        Ok(read(&trust))
+    }
+
+    fn save(&self) -> Result<()> {
+        self.with(|_| ())?;
+        Ok(file::write(&self.path, format!("{:#}\n", self.value))?)
+    }
+
+    pub fn cards(&self, role: PartyRole) -> Result<Vec<Card>> {
+        self.with(|trust| trust.cards(role).map(Card::from).collect())
+    }
+
+    /// A card, a release's directory, or an operator's trust file. Returns what it was, in words.
+    pub fn add(&mut self, path: &Path) -> Result<String> {
+        if path.is_dir() {
+            return self.add_release(&Release::open(path)?);
+        }
+        let value = Document::parse(path, file::read_text(path, LIMIT)?)?.value()?;
+        match value.get("operator_keys") {
+            Some(_) => Ok(self.import(&read(path)?)),
+            None => self.add_card(Card::read(path)?),
+        }
+    }
+
+    /// It takes the place of an earlier card with the same role and name.
+    pub fn add_card(&mut self, mut card: Card) -> Result<String> {
+        let earlier = self.cards(card.role)?.into_iter().find(|other| other.name == card.name);
+        let note = match &earlier {
+            Some(earlier) if earlier.key() != card.key() => {
+                format!(", in place of {}", earlier.key().id())
+            }
+            _ => String::new(),
+        };
+        earlier.map_or(Ok(()), |earlier| card.succeed(&earlier))?;
+        let value = card.to_value()?;
+        self.list("parties")
+            .retain(|it| (&it["role"], &it["name"]) != (&value["role"], &value["name"]));
+        self.list("parties").push(value);
+        for key in card.keys.iter().map(|own| own.key) {
+            match card.role {
+                PartyRole::Operator => self.push("operator_keys", json!(key.to_string())),
+                PartyRole::Verifier => self.push("verifier_keys", json!(key.to_string())),
+                PartyRole::Transparency => {
+                    let (uri, key) = (&service_uri(&card), PublicKey::Ed25519(key));
+                    let service =
+                        TransparencyService { uri, key, entry_rule: EntryRule::StatementHash };
+                    self.push("transparency_services", serde_json::from_slice(&service.to_json())?);
+                }
+                PartyRole::Witness | PartyRole::Approver | PartyRole::Agent => {}
+            }
+        }
+        Ok(format!("{card}{note}"))
+    }
+
+    pub fn add_release(&mut self, release: &Release) -> Result<String> {
+        let described: Value = serde_json::from_slice(&release.describe()?)?;
+        let commit =
+            described["commit"].as_str().map_or("no commit".into(), |id| format!("commit {id:?}"));
+        let is_same = |it: &Value| {
+            ["events", "initramfs", "kernel_parameters"].iter().all(|m| it[m] == described[m])
+        };
+        if !self.list("releases").iter().any(is_same) {
+            self.list("releases").push(described);
+        }
+        Ok(format!("release {:?}, which names {commit}", release.name()))
+    }
+
+    /// The certificates that issue endorsement keys, and what the reader takes them to stand for.
+    pub fn add_root(&mut self, pem: &Path, root_of_trust: RootOfTrust) -> Result<String> {
+        ensure!(
+            root_of_trust != RootOfTrust::None,
+            "a root stands for `emulated`, `tpm` or `sev-snp`"
+        );
+        let certificates = file::read_text(pem, LIMIT)?;
+        let read = Certificate::read_all(certificates.as_bytes())
+            .with_context(|| pem.display().to_string())?;
+        let first =
+            read.first().with_context(|| format!("{} holds no certificate", pem.display()))?;
+        self.list("attestation_roots").retain(|root| root["certificates"] != certificates);
+        self.push(
+            "attestation_roots",
+            json!({"root_of_trust": root_of_trust, "certificates": certificates}),
+        );
+        Ok(format!("root {:?}, as `{root_of_trust}`", first.subject()))
+    }
+
+    pub fn add_instance(&mut self, instance: KeyId) -> String {
+        self.push("gec_instance_ids", json!(instance.to_string()));
+        format!("instance {instance}")
+    }
+
+    pub fn set_witness_threshold(&mut self, threshold: u64) -> String {
+        self.value["witness_threshold"] = threshold.into();
+        format!("a threshold of {threshold} witnesses")
+    }
+
+    pub fn allow_unattested(&mut self) -> String {
+        self.value["allow_unattested"] = true.into();
+        "enclaves that have no evidence".into()
+    }
+
+    /// What comes this way stays on no card, and so on the operator's word. No root comes as
+    /// hardware, and its keys go first, since the last of a list is taken to be in use.
+    fn import(&mut self, theirs: &Value) -> String {
+        for name in [
+            "operator_keys",
+            "verifier_keys",
+            "transparency_services",
+            "images",
+            "gec_instance_ids",
+        ] {
+            let own = self.list(name);
+            let new =
+                theirs[name].as_array().into_iter().flatten().filter(|item| !own.contains(item));
+            *own = new.chain(own.iter()).cloned().collect();
+        }
+        for root in theirs["attestation_roots"].as_array().into_iter().flatten() {
+            let certificates = &root["certificates"];
+            if self.list("attestation_roots").iter().all(|own| own["certificates"] != *certificates)
+            {
+                self.push(
+                    "attestation_roots",
+                    json!({"root_of_trust": "emulated", "certificates": certificates}),
+                );
+            }
+        }
+        "the keys, images and instances of an operator's trust file, on the operator's word".into()
+    }
+
+    fn list(&mut self, name: &str) -> &mut Vec<Value> {
+        let list = &mut self.value[name];
+        if !list.is_array() {
+            *list = json!([]);
+        }
+        list.as_array_mut().expect("it has just been made an array")
+    }
+
+    fn push(&mut self, name: &str, item: Value) {
+        let list = self.list(name);
+        list.extend((!list.contains(&item)).then_some(item));
+    }
+}
