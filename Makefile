@@ -28,6 +28,7 @@ trusted-base:
 dist: optimised
 	@scripts/install dist
 	packaging/deb target/release "$(DIST)"
+	scripts/web "$(DIST)/gec-verify.html"
 	"$(PYTHON)" -m build --wheel --outdir "$(DIST)" clients/python
 
 test-dist: dist

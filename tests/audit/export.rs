@@ -48,8 +48,8 @@ fn an_edited_entry_is_named() {
         lines[at] = lines[at].replace("POLICY_DENY", "MANDATE_SCOPE")
     });
     let verdict = case.verdict();
-    assert_fails_only(&verdict, Code::EntryEdited);
-    assert_eq!(verdict.findings[0].place.entry, Some(at as u64));
+    let found: Vec<_> = verdict.findings.iter().map(|it| (it.code, it.place.entry)).collect();
+    assert_eq!(found, [Code::EntryEdited, Code::DecisionWrong].map(|code| (code, Some(at as u64))));
 }
 
 #[test]
@@ -204,8 +204,8 @@ fn without_a_path_or_a_trust_file_there_is_no_verdict() {
         let verdict = verify(case.path(""), trust.as_bytes(), Options::default());
         assert!(matches!(verdict, Err(Unreadable::Trust(_))));
     }
-    let newer = verify(case.path(""), br#"{"version":2}"#, Options::default());
-    assert!(matches!(newer, Err(Unreadable::TrustVersion(2))));
+    let newer = verify(case.path(""), br#"{"version":3}"#, Options::default());
+    assert!(matches!(newer, Err(Unreadable::TrustVersion(3))));
 }
 
 #[test]

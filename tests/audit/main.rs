@@ -8,6 +8,8 @@ mod forged;
 #[path = "../support/needs.rs"]
 mod needs;
 mod package;
+mod people;
 mod recovery;
+mod replay;
 mod report;
 mod versions;

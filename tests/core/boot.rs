@@ -63,6 +63,7 @@ fn nothing_is_served_or_signed_before_the_result_and_the_log() {
         .into_iter()
         .for_each(|command| assert_eq!(code(bench.command(command)), Code::WrongPhase));
     bench.resume(&[], 0, &[]).unwrap();
+    bench.settle();
     early.into_iter().for_each(|command| drop(bench.command(command).unwrap()));
     assert_eq!(code(bench.command(Command::Replay { entries: &[] })), Code::WrongPhase);
 }
@@ -98,6 +99,12 @@ fn no_l3_label_is_given_without_an_affirming_result() {
     bench.resume(&[], 0, &[]).unwrap();
     assert_eq!(bench.last("ENCLAVE_ATTESTED")["kernel_signature"]["label"], "L3");
 
+    // The real verifier did not issue that result, so its cosignature is forged too.
+    let note = bench.checkpoint();
+    let note = gec_records::checkpoint::Checkpoint::parse(&note).unwrap();
+    let cosigned =
+        gec_records::buffer::collect(|out| note.cosign(&key("verifier"), bench.now, out));
+    bench.command(Command::Witnessed { checkpoint: &cosigned }).unwrap();
     bench.populate();
     let so_id = bench.create(ORDER);
     let low = bench.mandate("agent", &so_id, json!({"mandate_ceiling": 2}));
@@ -112,7 +119,9 @@ fn a_new_policy_takes_effect_and_an_older_one_cannot_come_back() {
         bench.image.set_policy(2, FORBID_SHIP);
         bench.verifier_is_up = false;
         bench.restart();
-        assert_eq!(bench.intend(&session, "read")["decision"], "DENY");
+        let read = intent(bench, &session, "read");
+        bench.submit("agent", read);
+        assert_eq!(bench.last("CEDAR_DENY_RECORDED")["deny_code"], "POLICY_DENY");
 
         // The verifier has not witnessed version 2, so only the core stands in the way.
         let note = bench.checkpoint();
@@ -124,6 +133,7 @@ fn a_new_policy_takes_effect_and_an_older_one_cannot_come_back() {
         bench.image.set_policy(3, POLICIES);
         bench.reboot().unwrap();
         bench.resume(&[], 0, &note).unwrap();
+        bench.verifier_is_up = true;
         bench.act(&session, "read");
     });
 }

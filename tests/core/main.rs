@@ -26,3 +26,4 @@ mod revocation;
 mod sar;
 mod sign_in;
 mod steps;
+mod witnessing;

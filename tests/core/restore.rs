@@ -186,6 +186,7 @@ fn after_a_declared_loss_no_session_number_is_used_again() {
         );
         resume_from(bench, &remaining, &note).unwrap();
         assert_eq!(bench.last("VERIFIER_NOTICE")["kind"], "LOSS_DECLARED");
+        bench.witnessed = 0;
         assert_eq!(bench.open("agent").number, 2);
     });
 }

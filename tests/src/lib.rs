@@ -75,7 +75,8 @@ pub struct Bench {
     /// The evidence and SARs that have been seen, by their hashes.
     attachments: HashMap<Digest, Vec<u8>>,
     attested_at: Time,
-    witnessed: usize,
+    /// How many entries the verifier is taken to have.
+    pub witnessed: usize,
     drawn: u64,
     _directory: TempDir,
 }

@@ -34,6 +34,30 @@ fn demo_under_qemu_verifies_as_emulated_l3() {
             .contains("HARDWARE")
     );
 
+    for record in [out, &out.join("package.json")] {
+        let assurance =
+            json_of(&verify(record, &trust, &["--require-independent"]), 0)["assurance"].take();
+        let parts = ["hardware", "code", "verifier", "witnesses", "approvals", "decisions"];
+        assert_eq!(
+            parts.map(|part| assurance[part]["rests_on"].as_str().unwrap()),
+            ["operator", "checked", "third_party", "third_party", "checked", "checked"]
+        );
+    }
+    // The verifier's signed results say `emulated`, whatever the file is made to say.
+    let edited = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&edited, std::fs::read_to_string(&trust).unwrap().replace("emulated", "tpm"))
+        .unwrap();
+    assert_eq!(
+        json_of(&verify(out, edited.path(), &["--require-hardware"]), 1)["root_of_trust"],
+        "emulated"
+    );
+    if let Some((python, page)) = outside("GEC_PYTHON").zip(outside("GEC_PAGE")) {
+        let mut check = Command::new(python);
+        check.arg(script("check_page.py")).args([&page, out, &trust]).arg("--independent");
+        let checked = check.output().unwrap();
+        assert!(checked.status.success(), "{}", stderr(&checked));
+    }
+
     let log = log_of(out);
     assert!(
         records(&log, "SAR_GENERATED").iter().all(|sar| sar["kernel_signature"]["label"] == "L3")
@@ -99,7 +123,7 @@ fn demo_under_qemu_verifies_as_emulated_l3() {
     // The verifier's word is not enough: the quote is appraised again, against the regulator's own
     // list.
     let mut doubting: Value = serde_json::from_slice(&std::fs::read(&trust).unwrap()).unwrap();
-    doubting["images"][0]["withdrawn_at"] = "2020-01-01T00:00:00Z".into();
+    doubting["releases"][0]["withdrawn_at"] = "2020-01-01T00:00:00Z".into();
     let own = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&own, doubting.to_string()).unwrap();
     assert!(

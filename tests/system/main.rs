@@ -18,6 +18,7 @@ mod measured;
 mod operations;
 mod outages;
 mod packages;
+mod parties;
 mod postgres;
 mod privacy;
 mod python;

@@ -58,7 +58,7 @@ fn a_deployment_of_0_1_0_goes_on_with_its_key_log_and_stores() {
     let after = site.verified();
     assert_eq!(after.log[..before.log.len()], before.log);
     let boots = after.records("ENCLAVE_ATTESTED");
-    assert_eq!((&boots[0]["log_version"], &boots[1]["log_version"]), (&json!(1), &json!(2)));
+    assert_eq!((&boots[0]["log_version"], &boots[1]["log_version"]), (&json!(1), &json!(3)));
     assert_eq!(boots[0]["public_key"], boots[1]["public_key"]);
     assert_eq!(session.opened["session_sequence_number"], 3);
     let sent: Vec<_> =

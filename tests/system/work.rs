@@ -58,9 +58,13 @@ pub fn code<T: std::fmt::Debug>(result: Result<T, Error>) -> String {
 impl Work {
     /// Registers `bot`, `reviewer` and the object type `task`, on which any action is possible.
     pub fn begin(site: &Site) -> Self {
-        site.add("bot", "agent");
+        Self::begin_as(site, "bot")
+    }
+
+    pub fn begin_as(site: &Site, agent: &str) -> Self {
+        let agent = site.add(agent, "agent");
         site.add("reviewer", "hem");
-        let work = Self::resume(site);
+        let work = Self { client: site.client(), operator: site.caller("operator"), agent };
         let task = json!({
             "so_type_id": "task",
             "state_machine": {

@@ -37,7 +37,7 @@ impl<P: Platform> Gec<'_, P> {
         }
         // A token cannot be scrubbed, so one that may hold personal data stays out of the log.
         let is_plain = mandate.digest() == Digest::of(canonical.bytes())
-            && mandate.wid.as_str() == Some(mandate.sub.as_str());
+            && mandate.wid.as_str().is_some_and(|wid| self.mask(wid).is_ok_and(|it| it == wid));
         let terms = MandateTerms {
             issuer: mandate.iss,
             human_principal_id: mandate.human_principal_id,

@@ -64,7 +64,8 @@ pub enum Retention {
 /// Which Audit Packages hold it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Packages {
-    /// Whatever their scope. Renewed attestations and the registrations of readers are left out.
+    /// Whatever their scope. Renewals are left out, and so is what a narrow scope need not know of
+    /// the registry.
     Always,
     /// Those that cover its session.
     InScope,

@@ -89,6 +89,6 @@ impl<'a> Trust<'a> {
 
     pub fn witnesses_needed(&self) -> u64 {
         let count = self.cards(PartyRole::Witness).count() as u64;
-        self.witness_threshold.0.unwrap_or(count.min(count / 2 + 1))
+        self.witness_threshold.0.unwrap_or(count.min((count / 2).saturating_add(1)))
     }
 }

@@ -13,7 +13,7 @@ use gec_records::json::{Encode, Json, List, Omit, Text};
 use gec_records::key::Ed25519;
 use gec_records::merkle::{Range, leaf_hash};
 use gec_records::outcome::{Code, Created, Outcome};
-use gec_records::package::{ChainOfCustody, PACKAGE_VERSION, Section};
+use gec_records::package::{ChainOfCustody, PACKAGE_VERSION, Scope, Section};
 use gec_records::request::RequestPackage;
 use gec_records::retention::Stub;
 use gec_records::scitt::PACKAGE_CONTENT_TYPE;
@@ -28,6 +28,7 @@ use crate::request::Caller;
 use crate::state::Product;
 
 pub(super) struct Selection {
+    scope: Scope,
     /// For each section: what it must hash to, and whether it has an item yet.
     sections: [(Hasher, bool); Section::ALL.len()],
     /// The entries left out since the last that was put in.
@@ -43,9 +44,10 @@ pub(super) struct Selection {
 }
 
 impl Selection {
-    pub fn new() -> Self {
+    pub fn new(scope: Scope) -> Self {
         let (sections, skipped) = (Default::default(), Range::starting_at(0));
         Self {
+            scope,
             sections,
             skipped,
             attested: None,
@@ -72,13 +74,8 @@ impl Selection {
         let (kind, record) = (payload.event_type, payload.record);
         let is_renewal = kind == EnclaveAttested
             && record.get("renewal").is_some_and(|flag| flag.as_str() == "true");
-        // No session rests on who may read the log.
-        let is_reader = kind == PrincipalRegistered
-            && matches!(
-                record.get("principal_type").map(|role| role.decode()),
-                Some(Ok(Role::Audit | Role::ExternalAuditor))
-            );
-        if !in_scope && (!kind.is_in_every_package() || is_renewal || is_reader) {
+        if !in_scope && (!kind.is_in_every_package() || is_renewal || self.is_private(kind, record))
+        {
             return self.skip(entry.chain_hash);
         }
         let skipped = self.take_skipped(entry.sequence);
@@ -110,6 +107,24 @@ impl Selection {
             _ => return Ok(()),
         };
         self.select(section, &item, out)
+    }
+
+    /// Of the registry, a package with a narrow scope shows only what its sessions may rest on: the
+    /// people who approve and issue mandates, and its type of object.
+    fn is_private(&self, kind: EventType, record: Json<'_>) -> bool {
+        let Scope { session_range, so_type_filter, time_window } = self.scope;
+        let is_narrow =
+            session_range.is_some() || so_type_filter.is_some() || time_window.is_some();
+        match Event::from_record(kind, record) {
+            Ok(Event::PrincipalRegistered(new)) => {
+                is_narrow && !matches!(new.principal_type, Role::Hem | Role::Operator)
+            }
+            Ok(Event::PrincipalRemoved(_)) => is_narrow,
+            Ok(Event::ObjectTypeRegistered(new)) => {
+                so_type_filter.is_some_and(|it| it != new.so_type_id)
+            }
+            _ => false,
+        }
     }
 
     pub fn take_stub(&mut self, stub: &Stub<'_>, in_scope: bool, out: &mut dyn Write) -> Result {

@@ -153,7 +153,7 @@ impl<P: Platform> Gec<'_, P> {
             .ok_or_else(|| refusal!(NotFound, "no audit or package {id} is pending"))?;
         let work = match job.product {
             Product::Report { policy_id } => Work::Report(Tallies::new(policy_id)),
-            Product::Package { .. } => Work::Package(Selection::new()),
+            Product::Package { .. } => Work::Package(Selection::new(job.scope)),
         };
         let in_scope = SessionSet { first: None, bits: [0; _] };
         *scan = Some(Scan {

@@ -1,0 +1,84 @@
+//! Deciding again, against an enclave that decided wrongly.
+
+use gec_audit::{Code, RestsOn};
+use gec_tests::{Bench, POLICIES, run_with};
+use serde_json::{Value, json};
+
+use crate::case::*;
+
+const LIMIT: &str = r#"@id("limit") forbid (principal, action == Action::"send", resource)
+    when { context.metadata.amount > 100 || context.metadata.to like "*.test" };"#;
+
+fn send(bench: &mut Bench, metadata: Value) -> Value {
+    let session = bench.open("agent");
+    let mut idp = bench.idp(&session, "send");
+    idp["metadata"] = metadata;
+    bench.ok("agent", json!({"submit_intent": idp}))["decision"].take()
+}
+
+#[test]
+fn each_decision_is_made_again_under_the_policy_of_its_time() {
+    run_with(POLICIES, |bench| {
+        assert_eq!(send(bench, json!({"amount": 500, "to": "shop"})), "PERMIT");
+        bench.image.set_policy(2, &format!("{POLICIES}{LIMIT}"));
+        bench.restart();
+        assert_eq!(send(bench, json!({"amount": 500, "to": "shop"})), "DENY");
+        history(bench);
+        let verdict = Case::of(bench).verdict();
+        assert_valid(&verdict);
+        assert_eq!(
+            (verdict.assurance.decisions.rests_on, verdict.counts.decisions_replayed),
+            (RestsOn::Checked, 7)
+        );
+    });
+}
+
+#[test]
+fn a_decision_that_turned_on_redacted_text_is_counted_and_not_called_checked() {
+    run_with(&format!("{POLICIES}{LIMIT}"), |bench| {
+        assert_eq!(send(bench, json!({"amount": 5, "to": "casey@example.test"})), "DENY");
+        // A marker that the agent typed hides nothing.
+        assert_eq!(send(bench, json!({"amount": 5, "to": "[REDACTED:EMAIL]"})), "PERMIT");
+        let verdict = Case::of(bench).verdict();
+        assert_valid(&verdict);
+        assert_eq!((verdict.counts.decisions_replayed, verdict.counts.decisions_redacted), (1, 1));
+        assert_ne!(verdict.assurance.decisions.rests_on, RestsOn::Checked);
+    });
+}
+
+#[test]
+fn a_permit_that_any_rule_forbade_is_a_finding() {
+    run_with(&format!("{POLICIES}{LIMIT}"), |bench| {
+        let prohibition = json!({
+            "prohibition_id": "no-pressure", "tier": 0, "prohibition_class": "MANIPULATION",
+            "action_pattern": "pressure*", "authority_ref": "Article 5",
+        });
+        bench.ok("operator", json!({"register_prohibition": prohibition}));
+        let granted = ["send", "pressure", "refund", "cancel", "delete"];
+        let session = bench.open_with("agent", json!({"cedar_actions": granted}));
+        let mut idp = bench.idp(&session, "send");
+        idp["metadata"] = json!({"amount": 5, "to": "shop"});
+        bench.ok("agent", json!({"submit_intent": idp}));
+        let case = Case::of(bench);
+        assert_valid(&case.verdict());
+        for (event_type, pointer, value, expected) in [
+            ("IDP_SUBMITTED", "/metadata/amount", json!(90_000), "`limit`"),
+            ("IDP_SUBMITTED", "/requested_action", json!("delete"), "`no-delete`"),
+            ("IDP_SUBMITTED", "/requested_action", json!("pressure"), "`no-pressure`"),
+            ("IDP_SUBMITTED", "/requested_action", json!("look"), "MANDATE_SCOPE"),
+            ("IDP_SUBMITTED", "/requested_action", json!("refund"), "escalation of class 1"),
+            ("IDP_SUBMITTED", "/requested_action", json!("cancel"), "escalation of class 1"),
+            ("IDP_SUBMITTED", "/hem_urgency", json!("REQUIRED"), "escalation of class 2"),
+            ("SO_CREATED", "/state", json!("PAID"), "NO_SUCH_TRANSITION"),
+            ("CEDAR_PERMIT_RECORDED", "/so_state", json!("PAID"), "the object was in `OPEN`"),
+        ] {
+            case.forge(bench, &bench.image.signer(), |payloads| {
+                let at = first(payloads, event_type);
+                *payloads[at]["record"].pointer_mut(pointer).unwrap() = value;
+            });
+            let verdict = case.verdict();
+            assert_fails_only(&verdict, Code::DecisionWrong);
+            assert!(verdict.to_string().contains(expected), "{verdict}");
+        }
+    });
+}
