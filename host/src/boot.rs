@@ -116,6 +116,10 @@ pub(crate) fn boot(
         file::read_text(&config.anchors_path, 1 << 20)?,
         file::read_text(&config.policy_path, 8 << 20)?,
     );
+    if files.joining().exists() {
+        // The id that an earlier boot left there was of a key that was never kept.
+        file::write(files.joining(), "")?;
+    }
     let sealed_key = read_if_there(&files.sealed_key())?;
     let instance =
         Checkpoint::parse(journal.checkpoint()).ok().map(|checkpoint| checkpoint.instance);
@@ -140,6 +144,7 @@ pub(crate) fn boot(
                 }
                 std::thread::sleep(Duration::from_millis(200));
             }
+            Err(error) if awaits_listing(config, &error) => return Err(Error::Stopping),
             attested => break attested?,
         }
     };

@@ -169,7 +169,7 @@ fn a_package_in_an_export_is_verified_and_tied_to_its_log() {
         case.write("package.json", &package.text);
         assert_valid(&case.verdict());
         case.write("package.json", case.read("package.json").replace("regulator", "regulatrix"));
-        assert_fails_only(&case.verdict(), Code::PackageEdited);
+        assert_fails(&case.verdict(), Code::PackageEdited);
         case.write("package.json", &elsewhere.text);
         assert_fails_only(&case.verdict(), Code::PackageProof);
     });

@@ -159,6 +159,18 @@ fn an_enclave_cannot_change_what_she_was_shown_what_she_decided_or_what_a_mandat
         });
         assert_fails_only(&case.verdict(), code);
     }
+    case.forge(&bench, &gec, |payloads| {
+        drop(payloads.remove(first(payloads, "HEM_DECISION_RECEIVED")))
+    });
+    assert_fails_only(&case.verdict(), Code::ApprovalInvalid);
+    // Nor can it let the action through beside the escalation.
+    case.forge(&bench, &gec, |payloads| {
+        let at = first(payloads, "HEM_DECISION_RECEIVED");
+        let permit = json!({"idp_id": bench.last("IDP_SUBMITTED")["idp_id"], "policy_reference": "allow-all"});
+        payloads.truncate(at + 1);
+        (payloads[at]["event_type"], payloads[at]["record"]) = (json!("CEDAR_PERMIT_RECORDED"), permit);
+    });
+    assert_fails_only(&case.verdict(), Code::DecisionWrong);
 }
 
 #[test]

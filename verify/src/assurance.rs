@@ -159,7 +159,8 @@ impl Assessor<'_, '_> {
             root if root.is_hardware() => Reliance {
                 rests_on: RestsOn::ThirdParty,
                 who: self.grounds.roots.clone(),
-                detail: "Its maker's root vouches for it, and the verifier's results agree.".into(),
+                detail: "A root that you trust vouches for it, and the verifier's results agree."
+                    .into(),
             },
             _ if self.grounds.has_doubted_root => self.operator(
                 "The trust file calls it hardware, and that does not count: the verifier's results \

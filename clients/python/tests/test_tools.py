@@ -327,3 +327,16 @@ def test_credentials_load_as_people_save_them_and_mistakes_are_named(credentials
         path.write_text(content)
         with pytest.raises(gec.CredentialsError, match=cause):
             gec.Agent(path)
+
+
+def test_kept_acknowledgements_are_checked_against_the_record(credentials, office, tmp_path):
+    kept = tmp_path / "acknowledgements"
+    agent = gec.Agent(credentials, timeout=240, acknowledgements=kept)
+    with agent.session():
+        assert refund_of(agent)(1.5) == "refunded 1.5"
+    office.run("export", "--out", tmp_path / "export")
+    trust = ["--trust", "deployment/trust.json"]
+    verdict = office.run("verify", tmp_path / "export", *trust, "--acknowledgements", kept)
+    assert verdict["counts"]["acknowledgements"] == len(kept.read_text().splitlines()) >= 4
+    with pytest.raises(gec.GecError, match="cannot keep"):
+        gec.Agent(credentials, acknowledgements=tmp_path / "absent" / "file")

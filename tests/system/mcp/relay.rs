@@ -315,3 +315,18 @@ except gec.Untrusted as refusal:
     assert!(said.starts_with("L3\n") && said.contains("emulated"), "{said}");
     assert_eq!(outcomes(&office.site.verified()), ["SUCCESS"; 2]);
 }
+
+#[test]
+fn the_gateway_keeps_acknowledgements_that_the_record_must_hold() {
+    let office = Office::new();
+    let (kept, export) = (office.site.scratch("acknowledgements"), office.site.scratch("export"));
+    let [kept, export, trust] =
+        [kept, export, office.site.path("trust.json")].map(|it| it.display().to_string());
+    let gateway = Gateway::start(&office, &[&PATIENT[..], &["--acknowledgements", &kept]].concat());
+    gateway.complete(1, "work");
+    assert_eq!(gateway.finish(), 0);
+    office.site.run(&["export", "--out", &export]);
+    let verdict =
+        office.site.run(&["verify", &export, "--trust", &trust, "--acknowledgements", &kept]);
+    assert!(verdict["counts"]["acknowledgements"].as_u64() >= Some(4), "{verdict}");
+}

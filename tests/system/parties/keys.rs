@@ -171,10 +171,10 @@ fn a_deployment_moves_to_an_outside_verifier_which_enrols_only_what_it_is_told_o
     eventually("the refusal", || {
         files_with(&second.scratch("stderr"), "INSTANCE_NOT_LISTED").lines().next().map(drop)
     });
+    let id = second.run(&["party", "card"])["gec_instance_id"].take();
+    world.trust("verifier", &[text(&second.path("card.json")), "--instance", id.as_str().unwrap()]);
+    eventually("the host", || second.http("host").get("/readyz").ok().filter(|it| it.is_success()));
     waiting.stop();
-    // It would have made another key by its next boot.
-    std::fs::write(second.path("host/joining"), "").unwrap();
-    world.enrol(&second, &["verifier"]).0.stop();
     host.stop();
     site.up().stop();
 

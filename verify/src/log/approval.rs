@@ -1,9 +1,10 @@
 //! What people signed: their decisions on escalations, and the root mandates that they issued.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use gec_records::card::PartyRole;
-use gec_records::event::escalation::SignedDecision;
+use gec_records::event::escalation::{DecisionType, SignedDecision};
+use gec_records::event::lifecycle::Disposition;
 use gec_records::event::session::{MandateTerms, SessionOpened};
 use gec_records::event::{Event, EventType};
 use gec_records::json::{Encode, Text};
@@ -23,6 +24,10 @@ pub struct Approvals {
     principals: BTreeMap<Name, Principal>,
     /// The latest escalation of each session, until it is resolved.
     raised: HashMap<u64, Raised>,
+    /// The latest decision on each of those. None if it has expired.
+    decided: HashMap<u64, Option<(Name, DecisionType)>>,
+    /// Sessions whose partial state an ALE-005 has just settled.
+    disposed: HashSet<u64>,
 }
 
 #[derive(Default)]
@@ -57,10 +62,10 @@ impl Principal {
 
 impl Approvals {
     pub fn take(&mut self, inquiry: &mut Inquiry<'_>, step: &Step<'_>) {
-        if step.payload.reported_by.0.is_some() {
+        let Some(event) = step.in_effect().filter(|_| step.payload.reported_by.0.is_none()) else {
             return;
-        }
-        match (&step.event, step.payload.session.0) {
+        };
+        match (&event, step.payload.session.0) {
             (Event::EnclaveAttested(attested), _) => {
                 self.register(ROOT_OPERATOR, step, PublicKey::Ed25519(attested.anchors.operator));
             }
@@ -77,7 +82,8 @@ impl Approvals {
                 self.raised
                     .insert(session, Raised::Shown { entry, hem_id: triggered.hem_id, shown });
             }
-            (Event::HemDecisionReceived(decided), _) => {
+            (Event::HemDecisionReceived(decided), Some(session)) => {
+                self.decided.insert(session, Some((decided.principal_id, decided.decision_type)));
                 let decision = Decision {
                     by: decided.principal_id,
                     word: decided.decision_type.as_str(),
@@ -87,7 +93,8 @@ impl Approvals {
                 };
                 self.check_decision(inquiry, step, &decision);
             }
-            (Event::PartialStateDisposition(decided), _) => {
+            (Event::PartialStateDisposition(decided), session) => {
+                self.disposed.extend(session.filter(|_| decided.disposition != Disposition::Defer));
                 let decision = Decision {
                     by: decided.decided_by,
                     word: decided.disposition.as_str(),
@@ -97,10 +104,16 @@ impl Approvals {
                 };
                 self.check_decision(inquiry, step, &decision);
             }
-            // The ALE-005 of a partial state may be countersigned, and so logged, after this.
-            (Event::HemResolved(resolved), Some(session))
-                if resolved.policy_reference != Some(gec_records::name!("gec:partial-state")) =>
-            {
+            (Event::HemResolved(resolved), Some(session)) => {
+                let (kind, decided) = (resolved.decision_type, self.decided.remove(&session));
+                let is_backed = match resolved.decided_by {
+                    _ if self.disposed.remove(&session) => true,
+                    Some(by) => decided.is_some_and(|it| it.is_none_or(|it| it == (by, kind))),
+                    None => matches!(kind, DecisionType::AutoApprove | DecisionType::Terminate),
+                };
+                let message =
+                    format_args!("the escalation ends in {kind}, and nobody decided that");
+                inquiry.require(is_backed, Code::ApprovalInvalid, message);
                 self.raised.remove(&session);
             }
             _ => {}
@@ -112,7 +125,10 @@ impl Approvals {
             (EventType::HemTriggered, Some(session)) => {
                 _ = self.raised.insert(session, Raised::Expired)
             }
-            (EventType::HemDecisionReceived, _) => inquiry.outcome.counts.approvals_unchecked += 1,
+            (EventType::HemDecisionReceived, Some(session)) => {
+                self.decided.insert(session, None);
+                inquiry.outcome.counts.approvals_unchecked += 1;
+            }
             _ => {}
         }
     }

@@ -21,8 +21,10 @@ use gec_records::checkpoint::TreeHead;
 use gec_records::entry::Payload;
 use gec_records::event::Event;
 use gec_records::event::instance::EnclaveAttested;
+use gec_records::event::lifecycle::AleHeader;
 use gec_records::event::rules::Origin;
 use gec_records::retention::Stub;
+use gec_records::signature::Field;
 
 use self::approval::Approvals;
 pub use self::attestation::{Attestations, Attested};
@@ -73,6 +75,23 @@ pub struct Step<'a> {
     pub sequence: u64,
     pub payload: Payload<'a>,
     pub event: Event<'a>,
+}
+
+impl<'a> Step<'a> {
+    /// The event that takes effect here. An ALE does when it is proposed, and not again when it comes
+    /// back countersigned.
+    pub fn in_effect(&self) -> Option<Event<'a>> {
+        match self.event {
+            Event::AleProposed(proposal) => {
+                let header: AleHeader = proposal.ale.decode().ok()?;
+                Event::from_record(header.event_type, proposal.ale).ok()
+            }
+            event if event.kind().is_ale() => {
+                self.payload.record.get(Field::KiaVerifier.as_str()).is_none().then_some(event)
+            }
+            event => Some(event),
+        }
+    }
 }
 
 /// One line that could be read.

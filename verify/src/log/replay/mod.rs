@@ -38,6 +38,7 @@ struct Session {
     /// None once some have expired.
     constraints: Option<String>,
     intent: Option<Intent>,
+    has_expired_intent: bool,
 }
 
 /// One that waits for its decision.
@@ -70,12 +71,12 @@ impl fmt::Display for Decision {
 
 impl Replay {
     pub fn take(&mut self, inquiry: &mut Inquiry<'_>, step: &Step<'_>) {
-        if step.payload.reported_by.0.is_some() {
+        let Some(event) = step.in_effect().filter(|_| step.payload.reported_by.0.is_none()) else {
             return;
-        }
-        self.rules.take(&step.event);
+        };
+        self.rules.take(&event);
         let session = step.payload.session.0.and_then(|number| self.sessions.get_mut(&number));
-        match (&step.event, session) {
+        match (&event, session) {
             (Event::EnclaveAttested(attested), _) => self.log_version = attested.log_version,
             (Event::ObjectCreated(new), _) => _ = self.states.insert(new.so_id, new.state),
             (Event::ObjectArchived(old), _) => _ = self.states.remove(&old.so_id),
@@ -114,13 +115,11 @@ impl Replay {
                 let decision = Decision::Escalate(raised.trigger_class);
                 self.compare(inquiry, step, raised.idp_id, raised.so_state.0, decision);
             }
-            (event, _) => {
-                if let Some(Event::PartialStateDisposition(decided)) = rules::in_effect(event)
-                    && decided.rollback_target_state.is_some()
-                {
-                    self.states.remove(&decided.so_id);
-                }
+            (Event::PartialStateDisposition(decided), _) => {
+                let object = self.states.get_mut(&decided.so_id);
+                object.zip(decided.rollback_target_state).into_iter().for_each(|(at, to)| *at = to);
             }
+            _ => {}
         }
     }
 
@@ -130,7 +129,9 @@ impl Replay {
         };
         let expired = &mut inquiry.outcome.counts.decisions_expired;
         match stub.event_type {
-            EventType::IdpSubmitted => *expired += 1,
+            EventType::IdpSubmitted => {
+                (*expired, session.has_expired_intent) = (*expired + 1, true)
+            }
             EventType::CedarPermit | EventType::CedarDeny | EventType::HemTriggered => {
                 *expired += u64::from(session.intent.take().is_some());
             }
@@ -151,6 +152,7 @@ impl Replay {
             states: terms.permitted_states.map(|states| states.iter().collect()),
             constraints: Some(String::new()),
             intent: None,
+            has_expired_intent: false,
         };
         self.sessions.insert(opened.session_sequence_number, session);
     }
@@ -166,7 +168,12 @@ impl Replay {
         let session = step.payload.session.0.and_then(|number| self.sessions.get_mut(&number));
         let Some(session) = session else { return };
         let Some(intent) = session.intent.take_if(|intent| Some(intent.id) == idp_id) else {
-            return;
+            let is_sound = !matches!(recorded, Decision::Permit(_)) || session.has_expired_intent;
+            return inquiry.require(
+                is_sound,
+                Code::DecisionWrong,
+                "it permits no intent that was waiting",
+            );
         };
         let known = self.states.get(&session.so_id).copied();
         if let Some((known, stated)) = known.zip(stated).filter(|(known, stated)| known != stated) {

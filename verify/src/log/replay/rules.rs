@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use gec_policy::{Cedar, Question};
 use gec_records::event::Event;
 use gec_records::event::escalation::TriggerClass;
-use gec_records::event::lifecycle::AleHeader;
 use gec_records::event::prohibition::{Effect, Tier};
 use gec_records::event::registry::Edge;
 use gec_records::event::session::{CedarOutcome, DenyCode, HemUrgency, Idp};
@@ -41,12 +40,6 @@ pub(super) enum Expected {
     Unknown,
 }
 
-/// An ALE takes effect when it is proposed, and again, to no further effect, once countersigned.
-pub(super) fn in_effect<'a>(event: &Event<'a>) -> Option<Event<'a>> {
-    let Event::AleProposed(proposal) = event else { return Some(*event) };
-    Event::from_record(proposal.ale.decode::<AleHeader>().ok()?.event_type, proposal.ale).ok()
-}
-
 impl Rules {
     pub fn take(&mut self, event: &Event<'_>) {
         match event {
@@ -71,11 +64,9 @@ impl Rules {
                 prohibition.into_iter().for_each(|it| it.is_in_force = true);
             }
             Event::ProhibitionWithdrawn(old) => _ = self.prohibitions.remove(&old.prohibition_id),
-            Event::AleProposed(_) | Event::AuthorityRestored(_) => {
-                if let Some(Event::AuthorityRestored(restored)) = in_effect(event) {
-                    let all = restored.constraints.iter().map(|policies| format!("{policies}\n"));
-                    self.constraints.insert(restored.agent_id, all.collect());
-                }
+            Event::AuthorityRestored(restored) => {
+                let all = restored.constraints.iter().map(|policies| format!("{policies}\n"));
+                self.constraints.insert(restored.agent_id, all.collect());
             }
             _ => {}
         }
