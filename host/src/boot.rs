@@ -133,14 +133,17 @@ pub(crate) fn boot(
     })?
     .pair()?;
 
-    let mut warned = false;
+    // Whether the last wait that was logged was for the verifier to list the instance.
+    let mut told = None;
     let attestation = loop {
         match attest(config, &identity, &mut call) {
             Err(error @ Error::Verifier(_))
                 if (!error.needs_operator() || awaits_listing(config, &error)) && !stopping() =>
             {
-                if !std::mem::replace(&mut warned, true) {
-                    tracing::warn!("waiting for the verifier: {error}");
+                match std::mem::replace(&mut told, awaits_listing(config, &error).into()) {
+                    before if before == told => {}
+                    _ if told == Some(true) => tracing::info!("waiting to be enrolled: {error}"),
+                    _ => tracing::warn!("waiting for the verifier: {error}"),
                 }
                 std::thread::sleep(Duration::from_millis(200));
             }

@@ -54,7 +54,8 @@ pub(crate) struct Grounds {
     verifiers: Vec<Ed25519>,
     /// Those of the trust file that cosigned the checkpoint.
     pub witnesses: Vec<Ed25519>,
-    pub window_seconds: Option<u64>,
+    /// In seconds, over all boots. Anchors that have none count as the largest number.
+    pub longest_window: u64,
     approvers: Vec<Ed25519>,
     pub has_unnamed_approver: bool,
     pub releases: Vec<String>,
@@ -219,9 +220,11 @@ impl Assessor<'_, '_> {
     }
 
     fn witnesses(&self, verifier: &Reliance) -> Reliance {
-        let window = match self.grounds.window_seconds {
-            Some(seconds) => format!("Permits stop after {seconds} s without witnessing."),
-            None => "Nothing limits how long permits go on without witnessing.".into(),
+        let window = match self.grounds.longest_window {
+            0 | u64::MAX => {
+                "In some or all of it, permits could go on unwitnessed without limit.".into()
+            }
+            seconds => format!("Permits stop after {seconds} s without witnessing."),
         };
         let (cosigned, needed) = (&self.grounds.witnesses, self.trust.witnesses_needed());
         let (found, all) =

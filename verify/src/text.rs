@@ -48,9 +48,10 @@ fn utf8(bytes: &[u8]) -> Cow<'_, [u8]> {
     }
 }
 
-/// Text that is not JSON, with each line ended by a line feed alone.
+/// Text that is not JSON, with each line ended by a line feed alone, and no space before that.
 pub fn plain(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(trim(&utf8(bytes))).replace("\r\n", "\n") + "\n"
+    let text = String::from_utf8_lossy(trim(&utf8(bytes))).replace("\r\n", "\n");
+    text.split(['\r', '\n']).flat_map(|line| [line.trim_end(), "\n"]).collect()
 }
 
 pub fn json<'a>(bytes: &[u8], canonical: &'a mut Vec<u8>) -> Result<Json<'a>, JsonError> {

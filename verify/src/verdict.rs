@@ -78,6 +78,8 @@ pub struct Verdict {
     pub holds: Vec<String>,
     pub not_checked: Vec<String>,
     pub counts: Counts,
+    #[serde(skip)]
+    trust_came_with_record: bool,
 }
 
 impl Verdict {
@@ -104,6 +106,7 @@ impl Verdict {
             holds,
             not_checked,
             counts: outcome.counts,
+            trust_came_with_record: false,
         }
     }
 
@@ -112,6 +115,7 @@ impl Verdict {
     }
 
     pub(crate) fn doubt_trust(&mut self) {
+        self.trust_came_with_record = true;
         self.not_checked.retain(|limit| limit != UNREAD_FILES);
         let doubt = "Whose record this is. The trust file came with it, so the verdict shows only \
                      that the two agree. Get the trust file separately, and verify again.";
@@ -128,8 +132,11 @@ impl Verdict {
         } else {
             "is whole and unaltered"
         };
-        let basis =
-            if self.assurance.is_independent() { "" } else { ", if you believe its operator" };
+        let basis = match (self.assurance.is_independent(), self.trust_came_with_record) {
+            (false, _) => ", if you believe its operator",
+            (true, true) => ", if you believe the trust file that came with it",
+            (true, false) => "",
+        };
         format!("record {state}{basis}.")
     }
 

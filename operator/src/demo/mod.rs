@@ -53,6 +53,7 @@ pub fn run(out: &Path, platform: Platform, narrate: &dyn Fn(&str)) -> Result<()>
         "Starting the enclave as an unattested process"
     });
     let mut running = Running::start_new(deployment, &|instance| cast.enrol(instance))?;
+    narrator.say("The verifier and the witnesses were told of the new instance, and enrolled it");
     let scenario = Scenario::prepare(&cast, narrator)?;
     scenario.govern()?;
     if is_measured {

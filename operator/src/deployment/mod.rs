@@ -46,7 +46,7 @@ pub struct Deployment {
 }
 
 /// The parser quotes the line and the value that it stumbled on, and a URL may hold a password.
-fn without_url(error: &toml::de::Error, text: &str) -> String {
+pub(crate) fn without_url(error: &toml::de::Error, text: &str) -> String {
     let (whole, signs) = (error.to_string(), ["://", "password"]);
     if !signs.iter().any(|sign| whole.contains(sign)) {
         return whole;

@@ -20,7 +20,7 @@ use serde::Deserialize;
 
 pub use self::card::Card;
 pub use self::trust::{TrustFile, service_uri};
-use crate::deployment::{TLS, TRUST, create_whole};
+use crate::deployment::{TLS, TRUST, create_whole, without_url};
 
 pub const CARD: &str = "card.json";
 pub const KEY: &str = "key.pem";
@@ -141,8 +141,10 @@ impl Party {
             "{} is no party's directory; give --dir, or make one with `gec party init`",
             dir.display()
         );
-        let config: Config = toml::from_str(&file::read_text(&path, 1 << 16)?)
-            .map_err(|error| anyhow::anyhow!("{}: {}", path.display(), error.message()))?;
+        let text = file::read_text(&path, 1 << 16)?;
+        let config: Config = toml::from_str(&text).map_err(|error| {
+            anyhow::anyhow!("{}: {}", path.display(), without_url(&error, &text))
+        })?;
         ensure!(
             config.version == VERSION,
             "{} is of version {}, which needs a newer gec",

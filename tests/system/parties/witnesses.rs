@@ -57,6 +57,9 @@ fn one_of_three_down_stops_nothing_and_two_stop_what_must_be_witnessed() {
 
     let export = world.export(&site, "export");
     let fetched = ["verifier", "w3"].map(|party| world.fetch(party, &instance));
+    // As it is after a trip through an editor.
+    let pasted = std::fs::read_to_string(&fetched[0]).unwrap().replace('\n', " \r\n");
+    std::fs::write(&fetched[0], format!("\u{feff}{pasted}")).unwrap();
     for checkpoint in &fetched {
         let verdict = world.verdict(&export, &["--checkpoint", checkpoint], 0);
         assert_eq!((&verdict["is_newest"], codes(&verdict["warnings"])), (&true.into(), vec![]));

@@ -45,7 +45,8 @@ impl Boots {
             _ => None,
         };
         certificate.other_instances.iter().for_each(|id| remember(&mut self.others, id));
-        inquiry.outcome.grounds.window_seconds = anchors.witnessing.0.map(|it| it.window_seconds);
+        let window = anchors.witnessing.0.map_or(u64::MAX, |it| it.window_seconds);
+        inquiry.outcome.grounds.longest_window = window.max(inquiry.outcome.grounds.longest_window);
         inquiry.outcome.grounds.add_verifier(anchors.verifier);
         check_standing(inquiry, anchors.operator, "the operator's", at);
         check_standing(inquiry, anchors.verifier, "the verifier's", certificate.issued_at);
