@@ -125,19 +125,19 @@ impl Verdict {
     /// What a valid verdict says of the record, and no more.
     pub(crate) fn meaning(&self) -> String {
         let warns_of = |code| self.warnings.iter().any(|warning| warning.code == code);
-        let state = if warns_of(Disclosure::LossDeclared) {
-            "is unaltered, but part of it was declared lost"
+        let (state, gap) = if warns_of(Disclosure::LossDeclared) {
+            ("unaltered", " Part of it was declared lost.")
         } else if warns_of(Disclosure::UncleanRestart) {
-            "is unaltered, but entries before a restart could be missing"
+            ("unaltered", " Entries before a restart could be missing.")
         } else {
-            "is whole and unaltered"
+            ("whole and unaltered", "")
         };
         let basis = match (self.assurance.is_independent(), self.trust_came_with_record) {
             (false, _) => ", if you believe its operator",
             (true, true) => ", if you believe the trust file that came with it",
             (true, false) => "",
         };
-        format!("record {state}{basis}.")
+        format!("record is {state}{basis}.{gap}")
     }
 
     pub(crate) fn headline(&self) -> String {

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use gec_os::{file, keyfile};
 use gec_records::Name;
 use gec_records::anchors::{Anchors, TransparencyService, WITNESSING_VERSION, Witness};
@@ -203,23 +203,16 @@ impl Deployment {
 /// Sets or removes keys of one table, and leaves the rest of the file as its owner wrote it.
 fn set_in_table(path: &Path, table: &str, settings: &[(&str, Option<Value>)]) -> Result<()> {
     let (text, header) = (file::read_text(path, 1 << 16)?, format!("[{table}]"));
-    let (mut lines, mut is_inside, mut found) = (Vec::new(), false, false);
-    for line in text.lines() {
-        let key = line.split(['=', '#']).next().unwrap_or_default().trim();
-        is_inside = if key.starts_with('[') { key == header } else { is_inside };
-        if !is_inside || settings.iter().all(|(name, _)| *name != key) {
-            lines.push(line.to_owned());
-        }
-        if key == header {
-            found = true;
-            lines.extend(
-                settings
-                    .iter()
-                    .filter_map(|(name, value)| Some(format!("{name} = {}", value.as_ref()?))),
-            );
-        }
+    let key_of = |line: &str| line.split(['=', '#']).next().unwrap_or_default().trim().to_owned();
+    let mut lines: Vec<_> = text.lines().map(str::to_owned).collect();
+    let start = lines.iter().position(|line| key_of(line) == header);
+    let start = start.with_context(|| format!("{} has no line `{header}`", path.display()))? + 1;
+    for (name, value) in settings {
+        let mut own = lines[start..].iter().take_while(|line| !key_of(line).starts_with('['));
+        let place = own.position(|line| key_of(line) == *name).map(|at| start + at);
+        let old = place.map_or(start..start, |at| at..at + 1);
+        lines.splice(old, value.as_ref().map(|value| format!("{name} = {value}")));
     }
-    ensure!(found, "{} has no line `{header}`", path.display());
     // It may hold a database's password.
     Ok(file::write_secret(path, lines.join("\n") + "\n")?)
 }

@@ -6,7 +6,9 @@ mod witnesses;
 mod world;
 
 use std::process::Command;
+use std::sync::{Arc, Mutex};
 
+use axum::extract::Request;
 use serde_json::json;
 
 use self::world::*;
@@ -101,4 +103,48 @@ fn what_a_host_takes_back_while_the_verifier_is_down_is_bounded_disclosed_and_pr
     .unwrap();
     let verdict = world.verdict(&export, &["--acknowledgements", &kept], 1);
     assert_eq!(codes(&verdict["findings"]), ["ACKNOWLEDGEMENT_INVALID"]);
+}
+
+#[test]
+fn an_agents_goals_and_arguments_never_reach_the_verifier() {
+    let (site, seen) = (Site::on_sqlite(), Arc::new(Mutex::new(Vec::new())));
+    let verifier = gec_kia_verifier::Verifier::open(gec_kia_verifier::Config {
+        state_dir: site.path("verifier"),
+        signer: gec_os::keyfile::load(site.path("verifier/key.pem")).unwrap(),
+        trust_path: site.path("trust.json"),
+        result_lifetime_seconds: 3600,
+    });
+    let kept = seen.clone();
+    let listen = axum::middleware::map_request(move |request: Request| {
+        let kept = kept.clone();
+        async move {
+            let (head, body) = request.into_parts();
+            let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+            kept.lock().unwrap().extend(&body);
+            Request::from_parts(head, body.into())
+        }
+    });
+    let router = gec_kia_verifier::router(verifier.unwrap()).layer(listen);
+    let verifier = gec_transport::server::Background::on_loopback(router).unwrap();
+    site.configure(site.url("verifier"), verifier.url());
+    let (_transparency, _host) = (site.serve("transparency"), site.serve("host"));
+
+    let work = Work::begin(&site);
+    let mut session = work.open();
+    let [mut intent, _] = session.action("work");
+    let idp = &mut intent["submit_intent"];
+    idp["gec_instance_id"] = work.client.attestation().unwrap().instance.to_string().into();
+    idp["declared_goal"] = json!({"goal_id": idp["idp_id"], "description": "a secret goal"});
+    idp["reasoning_basis"] = json!({"type": "INFERENCE", "description": "a secret reason"});
+    (idp["confidence_level"], idp["hem_urgency"]) = (0.9.into(), "REQUIRED".into());
+    idp["metadata"] = json!({"to": "a secret payee"});
+    let hem_id = work.client.call(&work.agent, intent).unwrap()["hem_id"].take();
+    let rationale =
+        json!({"rationale_class": "RISK", "rationale": "No.", "safety_basis": "Fraud."});
+    let decision = json!({"hem_id": hem_id, "decision_type": "TERMINATE", "rationale": rationale});
+    work.client.decide(&site.caller("reviewer"), decision).unwrap();
+
+    assert!(json!(site.verified().log).to_string().contains("a secret payee"));
+    let seen = String::from_utf8_lossy(&seen.lock().unwrap()).into_owned();
+    assert!(seen.contains("ALE_SESSION_REVOKED") && !seen.contains("a secret"));
 }

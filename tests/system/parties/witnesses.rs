@@ -109,10 +109,8 @@ fn one_of_three_down_stops_nothing_and_two_stop_what_must_be_witnessed() {
     );
     let said = gec(&["verify", &export, "--trust", &world.path("regulator/trust.json")]);
     let said = String::from_utf8(said.stdout).unwrap();
-    assert!(
-        said.starts_with("VALID: this record is unaltered, but part of it was declared lost"),
-        "{said}"
-    );
+    let headline = said.lines().next().unwrap();
+    assert!(headline.contains("declared lost") && !headline.contains("whole"), "{said}");
 }
 
 #[test]
