@@ -1,7 +1,7 @@
 //! The guest's whole file system: the runtime, its libraries and the kernel's modules.
 
 use std::collections::BTreeSet;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use gec_records::wire;
@@ -11,7 +11,7 @@ use object::read::elf::{FileHeader, ProgramHeader};
 
 use super::ImageError;
 use super::cpio::{Archive, Entry};
-use crate::file;
+use crate::file::{self, cannot};
 use crate::kernel::Module;
 
 /// The `Unused_bit` of the Zstandard frame header (RFC 8878, 3.1.1.1.1.3), as offset and mask.
@@ -29,7 +29,12 @@ const LIBRARY_DIRS: [&str; 4] =
 /// The first library loads the second at run time, so no ELF header names it.
 const TCTI_PLUGIN: (&str, &str) = ("libtss2-tctildr.so.0", "libtss2-tcti-device.so.0");
 
-pub(super) fn build(runtime: &Path, modules: Vec<Module>) -> Result<Vec<u8>, ImageError> {
+/// The libraries are taken from under `root`.
+pub(super) fn build(
+    runtime: &Path,
+    root: &Path,
+    modules: Vec<Module>,
+) -> Result<Vec<u8>, ImageError> {
     let mut archive = Archive::default();
     archive.add("/dev/console", Entry::CharacterDevice { major: 5, minor: 1 });
     for dir in ["/modules", "/proc", "/sys"] {
@@ -40,7 +45,7 @@ pub(super) fn build(runtime: &Path, modules: Vec<Module>) -> Result<Vec<u8>, Ima
         let path = format!("/modules/{position:02}-{}.ko", module.name);
         archive.add(&path, Entry::File(module.contents));
     }
-    add_program(&mut archive, runtime)?;
+    add_program(&mut archive, runtime, root)?;
     zstd::bulk::compress(&archive.to_bytes(), COMPRESSION_LEVEL).map_err(ImageError::Compress)
 }
 
@@ -52,11 +57,11 @@ pub(super) fn announces(initramfs: &[u8]) -> bool {
         .is_ok_and(|_| memchr::memmem::find(&archive, wire::READY).is_some())
 }
 
-fn add_program(archive: &mut Archive, runtime: &Path) -> Result<(), ImageError> {
+fn add_program(archive: &mut Archive, runtime: &Path, root: &Path) -> Result<(), ImageError> {
     let Links { interpreter, libraries: mut wanted } = add_elf(archive, runtime, "/init")?;
     let mut seen = BTreeSet::new();
     if let Some(interpreter) = interpreter {
-        add_elf(archive, Path::new(&interpreter), &interpreter)?;
+        add_elf(archive, &resolve(root, &interpreter)?, &interpreter)?;
         seen.extend(interpreter.rsplit('/').next().map(str::to_owned));
     }
     while let Some(name) = wanted.pop() {
@@ -67,11 +72,27 @@ fn add_program(archive: &mut Archive, runtime: &Path) -> Result<(), ImageError> 
             wanted.push(TCTI_PLUGIN.1.to_owned());
         }
         let mut paths = LIBRARY_DIRS.iter().map(|dir| format!("{dir}/{name}"));
-        let found = paths.find(|path| Path::new(path).is_file());
+        let found = paths.find(|path| under(root, path).is_file());
         let path = found.ok_or(ImageError::MissingLibrary(name))?;
-        wanted.extend(add_elf(archive, Path::new(&path), &path)?.libraries);
+        wanted.extend(add_elf(archive, &resolve(root, &path)?, &path)?.libraries);
     }
     Ok(())
+}
+
+fn under(root: &Path, path: &str) -> PathBuf {
+    root.join(path.trim_start_matches('/'))
+}
+
+/// Debian's packages have absolute links, which would lead to the builder's own libraries.
+fn resolve(root: &Path, path: &str) -> Result<PathBuf, ImageError> {
+    let real = |path: &Path| path.canonicalize().map_err(cannot("read", path));
+    let path = under(root, path);
+    let target = real(&path)?;
+    if !target.starts_with(real(root)?) {
+        let outside = io::Error::other(format!("it leads out of {}", root.display()));
+        return Err(cannot("use", &path)(outside).into());
+    }
+    Ok(target)
 }
 
 fn add_elf(archive: &mut Archive, source: &Path, destination: &str) -> Result<Links, ImageError> {

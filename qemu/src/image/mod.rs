@@ -104,14 +104,15 @@ pub(crate) struct Parts {
 }
 
 impl Parts {
-    /// All but the firmware.
+    /// All but the firmware. The libraries are taken from under `root`.
     fn new(
         runtime: &Path,
+        root: &Path,
         kernel: &Kernel,
         drivers: &[&str],
         anchors_hash: [u8; 32],
     ) -> Result<Self, ImageError> {
-        let initramfs = initramfs::build(runtime, kernel.modules(drivers)?)?;
+        let initramfs = initramfs::build(runtime, root, kernel.modules(drivers)?)?;
         let mut kernel = kernel.image()?;
         setup_header::fill_in(&mut kernel, initramfs.len())?;
         let command_line = command_line(KERNEL_PARAMETERS, anchors_hash).into();
@@ -126,7 +127,7 @@ impl Image {
         let parts = Parts {
             firmware: file::read(&firmware.code)?,
             variables: file::read(&firmware.variables)?,
-            ..Parts::new(runtime, kernel, &DRIVERS, anchors_hash)?
+            ..Parts::new(runtime, Path::new("/"), kernel, &DRIVERS, anchors_hash)?
         };
         Self::write(&parts, kernel.release(), anchors_hash, out_dir)
     }
@@ -137,7 +138,10 @@ impl Image {
         let firmware = file::read(firmware)?;
         sev::Layout::of(&firmware)?;
         let drivers = [&DRIVERS[..], &kernel.loadable(&snp::CIPHERS)?, &[snp::DRIVER]].concat();
-        let parts = Parts { firmware, ..Parts::new(runtime, kernel, &drivers, anchors_hash)? };
+        let parts = Parts {
+            firmware,
+            ..Parts::new(runtime, Path::new("/"), kernel, &drivers, anchors_hash)?
+        };
         Self::write(&parts, kernel.release(), anchors_hash, out_dir)
     }
 

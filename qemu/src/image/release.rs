@@ -45,12 +45,36 @@ impl Release {
         firmware: &Firmware,
         out_dir: &Path,
     ) -> Result<Self, ImageError> {
-        let parts = Parts {
+        let parts = Self::gather(runtime, Path::new("/"), kernel, firmware)?;
+        Self::write(name, None, kernel.release(), &parts, out_dir)
+    }
+
+    /// Packs `runtime`, built from `commit`, with the kernel, firmware and libraries of the Debian
+    /// packages that are unpacked in `sysroot`. Nothing is taken from this machine.
+    pub fn pack_from(
+        name: &str,
+        commit: &str,
+        runtime: &Path,
+        sysroot: &Path,
+        out_dir: &Path,
+    ) -> Result<Self, ImageError> {
+        let kernel = Kernel::at(sysroot)?;
+        let firmware = Firmware::at(&sysroot.join("usr/share/OVMF"))?;
+        let parts = Self::gather(runtime, sysroot, &kernel, &firmware)?;
+        Self::write(name, Some(commit), kernel.release(), &parts, out_dir)
+    }
+
+    fn gather(
+        runtime: &Path,
+        root: &Path,
+        kernel: &Kernel,
+        firmware: &Firmware,
+    ) -> Result<Parts, ImageError> {
+        Ok(Parts {
             firmware: file::read(&firmware.code)?,
             variables: file::read(&firmware.variables)?,
-            ..Parts::new(runtime, kernel, &DRIVERS, [0; 32])?
-        };
-        Self::write(name, None, kernel.release(), &parts, out_dir)
+            ..Parts::new(runtime, root, kernel, &DRIVERS, [0; 32])?
+        })
     }
 
     fn write(
