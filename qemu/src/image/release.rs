@@ -50,7 +50,7 @@ impl Release {
     }
 
     /// Packs `runtime`, built from `commit`, with the kernel, firmware and libraries of the Debian
-    /// packages that are unpacked in `sysroot`. Nothing is taken from this machine.
+    /// packages that are unpacked in `sysroot`. A library that is not there is an error.
     pub fn pack_from(
         name: &str,
         commit: &str,

@@ -5,6 +5,7 @@ mod image;
 mod launch;
 #[path = "../../../tests/support/needs.rs"]
 mod needs;
+mod release;
 mod snp;
 
 use std::path::Path;
