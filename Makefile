@@ -7,7 +7,7 @@ TYPED := clients/python/src tests/bench examples
 # The tests that are run a second time, on PostgreSQL. Set it empty for all that use a store.
 ON_POSTGRES ?= api:: crashes:: operations:: durability:: privacy::expiry privacy::no_file witness:: orders:: recovery:: attestation:: service::
 
-.PHONY: demo build optimised guest-alone test lint bench dist test-dist trusted-base
+.PHONY: demo build optimised guest-alone test lint bench dist test-dist release test-release trusted-base
 
 demo: build
 	@if [ -e "$(OUT)" ]; then mv -v --backup=numbered -T "$(OUT)" "$(OUT).old"; fi
@@ -33,6 +33,15 @@ dist: optimised
 
 test-dist: dist
 	scripts/test-dist "$(DIST)"
+
+release: OUT = target/gec-release
+release:
+	@scripts/install release
+	scripts/release $(if $(INPUTS),--inputs "$(INPUTS)") "$(OUT)"
+
+test-release:
+	@scripts/install release
+	scripts/test-release
 
 # The guest for the tests, from a copy that holds nothing but enclave/ and records/.
 guest-alone:

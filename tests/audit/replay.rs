@@ -1,6 +1,6 @@
 //! Deciding again, against an enclave that decided wrongly.
 
-use gec_audit::{Code, RestsOn};
+use gec_audit::{Code, Disclosure, RestsOn};
 use gec_tests::{Bench, POLICIES, run_with};
 use serde_json::{Value, json};
 
@@ -80,5 +80,55 @@ fn a_permit_that_any_rule_forbade_is_a_finding() {
             assert_fails_only(&verdict, Code::DecisionWrong);
             assert!(verdict.to_string().contains(expected), "{verdict}");
         }
+    });
+}
+
+#[test]
+fn a_timeout_approves_only_a_waiting_intent_and_only_as_its_type_allows() {
+    run_with(POLICIES, |bench| {
+        let kind = json!({"so_type_id": "patient/1", "timeout_disposition": "AUTO_APPROVE"});
+        bench.ok("operator", json!({"register_object_type": Bench::object_type(kind)}));
+        let session = bench.open_with("agent", json!({"so_type_id": "patient/1"}));
+        let referred = bench.intend(&session, "refund");
+        bench.wait(600);
+        bench.wait(600);
+        bench.report(&session, &referred, "refund");
+        let case = Case::of(bench);
+        assert_valid(&case.verdict());
+        let edges = &bench.last("SO_TYPE_REGISTERED")["state_machine"]["transitions"];
+        let mut precious = edges.clone();
+        precious.as_array_mut().unwrap().iter_mut().for_each(|it| it["high_value"] = true.into());
+        for (event_type, pointer, value, code) in [
+            ("SO_TYPE_REGISTERED", "/timeout_disposition", json!("TERMINATE"), Code::DecisionWrong),
+            (
+                "SO_TYPE_REGISTERED",
+                "/designation_chain/1/timeout_seconds",
+                json!(9000),
+                Code::DecisionWrong,
+            ),
+            ("SO_TYPE_REGISTERED", "/state_machine/transitions", precious, Code::DecisionWrong),
+            ("HEM_TRIGGERED", "/idp_id", Value::Null, Code::AnomalyMissing),
+        ] {
+            case.forge(bench, &bench.image.signer(), |payloads| {
+                let at = all(payloads, event_type).pop().unwrap();
+                *payloads[at]["record"].pointer_mut(pointer).unwrap() = value;
+            });
+            assert_fails(&case.verdict(), code);
+        }
+    });
+}
+
+#[test]
+fn a_permit_of_which_nothing_more_is_said_is_disclosed() {
+    run_with(POLICIES, |bench| {
+        let (done, silent) = (bench.open("agent"), bench.open("agent"));
+        bench.act(&done, "reserve");
+        bench.close(&done);
+        bench.intend(&silent, "reserve");
+        bench.close(&silent);
+        let verdict = Case::of(bench).verdict();
+        let warned: Vec<_> =
+            verdict.warnings.iter().map(|it| (it.code, &it.message[..9])).collect();
+        assert_eq!(warned, [(Disclosure::PermitWithoutOutcome, "session 2")]);
     });
 }

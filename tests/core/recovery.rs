@@ -244,6 +244,7 @@ fn a_key_rotation_locks_the_old_key_out() {
             bench.ok("operator", step);
         }
         assert_eq!(bench.refused("agent", json!({"query_disclosure": {}})), Code::Unauthenticated);
+        assert_eq!(bench.alerts("PRINCIPAL_REKEYED").len(), 1);
         bench.keys.insert("agent".into(), key("new"));
         bench.open("agent");
     });

@@ -56,6 +56,11 @@ pub(crate) struct Grounds {
     pub witnesses: Vec<Ed25519>,
     /// In seconds, over all boots. Anchors that have none count as the largest number.
     pub longest_window: u64,
+    /// In some boot the enclave went on without a threshold of the trust file's witnesses.
+    pub has_unawaited_witnesses: bool,
+    pub has_loss: bool,
+    /// Root mandates whose issuer has no card.
+    pub unnamed_mandates: u64,
     approvers: Vec<Ed25519>,
     pub has_unnamed_approver: bool,
     pub releases: Vec<String>,
@@ -222,7 +227,9 @@ impl Assessor<'_, '_> {
     fn witnesses(&self, verifier: &Reliance) -> Reliance {
         let window = match self.grounds.longest_window {
             0 | u64::MAX => {
-                "In some or all of it, permits could go on unwitnessed without limit.".into()
+                return self.operator(
+                    "In some or all of it, permits could go on unwitnessed without limit.",
+                );
             }
             seconds => format!("Permits stop after {seconds} s without witnessing."),
         };
@@ -240,8 +247,19 @@ impl Assessor<'_, '_> {
             0 => "only the verifier".into(),
             count => format!("the verifier and {count} of them"),
         };
+        let since = if self.grounds.has_loss {
+            " They vouch only from the last declared loss on."
+        } else {
+            ""
+        };
+        let awaited = match self.grounds.has_unawaited_witnesses {
+            true => {
+                " The enclave did not always wait for your witnesses, so that rests on the verifier alone."
+            }
+            false => "",
+        };
         let detail = format!(
-            "{found} of your {all} witnesses cosigned. A second history that you would accept needs {liars} to lie. {window}"
+            "{found} of your {all} witnesses cosigned. A second history that you would accept needs {liars} to lie.{since} {window}{awaited}"
         );
         Reliance {
             rests_on: RestsOn::ThirdParty,
@@ -254,18 +272,24 @@ impl Assessor<'_, '_> {
         let Counts { approvals_checked: checked, approvals_unchecked: unchecked, .. } =
             self.outcome.counts;
         let Counts { mandates_checked, mandates_unchecked, .. } = self.outcome.counts;
+        let unnamed = match self.grounds.unnamed_mandates {
+            0 => String::new(),
+            count => format!(
+                " {count} of the mandates came from the operator, or a name with no card: they show nobody else's consent."
+            ),
+        };
         let detail = format!(
-            "Signatures checked: {checked} of {} decisions, and {mandates_checked} of {} root mandates.",
+            "Signatures checked: {checked} of {} decisions, and {mandates_checked} of {} root mandates.{unnamed}",
             checked + unchecked,
             mandates_checked + mandates_unchecked
         );
         let who = self.parties(PartyRole::Approver, &self.grounds.approvers);
-        match (self.grounds.has_unnamed_approver, unchecked) {
+        match (self.grounds.has_unnamed_approver, unchecked + mandates_unchecked) {
             (true, _) => self.operator(format!(
                 "{detail} Whose key a decision was made with is the operator's word, unless that person's card is in the trust file."
             )),
             (false, 0) => Reliance { rests_on: RestsOn::Checked, who, detail },
-            (false, _) => self.enclave(code, format!("{detail} The other decisions have no signature of their own, or have expired.")),
+            (false, _) => self.enclave(code, format!("{detail} The others have no signature of their own, or have expired.")),
         }
     }
 

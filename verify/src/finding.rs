@@ -117,6 +117,8 @@ gec_records::vocabulary! {
         PrincipalRekeyed = "PRINCIPAL_REKEYED",
         OtherInstances = "OTHER_INSTANCES",
         NotNewest = "NOT_NEWEST",
+        PermitWithoutOutcome = "PERMIT_WITHOUT_OUTCOME",
+        LongWindow = "LONG_WINDOW",
     }
 }
 

@@ -119,24 +119,34 @@ impl Held {
         }
     }
 
-    /// `own` is the record's checkpoint.
-    pub fn compare_checkpoints(&self, inquiry: &mut Inquiry<'_>, own: &Checkpoint<'_>) {
+    /// `own` is the record's checkpoint. Each loss is its number and the entries that it left.
+    pub fn compare_checkpoints(
+        &self,
+        inquiry: &mut Inquiry<'_>,
+        own: &Checkpoint<'_>,
+        losses: &[(u64, u64)],
+    ) {
         for Fetched { file, origin, head, cosigned_at, own_root } in &self.checkpoints {
             let (size, own_size) = (head.size, own.head.size);
             let own_root = if size == own_size { Some(own.head.root) } else { *own_root };
+            let is_lost = origin.epoch < own.epoch
+                && inquiry.outcome.witnessed_at > Some(*cosigned_at)
+                && losses.iter().any(|(number, left)| *number > origin.epoch && size > *left);
             if origin.instance != own.instance {
                 let message = format_args!("it is of another instance, {}", origin.instance);
                 inquiry.fail_in(file, Code::CheckpointMismatch, message);
             } else if *head == own.head {
                 inquiry.outcome.newest.get_or_insert((true, *cosigned_at));
-            } else if origin.epoch < own.epoch && inquiry.outcome.witnessed_at > Some(*cosigned_at)
-            {
-                // It is from before a loss that the record declares.
+            } else if is_lost {
+                inquiry
+                    .outcome
+                    .uncompared
+                    .push((printable(file), "it covers entries that were declared lost"));
             } else if origin.epoch > own.epoch || size > own_size {
                 inquiry.outcome.newest = Some((false, *cosigned_at));
                 let message = format_args!(
-                    "the log has gone on: this record has {own_size} entries, and at {cosigned_at} a \
-                     checkpoint over {size} was cosigned"
+                    "this record has {own_size} entries, and at {cosigned_at} a checkpoint over {size} \
+                     was cosigned. Only a newer record can show that it extends this one"
                 );
                 inquiry.warn(Disclosure::NotNewest, message);
             } else if own_root.is_some_and(|root| root != head.root) {
@@ -144,6 +154,11 @@ impl Held {
                     "its first {size} entries are not this record's: there are two histories"
                 );
                 inquiry.fail_in(file, Code::CheckpointForked, message);
+            } else if own_root.is_none() {
+                inquiry
+                    .outcome
+                    .uncompared
+                    .push((printable(file), "it ends among entries that are left out"));
             }
         }
     }

@@ -37,6 +37,8 @@ pub(crate) struct Outcome {
     pub grounds: Grounds,
     /// Whether the record is the newest, and as of when, if the reader fetched a checkpoint.
     pub newest: Option<(bool, Time)>,
+    /// The files of fetched checkpoints that the record cannot be held against, and why.
+    pub uncompared: Vec<(String, &'static str)>,
 }
 
 pub(crate) struct Inquiry<'t> {
@@ -64,6 +66,7 @@ impl<'t> Inquiry<'t> {
             has_package: false,
             grounds: Grounds::default(),
             newest: None,
+            uncompared: Vec::new(),
         };
         Self {
             trust,

@@ -349,7 +349,13 @@ fn limits(outcome: &Outcome) -> Vec<String> {
     ];
     let applicable = limits.into_iter().filter(|(applies, _)| *applies);
     let later = outcome.newest.is_none().then_some(later);
-    later.into_iter().chain(applicable.map(|(_, limit)| limit.to_owned())).collect()
+    let uncompared = outcome.uncompared.iter();
+    let uncompared = uncompared.map(|(file, why)| format!("The checkpoint in {file}: {why}."));
+    later
+        .into_iter()
+        .chain(uncompared)
+        .chain(applicable.map(|(_, limit)| limit.to_owned()))
+        .collect()
 }
 
 fn list(

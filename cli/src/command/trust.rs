@@ -42,10 +42,14 @@ pub struct Add {
     /// Accept enclaves that have no evidence, as on the platform `process`
     #[arg(long)]
     allow_unattested: bool,
+    /// Take a card although it lacks keys of the one you have under that name, and drop those
+    #[arg(long)]
+    replace: bool,
 }
 
 pub fn run(Command::Add(asked): Command) -> Result<Report> {
     let added = TrustFile::change(&asked.file, |trust| {
+        trust.replaces = asked.replace;
         let mut added =
             asked.paths.iter().map(|path| trust.add(path)).collect::<Result<Vec<_>>>()?;
         added.extend(

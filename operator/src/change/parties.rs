@@ -1,6 +1,6 @@
 //! Taking up the cards of other parties.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use gec_client::{Caller, Client};
 use gec_os::file;
 use gec_records::card::PartyRole;
@@ -8,7 +8,7 @@ use gec_records::event::registry::Role;
 use gec_records::outcome::Code;
 
 use crate::deployment::{ANCHORS, Anchoring, CONFIG, Deployment, TRANSPARENCY, TRUST, VERIFIER};
-use crate::party::Card;
+use crate::party::{self, Card};
 use crate::principal;
 
 /// Puts services in the anchors, or their new keys, and moves to an image that measures them.
@@ -31,6 +31,10 @@ pub fn accept(deployment: &mut Deployment, mut anchoring: Anchoring) -> Result<(
     if !moved.is_empty() {
         super::ensure_stopped(deployment)?;
     }
+    let mut verifiers = anchoring.cards.iter().filter(|card| card.role == PartyRole::Verifier);
+    if let Some(card) = verifiers.next().filter(|_| moved.contains(&VERIFIER)) {
+        ensure_known(deployment, card)?;
+    }
     ensure!(
         knows_witnessing || deployment.boots_this_runtime()?,
         "the image may be of a gec that knows no witnesses; run `gec image upgrade` first"
@@ -51,6 +55,16 @@ pub fn accept(deployment: &mut Deployment, mut anchoring: Anchoring) -> Result<(
     }
     // The embedded service has signed its last.
     moved.into_iter().try_for_each(|service| super::remove(deployment.service_key(service)))
+}
+
+/// A verifier that has never heard of a running instance would refuse its key.
+fn ensure_known(deployment: &Deployment, verifier: &Card) -> Result<()> {
+    let Ok(instance) = deployment.instance() else { return Ok(()) };
+    let asked = gec_kia_verifier::Client::new(party::connect(verifier)?).status(instance);
+    asked.map(drop).context(
+        "nothing was changed: the new verifier must be serving, and know this instance. \
+         `gec party init verifier --import` takes over the old one's store",
+    )
 }
 
 /// Registers an approver or an agent under the key of their card, in place of any other. The log

@@ -10,7 +10,7 @@ use gec_qemu::Release;
 use gec_records::anchors::{OWN_TRUST_VERSION, RootOfTrust, TransparencyService, Trust};
 use gec_records::card::PartyRole;
 use gec_records::json::{Encode, Json};
-use gec_records::key::{KeyId, PublicKey};
+use gec_records::key::{Ed25519, KeyId, PublicKey};
 use gec_records::scitt::EntryRule;
 use serde_json::{Value, json};
 
@@ -22,6 +22,8 @@ const LIMIT: u64 = 8 << 20;
 pub struct TrustFile {
     path: PathBuf,
     value: Value,
+    /// Whether a card may drop keys of the earlier one, which are then trusted no more.
+    pub replaces: bool,
 }
 
 /// The name by which the log knows the transparency service of this card. It outlasts a rotation.
@@ -50,7 +52,7 @@ impl TrustFile {
             path.display(),
             value["version"]
         );
-        Ok(Self { path: path.to_owned(), value })
+        Ok(Self { path: path.to_owned(), value, replaces: false })
     }
 
     /// Opens, changes and saves a file that a service may be reading, and others changing.
@@ -95,13 +97,7 @@ impl TrustFile {
     /// It takes the place of an earlier card with the same role and name.
     pub fn add_card(&mut self, mut card: Card) -> Result<String> {
         let earlier = self.cards(card.role)?.into_iter().find(|other| other.name == card.name);
-        let note = match &earlier {
-            Some(earlier) if earlier.key() != card.key() => {
-                format!(", in place of {}", earlier.key().id())
-            }
-            _ => String::new(),
-        };
-        earlier.map_or(Ok(()), |earlier| card.succeed(&earlier))?;
+        let note = earlier.map_or(Ok(String::new()), |it| self.supersede(it, &mut card))?;
         let value = card.to_value()?;
         self.list("parties")
             .retain(|it| (&it["role"], &it["name"]) != (&value["role"], &value["name"]));
@@ -120,6 +116,31 @@ impl TrustFile {
             }
         }
         Ok(format!("{card}{note}"))
+    }
+
+    /// A party's own cards list every key that it has had, so of two that disagree one is not its own.
+    fn supersede(&mut self, mut earlier: Card, card: &mut Card) -> Result<String> {
+        let (before, uri) = (earlier.key(), service_uri(&earlier));
+        let unlisted = |key: &Ed25519| card.keys.iter().all(|own| own.key != *key);
+        let dropped: Vec<_> = earlier.keys.iter().map(|old| old.key).filter(unlisted).collect();
+        let ids = dropped.iter().map(|key| key.id().to_string()).collect::<Vec<_>>().join(", ");
+        if self.replaces && !dropped.is_empty() {
+            earlier.keys.retain(|old| !dropped.contains(&old.key));
+            card.succeed(&earlier)?;
+            for list in ["operator_keys", "verifier_keys"] {
+                self.list(list).retain(|key| dropped.iter().all(|old| *key != old.to_string()));
+            }
+            self.list("transparency_services").retain(|service| service["uri"] != uri);
+            return Ok(format!(", and no longer {ids}"));
+        }
+        card.succeed(&earlier)?;
+        ensure!(
+            dropped.is_empty(),
+            "the card that you have of `{}` lists {ids}, and this one does not. Ask them which is \
+             theirs; --replace takes this one and stops trusting that key",
+            card.name
+        );
+        Ok(if before == card.key() { String::new() } else { format!(", after {}", before.id()) })
     }
 
     pub fn add_release(&mut self, release: &Release) -> Result<String> {

@@ -157,8 +157,13 @@ fn a_deployment_moves_to_an_outside_verifier_which_enrols_only_what_it_is_told_o
         "verifier",
         &["party", "init", "verifier", "--name", "outside", "--import", text(&store)],
     );
-    let card = world.card("verifier");
-    world.trust("verifier", &[text(&site.path("trust.json")), "--allow-unattested"]);
+    let (card, empty) = (world.card("verifier"), world.init("verifier", "empty"));
+    for party in ["verifier", "empty"] {
+        world.trust(party, &[text(&site.path("trust.json")), "--allow-unattested"]);
+    }
+    let _empty = world.serve("verifier", "empty");
+    let refused = site.attempt(&["party", "accept", &empty]);
+    assert!(stderr(&refused).contains("--import") && site.path("verifier/key.pem").exists());
     let _verifier = world.serve("verifier", "verifier");
     site.run(&["party", "accept", &card]);
     assert!(!site.path("verifier/key.pem").exists());
@@ -212,4 +217,20 @@ fn a_card_that_is_not_what_it_should_be_is_refused_with_the_cause() {
     std::fs::write(&edited, saved.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())
         .unwrap();
     world.run("new", &["trust", "add", &edited, "--file", &file]);
+}
+
+#[test]
+fn a_false_card_does_not_outlive_the_true_one() {
+    let world = World::new();
+    let (real, file) = (world.init("verifier", "verifier"), world.path("trust.json"));
+    let key =
+        world.run("false", &["party", "init", "verifier", "--name", "verifier"])["card"]["keys"][0]
+            ["key"]
+            .take();
+    let is_trusted = || std::fs::read_to_string(&file).unwrap().contains(key.as_str().unwrap());
+    world.run("new", &["trust", "add", &world.card("false"), "--file", &file]);
+    let refused = world.attempt("new", &["trust", "add", &real, "--file", &file]);
+    assert!(stderr(&refused).contains("--replace") && is_trusted(), "{refused:?}");
+    world.run("new", &["trust", "add", &real, "--file", &file, "--replace"]);
+    assert!(!is_trusted());
 }

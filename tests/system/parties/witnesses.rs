@@ -111,6 +111,12 @@ fn one_of_three_down_stops_nothing_and_two_stop_what_must_be_witnessed() {
     let said = String::from_utf8(said.stdout).unwrap();
     let headline = said.lines().next().unwrap();
     assert!(headline.contains("declared lost") && !headline.contains("whole"), "{said}");
+    assert!(said.contains("They vouch only from the last declared loss on"), "{said}");
+    // A loss excuses no difference in the entries that it left.
+    let verdict = world.verdict(&export, &["--checkpoint", &fetched[1]], 1);
+    assert_eq!(codes(&verdict["findings"]), ["CHECKPOINT_FORKED"]);
+    let verdict = world.verdict(&export, &["--checkpoint", &fetched[0]], 0);
+    assert!(verdict["not_checked"].to_string().contains("were declared lost"), "{verdict}");
 }
 
 #[test]
@@ -144,7 +150,7 @@ fn a_witness_that_we_did_not_write_follows_the_log_by_its_proofs() {
     ]);
 
     site.up().stop();
-    site.run(&["party", "accept", &card]);
+    site.run(&["party", "accept", &card, "--witness-window", "86400"]);
     let own = site.run(&["party", "card"]);
     let log_vkey = own["log_vkey"].as_str().unwrap();
     theirs(&["add-log", "--origin", log_vkey.split('+').next().unwrap(), "--vkey", log_vkey]);
@@ -159,6 +165,10 @@ fn a_witness_that_we_did_not_write_follows_the_log_by_its_proofs() {
     world.trust("regulator", &[text(&site.path("trust.json")), &card, "--allow-unattested"]);
     let verdict = world.verdict(&world.export(&site, "export"), &[], 0);
     assert_eq!(verdict["assurance"]["witnesses"]["who"][0]["name"], "outside.example/w1");
+    // The first boot had no witness.
+    let detail = verdict["assurance"]["witnesses"]["detail"].as_str().unwrap();
+    assert!(detail.contains("did not always wait for your witnesses"), "{detail}");
+    assert_eq!(codes(&verdict["warnings"]), ["LONG_WINDOW"]);
     let status: Value = serde_json::from_str(&theirs(&["status", "--json"])).unwrap();
     assert!(
         status.to_string().contains(&format!(r#""size":{}"#, verdict["counts"]["entries"])),

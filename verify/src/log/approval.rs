@@ -191,8 +191,9 @@ impl Approvals {
     ) {
         self.note_act(terms.issuer);
         let key = self.key_at(terms.issuer, step.sequence);
-        if let Some(key) = key.filter(|_| card_of(inquiry, terms.issuer).is_some()) {
-            check_holder(inquiry, terms.issuer, key, step.payload.recorded_at);
+        match key.filter(|_| card_of(inquiry, terms.issuer).is_some()) {
+            Some(key) => check_holder(inquiry, terms.issuer, key, step.payload.recorded_at),
+            None => inquiry.outcome.grounds.unnamed_mandates += 1,
         }
         let Some(token) = terms.token.0 else {
             inquiry.outcome.counts.mandates_unchecked += 1;

@@ -4,6 +4,7 @@
 use gec_records::Time;
 use gec_records::anchors::Witness;
 use gec_records::attestation::{KeyCertificate, NoticeKind};
+use gec_records::card::PartyRole;
 use gec_records::event::Event;
 use gec_records::event::instance::EnclaveAttested;
 use gec_records::key::{Ed25519, KeyId, PublicKey};
@@ -13,6 +14,9 @@ use crate::assurance::remember;
 use crate::finding::{Code, Disclosure};
 use crate::inquiry::Inquiry;
 
+/// In seconds. The operator chooses the window, and a longer one than this hardly bounds it.
+const USUAL_WINDOW: u64 = 300;
+
 #[derive(Default)]
 pub struct Boots {
     /// The latest entry, its time, and whether it was a stop.
@@ -21,13 +25,16 @@ pub struct Boots {
     pub witnesses: Vec<Witness>,
     pub threshold: u64,
     transparency: Option<Ed25519>,
-    latest_loss: u64,
+    /// The entry that began this boot.
+    began: u64,
+    /// For each declared loss, its notice's number and how many entries it left.
+    pub losses: Vec<(u64, u64)>,
     others: Vec<KeyId>,
 }
 
 impl Boots {
     pub fn epoch(&self) -> u64 {
-        if self.threshold > 0 { self.latest_loss } else { 0 }
+        self.losses.last().filter(|_| self.threshold > 0).map_or(0, |(number, _)| *number)
     }
 
     /// Comes before [`Self::take`] of the same entry.
@@ -45,8 +52,8 @@ impl Boots {
             _ => None,
         };
         certificate.other_instances.iter().for_each(|id| remember(&mut self.others, id));
-        let window = anchors.witnessing.0.map_or(u64::MAX, |it| it.window_seconds);
-        inquiry.outcome.grounds.longest_window = window.max(inquiry.outcome.grounds.longest_window);
+        self.began = step.sequence;
+        self.note_window(inquiry, anchors.witnessing.0.map(|it| it.window_seconds));
         inquiry.outcome.grounds.add_verifier(anchors.verifier);
         check_standing(inquiry, anchors.operator, "the operator's", at);
         check_standing(inquiry, anchors.verifier, "the verifier's", certificate.issued_at);
@@ -63,11 +70,26 @@ impl Boots {
         }
     }
 
+    fn note_window(&self, inquiry: &mut Inquiry<'_>, window: Option<u64>) {
+        let (trust, longest) = (inquiry.trust, inquiry.outcome.grounds.longest_window);
+        if let Some(seconds) = window.filter(|it| *it > USUAL_WINDOW && *it > longest) {
+            let message = format_args!("the operator lets permits go unwitnessed for {seconds} s");
+            inquiry.warn(Disclosure::LongWindow, message);
+        }
+        let is_foreign = |it: &&Witness| trust.holder(PartyRole::Witness, it.key).is_none();
+        let foreign = self.witnesses.iter().filter(is_foreign).count() as u64;
+        let grounds = &mut inquiry.outcome.grounds;
+        grounds.longest_window = longest.max(window.unwrap_or(u64::MAX));
+        grounds.has_unawaited_witnesses |=
+            self.threshold.saturating_sub(foreign) < trust.witnesses_needed();
+    }
+
     pub fn take(&mut self, inquiry: &mut Inquiry<'_>, step: &Step<'_>) {
         let at = step.payload.recorded_at;
         match (&step.event, self.transparency) {
             (Event::VerifierNotice(notice), _) if notice.kind == NoticeKind::LossDeclared => {
-                self.latest_loss = notice.number;
+                self.losses.push((notice.number, self.began));
+                inquiry.outcome.grounds.has_loss = true;
             }
             (Event::SarScittSubmitted(_), Some(key)) => {
                 check_standing(inquiry, key, "the transparency service's", at);

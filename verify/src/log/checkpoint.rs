@@ -62,7 +62,7 @@ impl Log<'_> {
             }
         }
         self.check_witnesses(inquiry, file, checkpoint);
-        self.held.compare_checkpoints(inquiry, checkpoint);
+        self.held.compare_checkpoints(inquiry, checkpoint, &self.boots.losses);
     }
 
     fn check_witnesses(&self, inquiry: &mut Inquiry<'_>, file: &str, checkpoint: &Checkpoint<'_>) {

@@ -279,6 +279,14 @@ impl Session {
                 let id = [("session_id", closing.session_id == self.opened.session_id)];
                 inquiry.compare(Code::SessionMismatch, "the session", &id);
                 self.closing = Some((*closing, step.payload.recorded_at));
+                let intent = self.tally.intent.as_ref().filter(|_| self.expired_by.is_none());
+                if let Some(intent) = intent.filter(|intent| intent.lacks_outcome()) {
+                    let message = format_args!(
+                        "session {} closed, and nothing says what came of its permit for `{}`",
+                        self.opened.session_sequence_number, intent.action
+                    );
+                    inquiry.warn(Disclosure::PermitWithoutOutcome, message);
+                }
             }
             _ => {}
         }

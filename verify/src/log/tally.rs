@@ -33,8 +33,17 @@ pub struct Intent {
     pub action: Name,
     /// By the policy or by a human.
     pub permitted: bool,
+    /// It was put to a human, who has not answered.
+    is_referred: bool,
+    has_result: bool,
     goal: Digest,
     outcome: Option<CedarOutcome>,
+}
+
+impl Intent {
+    pub fn lacks_outcome(&self) -> bool {
+        self.permitted && !self.has_result
+    }
 }
 
 #[derive(Default)]
@@ -63,7 +72,16 @@ impl Tally {
                     .0
                     .map_or(Text::new(action.as_str()), |goal| goal.description)
                     .digest();
-                self.intent = Some(Intent { id, action, permitted: false, goal, outcome: None });
+                let (permitted, is_referred, has_result) = (false, false, false);
+                self.intent = Some(Intent {
+                    id,
+                    action,
+                    permitted,
+                    is_referred,
+                    has_result,
+                    goal,
+                    outcome: None,
+                });
             }
             Event::CedarPermit(permit) => {
                 self.decide(Some(permit.idp_id), CedarOutcome::Permit);
@@ -88,7 +106,13 @@ impl Tally {
                 }]);
                 self.summary.total_transitions += 1;
             }
+            Event::ActionResult(result) => {
+                self.intent.iter_mut().for_each(|it| it.has_result |= it.id == result.idp_id);
+            }
             Event::HemTriggered(hem) => {
+                if let Some(intent) = &mut self.intent {
+                    intent.is_referred = hem.idp_id == Some(intent.id) && intent.outcome.is_none();
+                }
                 self.decide(hem.idp_id, CedarOutcome::HemRouted);
                 self.end_escalation();
                 self.escalation = Some((hem.hem_id, None));
@@ -100,7 +124,11 @@ impl Tally {
             Event::HemResolved(resolved) if self.escalation == Some((resolved.hem_id, None)) => {
                 let decision = resolved.decision_type;
                 self.escalation = Some((resolved.hem_id, Some(decision)));
-                self.intent.iter_mut().for_each(|intent| intent.permitted |= decision.approves());
+                if let Some(intent) = &mut self.intent {
+                    // A source need not say which intent its escalation is about.
+                    let is_about = intent.is_referred || step.payload.reported_by.0.is_some();
+                    intent.permitted |= is_about && decision.approves();
+                }
                 self.summary.auto_approve_count += u64::from(decision == DecisionType::AutoApprove);
                 if decision == DecisionType::Terminate {
                     self.summary.terminate_count += 1;

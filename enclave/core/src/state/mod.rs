@@ -190,9 +190,10 @@ impl State {
     /// core forget a key, so for a name in a designation chain, not knowing counts as a change.
     pub(crate) fn is_rekeying(&self, id: &Name, key: &PublicKey) -> bool {
         let mut links = self.types.iter().flat_map(|kind| &kind.chain);
-        match self.former(id) {
-            Some(former) => former.key != key.digest().into(),
-            None => self.former.is_full() && links.any(|link| link.principal_id == *id),
+        match (self.principals.get(id), self.former(id)) {
+            (Some(present), _) => present.key != *key,
+            (None, Some(former)) => former.key != key.digest().into(),
+            (None, None) => self.former.is_full() && links.any(|link| link.principal_id == *id),
         }
     }
 

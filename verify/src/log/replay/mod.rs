@@ -5,7 +5,7 @@ mod rules;
 use std::collections::HashMap;
 use std::fmt;
 
-use gec_records::event::escalation::TriggerClass;
+use gec_records::event::escalation::{DecisionType, TriggerClass};
 use gec_records::event::session::{DenyCode, Idp, SessionOpened};
 use gec_records::event::{Event, EventType};
 use gec_records::json::Json;
@@ -39,6 +39,16 @@ struct Session {
     constraints: Option<String>,
     intent: Option<Intent>,
     has_expired_intent: bool,
+    /// From when a timeout may approve the intent that is with a human.
+    silence: Silence,
+}
+
+#[derive(Clone, Copy)]
+enum Silence {
+    /// No intent waits, or the record does not show its rules.
+    Unknown,
+    Never,
+    ApprovesFrom(Time),
 }
 
 /// One that waits for its decision.
@@ -115,6 +125,17 @@ impl Replay {
                 let decision = Decision::Escalate(raised.trigger_class);
                 self.compare(inquiry, step, raised.idp_id, raised.so_state.0, decision);
             }
+            (Event::HemResolved(resolved), Some(session)) => {
+                let is_due = match std::mem::replace(&mut session.silence, Silence::Unknown) {
+                    Silence::Unknown => true,
+                    Silence::Never => false,
+                    Silence::ApprovesFrom(due) => due <= step.payload.recorded_at,
+                };
+                let message =
+                    "a timeout approved it, and the rules then in force let none do so yet";
+                let is_sound = is_due || resolved.decision_type != DecisionType::AutoApprove;
+                inquiry.require(is_sound, Code::DecisionWrong, message);
+            }
             (Event::PartialStateDisposition(decided), _) => {
                 let object = self.states.get_mut(&decided.so_id);
                 object.zip(decided.rollback_target_state).into_iter().for_each(|(at, to)| *at = to);
@@ -136,6 +157,7 @@ impl Replay {
                 *expired += u64::from(session.intent.take().is_some());
             }
             EventType::HemDecisionReceived => session.constraints = None,
+            EventType::HemResolved => session.silence = Silence::Unknown,
             EventType::StateTransitioned => _ = self.states.remove(&session.so_id),
             _ => {}
         }
@@ -153,6 +175,7 @@ impl Replay {
             constraints: Some(String::new()),
             intent: None,
             has_expired_intent: false,
+            silence: Silence::Unknown,
         };
         self.sessions.insert(opened.session_sequence_number, session);
     }
@@ -186,7 +209,13 @@ impl Replay {
             .ok()
             .and_then(|json| json.decode::<Idp<'_>>().ok());
         let expected = match idp.zip(known.or(stated)).filter(|_| self.log_version > 1) {
-            Some((idp, state)) => self.rules.decide(session, &intent, &idp, state, recorded),
+            Some((idp, state)) => {
+                if let Decision::Escalate(_) = recorded {
+                    session.silence =
+                        self.rules.silence(session, idp.requested_action, state, intent.at);
+                }
+                self.rules.decide(session, &intent, &idp, state, recorded)
+            }
             None => Expected::Unknown,
         };
         // A package leaves out the ALE-008 that put constraints on an agent.

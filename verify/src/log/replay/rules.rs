@@ -6,11 +6,11 @@ use gec_policy::{Cedar, Question};
 use gec_records::event::Event;
 use gec_records::event::escalation::TriggerClass;
 use gec_records::event::prohibition::{Effect, Tier};
-use gec_records::event::registry::Edge;
+use gec_records::event::registry::{Edge, TimeoutDisposition};
 use gec_records::event::session::{CedarOutcome, DenyCode, HemUrgency, Idp};
-use gec_records::{Name, name};
+use gec_records::{Name, Time, name};
 
-use super::{Decision, Intent, Session};
+use super::{Decision, Intent, Session, Silence};
 
 const MARKER: &str = "[REDACTED:";
 
@@ -18,6 +18,8 @@ const MARKER: &str = "[REDACTED:";
 pub(super) struct Rules {
     policy: Option<Cedar>,
     edges: HashMap<Name, Vec<Edge>>,
+    /// For each type on which a timeout approves, the seconds that its whole chain has.
+    patience: HashMap<Name, u64>,
     prohibitions: HashMap<Name, Prohibition>,
     /// By agent.
     constraints: HashMap<Name, String>,
@@ -48,6 +50,10 @@ impl Rules {
             }
             Event::ObjectTypeRegistered(new) => {
                 self.edges.insert(new.so_type_id, new.state_machine.transitions.iter().collect());
+                if new.timeout_disposition.0 == Some(TimeoutDisposition::AutoApprove) {
+                    let each = new.designation_chain.iter().map(|link| link.timeout_seconds);
+                    self.patience.insert(new.so_type_id, each.fold(0, u64::saturating_add));
+                }
             }
             Event::ProhibitionRegistered(new) => {
                 let prohibition = Prohibition {
@@ -70,6 +76,16 @@ impl Rules {
             }
             _ => {}
         }
+    }
+
+    /// What nobody's answer may do for an intent that was escalated `at`.
+    pub fn silence(&self, session: &Session, action: Name, state: Name, at: Time) -> Silence {
+        let Some(edges) = self.edges.get(&session.so_type_id) else { return Silence::Unknown };
+        let edge =
+            edges.iter().find(|edge| edge.from == state && edge.cedar_action.covers(&action));
+        let is_ordinary = edge.is_some_and(|edge| edge.high_value.0 != Some(true));
+        let seconds = self.patience.get(&session.so_type_id).filter(|_| is_ordinary);
+        seconds.map_or(Silence::Never, |seconds| Silence::ApprovesFrom(at.plus_seconds(*seconds)))
     }
 
     /// `recorded` only says which of several prohibitions to name.
