@@ -321,3 +321,20 @@ fn a_source_cannot_shadow_an_escalation_by_reporting_its_id() {
         assert_eq!(status(bench, &session)["phase"], "READY");
     });
 }
+
+#[test]
+fn neither_a_human_nor_silence_approves_for_an_agent_that_was_suspended_meanwhile() {
+    run(|bench| {
+        let waiting = open_with_timeout(bench, "AUTO_APPROVE");
+        let hem_id = bench.intend(&waiting, "refund")["hem_id"].take();
+        prohibit(bench, 0, "pressure", json!({}));
+        let other = bench.open("agent");
+        (0..3).for_each(|_| drop(bench.intend(&other, "pressure")));
+        assert_eq!(bench.records("SESSION_CAP_SUSPENDED").len(), 1);
+
+        let approval = json!({"decide_escalation": {"hem_id": hem_id, "decision_type": "APPROVE"}});
+        assert_eq!(bench.refused("alice", approval), Code::AgentSuspended);
+        exhaust_chain(bench);
+        assert_eq!(bench.last("HEM_RESOLVED")["decision_type"], "TERMINATE");
+    });
+}

@@ -74,6 +74,10 @@ impl<P: Platform> Gec<'_, P> {
         if let Some((breach, action)) = self.breach_by(number, decision)? {
             return self.refuse_prohibited(number, caller, kind, &breach, action);
         }
+        let session = self.state.session(number)?;
+        if kind.approves() && session.intent.is_some() {
+            self.check_authority(session.agent_id)?;
+        }
 
         let rationale_class = rationale.map(|rationale| rationale.rationale_class);
         let drr_id = rationale.map(|_| self.new_id());

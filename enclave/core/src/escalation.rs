@@ -201,10 +201,13 @@ impl<P: Platform> Gec<'_, P> {
         }
     }
 
-    /// Silence approves only a waiting intent that is not of high value and that nothing prohibits.
+    /// Silence approves only a waiting intent that is not of high value, that nothing prohibits,
+    /// and whose agent may still act.
     fn may_auto_approve(&self, number: u64, escalation: &Escalation) -> Result<bool> {
-        let Some(intent) = self.state.session(number)?.intent else { return Ok(false) };
+        let session = self.state.session(number)?;
+        let Some(intent) = session.intent else { return Ok(false) };
         Ok(escalation.class.allows(DecisionType::AutoApprove)
+            && self.check_authority(session.agent_id).is_ok()
             && escalation.refusals == 0
             && intent.edge.is_some_and(|edge| !edge.high_value)
             && matches!(self.screen(number, intent.action)?.0, Ruling::Clear))
