@@ -2,6 +2,7 @@
 
 mod command;
 mod help;
+mod junit;
 mod report;
 
 use std::path::PathBuf;
@@ -84,7 +85,7 @@ enum Command {
     #[command(after_help = "Example:\n  gec recover")]
     Recover(recover::Arguments),
 
-    /// Check or change the Cedar policy
+    /// Check, test, replay or change the Cedar policy, and keep its lists
     #[command(subcommand)]
     Policy(policy::Command),
     /// Move to a new image

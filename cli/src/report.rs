@@ -43,6 +43,9 @@ impl Report {
         eprintln!("gec: {text}");
         match code.as_deref().and_then(Code::parse) {
             Some(Code::SignInRequired) => eprintln!("Run `gec sign-in`, with the same --as."),
+            Some(Code::WaitingActionForbidden) => {
+                eprintln!("Add `--bind-waiting yes` or `--bind-waiting no`.")
+            }
             Some(Code::Forbidden) if text.contains("a principal of type") => {
                 eprintln!("Give --as with the name of a principal who may.");
             }

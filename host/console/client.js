@@ -83,6 +83,7 @@ export class Reader {
       if (outcome.refused) throw new Refused(outcome.refused);
       const sent = rows?.[index];
       insist(sent || outcome.signed_in, "The host sent no rows.");
+      if (outcome.revealable) return { outcome, rows: sent };
       let next = sent?.at(-1)?.continue_from;
       const found = next === undefined ? (sent ?? []) : sent.slice(0, -1);
       const checked = await Promise.all(found.map((row) => checkRow(row, this.attestation)));
@@ -98,6 +99,12 @@ export class Reader {
 
   async read(query) {
     return (await this.request({ read: query }))[0];
+  }
+
+  /** What the envelopes of one entry hold. It is the host's word until a hash says otherwise. */
+  async originals(sequence, purpose) {
+    const [{ rows }] = await this.request({ read_personal_data: { sequence, purpose } });
+    return rows.flatMap((row) => row.envelopes).flatMap((envelope) => envelope.originals);
   }
 
   async signIn(code) {

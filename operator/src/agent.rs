@@ -1,8 +1,9 @@
 //! Adding an agent: a principal, an object, a mandate, and one file that holds them.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use gec_client::{Caller, Client, Credentials, Error, MandateTerms};
 use gec_gateway::TOOL_ACTIONS;
 use gec_os::file;
@@ -16,13 +17,19 @@ use serde_json::{Value, json};
 use crate::deployment::Deployment;
 use crate::party::Card;
 
+/// A type's id says who approves: `gec/tools/1/alice/3600`, or `gec/tools/2/alice+bob/3600`.
 const TYPE: &str = "gec/tools/1";
+const TYPE_WITH_SEVERAL: &str = "gec/tools/2";
 const LIMIT: u64 = 8 << 20;
 
 pub struct Add {
     pub name: Name,
-    /// The human who decides its escalations, and how many seconds they have.
-    pub approver: Option<(Name, u64)>,
+    /// The humans who decide its escalations, in the order in which they are asked.
+    pub approvers: Vec<Name>,
+    /// How long each has.
+    pub approval_seconds: u64,
+    /// If there are none, its groups stay as they are.
+    pub groups: Vec<Name>,
     /// Of the agent and of the approver. No key is made for one that has a card.
     pub cards: Vec<Card>,
     /// How long the mandate lasts.
@@ -39,9 +46,9 @@ pub struct Added {
     pub renewed: bool,
     /// If not, the agent completes the file with its own.
     pub has_key: bool,
-    pub approver: Option<String>,
-    /// The approver that it had before, if that was another.
-    pub replaced_approver: Option<String>,
+    pub approvers: Vec<String>,
+    /// Those that it had before, and has no more.
+    pub replaced_approvers: Vec<String>,
 }
 
 struct Registrar<'a> {
@@ -59,10 +66,9 @@ pub fn add(
     asked: &Add,
 ) -> Result<Added> {
     let (name, out) = (asked.name, &asked.out);
-    ensure!(
-        asked.approver.is_none_or(|(human, _)| human != name),
-        "an agent cannot be its own approver"
-    );
+    ensure!(!asked.approvers.contains(&name), "an agent cannot be its own approver");
+    let different: HashSet<_> = asked.approvers.iter().collect();
+    ensure!(different.len() == asked.approvers.len(), "an approver is given twice");
     let (registrar, instance) =
         (Registrar { deployment, client, operator, cards: &asked.cards }, deployment.instance()?);
     let earlier = earlier(out, name, &instance.to_string())?;
@@ -74,9 +80,12 @@ pub fn add(
             file::read_text(deployment.key_path(name), LIMIT)?,
         ),
     };
-    let so_type_id = match (&earlier, asked.approver) {
-        (Some(earlier), None) => earlier.object_type.parse()?,
-        (_, approver) => registrar.object_type(approver)?,
+    if !asked.groups.is_empty() {
+        registrar.call(json!({"set_groups": {"agent_id": name, "groups": asked.groups}}))?;
+    }
+    let so_type_id = match &earlier {
+        Some(earlier) if asked.approvers.is_empty() => earlier.object_type.parse()?,
+        _ => registrar.object_type(&asked.approvers, asked.approval_seconds)?,
     };
     let so_id: Uuid = match earlier.as_ref().filter(|it| it.object_type == so_type_id.as_str()) {
         Some(earlier) => earlier.object.parse()?,
@@ -108,16 +117,16 @@ pub fn add(
     };
     credentials.write(out)?;
 
-    let approver = approver_of(so_type_id.as_str());
-    let before = earlier.as_ref().and_then(|earlier| approver_of(&earlier.object_type));
+    let approvers = approvers_of(so_type_id.as_str());
+    let before = earlier.iter().flat_map(|earlier| approvers_of(&earlier.object_type));
     Ok(Added {
         object: so_id,
         object_type: so_type_id,
         expires_at: gec_os::now().plus_seconds(seconds),
         renewed: earlier.is_some(),
         has_key: !credentials.key.is_empty(),
-        approver: approver.map(str::to_owned),
-        replaced_approver: before.filter(|before| Some(*before) != approver).map(str::to_owned),
+        replaced_approvers: before.filter(|before| !approvers.contains(before)).collect(),
+        approvers,
     })
 }
 
@@ -134,8 +143,10 @@ fn earlier(out: &Path, name: Name, instance: &str) -> Result<Option<Credentials>
     Ok(Some(earlier))
 }
 
-fn approver_of(so_type_id: &str) -> Option<&str> {
-    so_type_id.strip_prefix(TYPE)?.rsplit_once('/')?.0.strip_prefix('/')
+fn approvers_of(so_type_id: &str) -> Vec<String> {
+    let names = |kind| so_type_id.strip_prefix(kind)?.rsplit_once('/')?.0.strip_prefix('/');
+    let several = names(TYPE_WITH_SEVERAL).into_iter().flat_map(|names| names.split('+'));
+    names(TYPE).into_iter().chain(several).map(str::to_owned).collect()
 }
 
 fn is(error: &Error, code: Code) -> bool {
@@ -195,18 +206,26 @@ impl Registrar<'_> {
         }
     }
 
-    /// A type never changes and an instance has few, so agents with one approver share one.
-    fn object_type(&self, approver: Option<(Name, u64)>) -> Result<Name> {
-        let id =
-            approver.map_or(TYPE.into(), |(human, seconds)| format!("{TYPE}/{human}/{seconds}"));
-        let id = Name::new(&id).context("the approver's name is too long for a type's id")?;
-        if let Some((human, _)) = approver
-            && self.by_card(human, PartyRole::Approver, Role::Hem)?.is_none()
-        {
-            self.principal(human, Role::Hem)?;
+    /// A type never changes, so agents with the same approvers share one.
+    fn object_type(&self, approvers: &[Name], seconds: u64) -> Result<Name> {
+        let names: Vec<_> = approvers.iter().map(Name::as_str).collect();
+        let id = match names[..] {
+            [] => TYPE.into(),
+            [human] => format!("{TYPE}/{human}/{seconds}"),
+            _ if names.concat().contains('+') => {
+                bail!("of several approvers, none may have a + in their name")
+            }
+            _ => format!("{TYPE_WITH_SEVERAL}/{}/{seconds}", names.join("+")),
+        };
+        let id = Name::new(&id).context("the approvers' names are too long for a type's id")?;
+        for &human in approvers {
+            if self.by_card(human, PartyRole::Approver, Role::Hem)?.is_none() {
+                self.principal(human, Role::Hem)?;
+            }
         }
-        let chain = approver
-            .map(|(human, seconds)| json!({"principal_id": human, "timeout_seconds": seconds}));
+        let chain = approvers
+            .iter()
+            .map(|human| json!({"principal_id": human, "timeout_seconds": seconds}));
         let registered = self.call(json!({"register_object_type": {
             "so_type_id": id,
             "state_machine": {

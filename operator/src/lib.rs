@@ -16,6 +16,7 @@ pub mod export;
 pub mod fault;
 mod launch;
 pub mod listing;
+pub mod lists;
 pub mod migrate;
 pub mod party;
 pub mod policy;

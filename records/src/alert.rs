@@ -33,6 +33,8 @@ vocabulary! {
         VaultKeyChanged = "VAULT_KEY_CHANGED",
         RotationDue = "SIGNING_KEY_ROTATION_DUE",
         PrincipalRekeyed = "PRINCIPAL_REKEYED",
+        PermitWithoutOutcome = "PERMIT_WITHOUT_OUTCOME",
+        DispositionOverdue = "PARTIAL_STATE_OVERDUE",
     }
 }
 
@@ -57,10 +59,12 @@ impl Trigger {
             | Self::StorageBacklog
             | Self::VaultKeyChanged
             | Self::PrincipalRekeyed
+            | Self::DispositionOverdue
             | Self::MandateNarrowingViolation => Severity::High,
             Self::HemTerminateRationaleRequired
             | Self::ThreeOrMoreHemEvents
             | Self::RotationDue
+            | Self::PermitWithoutOutcome
             | Self::PrdReviewDateExceeded => Severity::Medium,
             Self::PolicyRationaleGaps | Self::SarRetentionExpiring => Severity::Low,
         }

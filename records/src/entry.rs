@@ -10,7 +10,7 @@ use crate::retention::Stub;
 use crate::{Digest, Name, Time, Uuid};
 
 /// The version of the entry format, which each `ENCLAVE_ATTESTED` entry states.
-pub const LOG_VERSION: u64 = 3;
+pub const LOG_VERSION: u64 = 4;
 /// Ends the `entry_id` of each entry that the verifier is not shown.
 const PRIVATE: [u8; 3] = [0x0f, 0xf1, 0xce];
 

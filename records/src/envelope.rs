@@ -36,6 +36,9 @@ vocabulary! {
         Erasure = "ERASURE",
         /// Its first 20 bytes are an administrator's TOTP secret.
         Totp = "TOTP",
+        /// It is a member of a list, or an end user. It lasts while the GEC knows them, and at
+        /// least for the personal data window.
+        Member = "MEMBER",
     }
 }
 

@@ -35,6 +35,7 @@ pub mod signature;
 pub mod totp;
 pub mod wire;
 
+mod amount;
 mod base64;
 mod digest;
 mod identifier;
@@ -44,6 +45,7 @@ mod outside;
 pub use outside::{card, outline, release};
 mod time;
 
+pub use amount::Amount;
 pub use base64::{Base64, Bytes};
 pub use digest::{Digest, Hasher};
 pub use identifier::{Name, Uuid};

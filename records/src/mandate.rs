@@ -36,6 +36,8 @@ record! {
         blocking: Omit<bool>,
         /// The child's share of its cluster's resource.
         budget: Omit<u64>,
+        /// The one end user for whom the agent, and any that it delegates to, may act.
+        on_behalf_of: Omit<Text<'a>>,
     }
 
     /// RFC 7800: the key that the agent must show it holds.

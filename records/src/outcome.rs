@@ -2,11 +2,12 @@
 
 use crate::event::access::{AccessSettings, SignedIn};
 use crate::event::escalation::{DecisionType, TriggerClass};
+use crate::event::history::Limit;
 use crate::event::lifecycle::{Achievability, GoalImpact};
 use crate::event::privacy::PrivacySettings;
 use crate::event::session::{CedarOutcome, DenyCode, MatchResult};
 use crate::json::{Json, List, Omit, Text};
-use crate::key::KeyId;
+use crate::key::{Ed25519, KeyId};
 use crate::request::{Empty, Query};
 use crate::retention::Profile;
 use crate::{Digest, Name, Time, Uuid};
@@ -105,6 +106,7 @@ codes! {
     409 => { LegalHold = "LEGAL_HOLD" }
     429 => { RateLimited = "RATE_LIMITED" }
     503 => { ErasurePending = "ERASURE_PENDING", WitnessOverdue = "WITNESS_OVERDUE" }
+    409 => { WaitingActionForbidden = "CONSTRAINTS_FORBID_WAITING_ACTION" }
 }
 
 choice! {
@@ -132,6 +134,11 @@ choice! {
         Erased(Erased) = "erased",
         SignedIn(SignedIn) = "signed_in",
         Controls(Controls<'a>) = "controls",
+        /// The approval is recorded, and the action waits for more.
+        Approvals(Approvals) = "approvals",
+        Listed(Listed) = "listed",
+        /// It was this instance's, and is not known to be compromised.
+        Key(EarlierKey) = "key",
     }
 }
 
@@ -197,6 +204,23 @@ record! {
         session_sequence_number: u64,
         so_id: Uuid,
         mandate_id: Uuid,
+        /// As it was given.
+        task_id: Omit<Uuid>,
+    }
+
+    struct Approvals {
+        given: u64,
+        needed: u64,
+    }
+
+    struct Listed {
+        members: u64,
+        added: u64,
+        removed: u64,
+    }
+
+    struct EarlierKey {
+        public_key: Ed25519,
     }
 
     struct Decided {
@@ -206,6 +230,9 @@ record! {
         record_id: Omit<Name>,
         policy_reference: Omit<Name>,
         hem_id: Omit<Uuid>,
+        limit: Omit<Limit>,
+        /// True if a denial comes of a policy that could not be evaluated.
+        evaluation_failed: Omit<bool>,
     }
 
     struct Transitioned {
@@ -223,6 +250,13 @@ record! {
         so_state: Option<Name>,
         last_hem_decision: Option<DecisionType>,
         redirect_action: Option<Name>,
+        /// If a human approved the latest intent, and the rules by then denied it.
+        overruled: Omit<Overruled>,
+    }
+
+    struct Overruled {
+        policy_reference: Name,
+        limit: Omit<Limit>,
     }
 
     struct Closed {
@@ -244,6 +278,8 @@ record! {
         entry_sequence: u64,
         /// Whether `decide_partial_state` decides it, and not `decide_escalation`.
         partial_state: bool,
+        /// If it takes more than one.
+        approvals: Omit<Approvals>,
     }
 
     /// The host sends its `ERASURE_COMPLETED` entry.

@@ -2,11 +2,14 @@
 
 use crate::entry::Classification;
 use crate::event::EventType;
-use crate::event::escalation::{DecisionType, Prd, TriggerClass, TriggerSource};
+use crate::event::escalation::{DecisionType, Prd, PrdRef, TriggerClass, TriggerSource};
+use crate::event::history::Groups;
 use crate::event::lifecycle::*;
 use crate::event::privacy::{DetectionPattern, Transfer};
 use crate::event::prohibition::{Clearance, LegalBasis, Prohibition};
-use crate::event::registry::{ObjectRef, ObjectType, Principal, PrincipalRef, Role, Settings};
+use crate::event::registry::{
+    ObjectRef, ObjectType, ObjectTypeRef, Principal, PrincipalRef, Role, Settings,
+};
 use crate::event::session::Idp;
 use crate::json::{Json, List, Omit, Ratio, Text};
 use crate::key::{KeyId, PublicKey};
@@ -101,6 +104,13 @@ operations! {
     ConfigureAccess(ConfigureAccess) = "configure_access": [Operator];
     EnrolTotp(EnrolTotp<'a>) = "enrol_totp": [Operator, GovernanceAdmin];
     SignIn(SignIn<'a>) = "sign_in": [Operator, GovernanceAdmin, Hem, Audit, ExternalAuditor];
+
+    SetGroups(Groups<'a>) = "set_groups": [Operator];
+    ChangeList(ChangeList<'a>) = "change_list": [Operator];
+    RetireObjectType(ObjectTypeRef) = "retire_object_type": [Operator, GovernanceAdmin];
+    WithdrawRationale(PrdRef) = "withdraw_rationale": [Operator, GovernanceAdmin];
+    QueryKey(QueryKey) = "query_key":
+        [Operator, GovernanceAdmin, Agent, EventSource, Hem, Audit, ExternalAuditor];
 }
 
 vocabulary! {
@@ -157,12 +167,32 @@ record! {
         expected_cedar_policy_hash: Omit<Digest>,
     }
 
+    /// Asks for an earlier key of this instance. A certificate lists only the newest.
+    struct QueryKey {
+        key_id: KeyId,
+    }
+
+    /// Makes the list if it is new. The change is made whole, or not at all.
+    struct ChangeList<'a> {
+        list_id: Name,
+        /// All that it is to hold, in place of `add` and `remove`.
+        members: Omit<List<'a, Text<'a>>>,
+        add: List<'a, Text<'a>>,
+        remove: List<'a, Text<'a>>,
+        /// Ends the list itself. A policy that reads it then fails.
+        drop: Omit<bool>,
+    }
+
     struct OpenSession<'a> {
         mandate: &'a str,
         /// How long the session may be idle. One hour if not given.
         timeout_seconds: Omit<u64>,
         /// The signed `SAR_GENERATED` record of the session that caused this one.
         causal_parent: Omit<Json<'a>>,
+        /// The agent's sessions that give the same one are one task.
+        task_id: Omit<Uuid>,
+        /// The end user, who is logged in an envelope. A mandate that names one allows no other.
+        on_behalf_of: Omit<Text<'a>>,
     }
 
     /// Says what the agent really did under a permit.
@@ -170,6 +200,8 @@ record! {
         session_id: Uuid,
         idp_id: Uuid,
         action: Name,
+        /// The arguments that it used. Any but those that it declared are a commitment gap.
+        metadata: Omit<Json<'a>>,
         detail: Omit<Text<'a>>,
     }
 
@@ -188,6 +220,8 @@ record! {
         session_id: Uuid,
         /// `NORMAL_COMPLETION` if not given. An agent may also give `ERROR`, and a source any.
         close_reason: Omit<CloseReason>,
+        /// Whether the session's task is over, so that its histories can be forgotten.
+        end_task: Omit<bool>,
     }
 
     /// What is not given is inherited from the parent.
@@ -239,6 +273,10 @@ record! {
         rationale: Omit<Rationale<'a>>,
         /// For `APPROVE_WITH_CONSTRAINTS`: Cedar `forbid` policies.
         constraints: Omit<Text<'a>>,
+        /// How long they bind. One hour if not given, and at most 90 days.
+        constraint_seconds: Omit<u64>,
+        /// Whether they bind the waiting action too. It must be given if they would forbid that.
+        bind_waiting: Omit<bool>,
         legal_basis: Omit<LegalBasis<'a>>,
         payment_ref: Omit<Text<'a>>,
         /// For `REDIRECT`: what the agent should ask for instead.
@@ -413,11 +451,14 @@ record! {
         expiry: Time,
     }
 
-    /// Takes exactly one of `sequence` and `session_id`.
+    /// Takes exactly one of `sequence`, `session_id` and `lists`. An approver needs no grant for the
+    /// entry of an escalation that is with them.
     struct ReadPersonalData<'a> {
         sequence: Omit<u64>,
         session_id: Omit<Uuid>,
-        /// With `session_id`, to read on after 1,000 entries.
+        /// True for all who have been put on a list.
+        lists: Omit<bool>,
+        /// With `session_id` or `lists`, to read on after 1,000 entries.
         from_sequence: Omit<u64>,
         purpose: Text<'a>,
     }

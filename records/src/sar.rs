@@ -111,5 +111,8 @@ record! {
         jurisdictional_conflicts: u64,
         ale_events_count: u64,
         transparency_refs_missing: u64,
+        /// A SAR from before version 4 of the log lacks these two.
+        denial_count: Omit<u64>,
+        permits_without_outcome: Omit<u64>,
     }
 }

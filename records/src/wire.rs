@@ -148,8 +148,8 @@ pub enum Command<'a> {
     FinishPackage,
 
     // An enclave whose `log_version` is 1 knows none of what follows.
-    /// The data keys of legal holds and TOTP secrets, one a line. The enclave keeps no secret over
-    /// a boot, and refuses what depends on one until it has it back.
+    /// The data keys of legal holds, TOTP secrets and members of lists, one a line. The enclave
+    /// keeps no secret over a boot, and refuses what depends on one until it has it back.
     OfferKeys {
         #[serde(serialize_with = "whole")]
         keys: &'a [u8],
@@ -198,6 +198,16 @@ pub enum Command<'a> {
     // An enclave whose `log_version` is below 3 knows none of what follows.
     /// Logs `ENCLAVE_STOPPED`. After it the enclave only has its log witnessed and saved.
     Stop,
+
+    // An enclave whose `log_version` is below 4 knows none of what follows.
+    /// Hands back an intent that waits for a human, so that it can be decided again when they
+    /// approve. `call` is what its escalation's `call_hash` is of, or empty.
+    OfferIntent {
+        #[serde(serialize_with = "whole")]
+        entry: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        call: &'a [u8],
+    },
 }
 
 /// How many Ed25519 operations one core does in a second.

@@ -5,6 +5,7 @@ mod erasure;
 mod expiry;
 mod export;
 mod forged;
+mod history;
 #[path = "../support/needs.rs"]
 mod needs;
 mod package;

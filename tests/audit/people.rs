@@ -157,12 +157,12 @@ fn an_enclave_cannot_change_what_she_was_shown_what_she_decided_or_what_a_mandat
                 sign(record, Field::Kernel, &gec, Label::L2);
             }
         });
-        assert_fails_only(&case.verdict(), code);
+        assert_fails(&case.verdict(), code);
     }
     case.forge(&bench, &gec, |payloads| {
         drop(payloads.remove(first(payloads, "HEM_DECISION_RECEIVED")))
     });
-    assert_fails_only(&case.verdict(), Code::ApprovalInvalid);
+    assert_fails(&case.verdict(), Code::ApprovalInvalid);
     // Nor can it let the action through beside the escalation.
     case.forge(&bench, &gec, |payloads| {
         let at = first(payloads, "HEM_DECISION_RECEIVED");

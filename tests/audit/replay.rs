@@ -28,7 +28,7 @@ fn each_decision_is_made_again_under_the_policy_of_its_time() {
         assert_valid(&verdict);
         assert_eq!(
             (verdict.assurance.decisions.rests_on, verdict.counts.decisions_replayed),
-            (RestsOn::Checked, 7)
+            (RestsOn::Checked, 8)
         );
     });
 }
@@ -107,7 +107,7 @@ fn a_timeout_approves_only_a_waiting_intent_and_only_as_its_type_allows() {
                 Code::DecisionWrong,
             ),
             ("SO_TYPE_REGISTERED", "/state_machine/transitions", precious, Code::DecisionWrong),
-            ("HEM_TRIGGERED", "/idp_id", Value::Null, Code::AnomalyMissing),
+            ("HEM_TRIGGERED", "/idp_id", Value::Null, Code::DecisionWrong),
         ] {
             case.forge(bench, &bench.image.signer(), |payloads| {
                 let at = all(payloads, event_type).pop().unwrap();

@@ -172,7 +172,7 @@ fn terminate_needs_a_safety_basis_and_revokes_the_mandate() {
 }
 
 #[test]
-fn constraints_only_forbid_and_bind_the_rest_of_the_session() {
+fn constraints_only_forbid_and_bind_no_other_mandate() {
     run(|bench| {
         let (session, other) = (bench.open("agent"), bench.open("agent"));
         let routed = bench.intend(&session, "refund");

@@ -2,13 +2,17 @@
 
 mod access;
 mod alerts;
+mod approvals;
 mod attestation;
 mod boot;
 mod capacities;
 mod clusters;
 mod conformance;
 mod escalation;
+mod history;
 mod intents;
+mod lists;
+mod longevity;
 mod mandates;
 mod packages;
 mod policies;
@@ -23,6 +27,7 @@ mod requests;
 mod restore;
 mod retention;
 mod revocation;
+mod sanctions;
 mod sar;
 mod sign_in;
 mod steps;

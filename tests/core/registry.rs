@@ -157,6 +157,14 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
         ("operator", json!({"release_legal_hold": {"hold_id": id, "reason": "r"}})),
         ("operator admin auditor", json!({"list_controls": {}})),
         ("operator", json!({"configure_access": {}})),
+        ("operator", json!({"set_groups": {"agent_id": "agent", "groups": []}})),
+        ("operator", json!({"change_list": {"list_id": "l", "add": ["m"], "remove": []}})),
+        ("operator admin", json!({"retire_object_type": {"so_type_id": "none"}})),
+        ("operator admin", json!({"withdraw_rationale": {"prd_id": "none"}})),
+        (
+            "operator admin agent source alice auditor regulator",
+            json!({"query_key": {"key_id": "0".repeat(64)}}),
+        ),
         ("operator admin", json!({"enrol_totp": {"secret": "A".repeat(27), "code": ""}})),
         (
             "operator admin alice auditor regulator",

@@ -136,7 +136,7 @@ fn no_caller_can_submit_an_entry_that_only_the_gec_generates() {
             "ENCLAVE_ATTESTED",
         ];
         let ales = EventType::ALL.iter().filter(|kind| kind.is_ale()).map(|kind| kind.as_str());
-        assert_eq!(ales.clone().count(), 15);
+        assert_eq!(ales.clone().count(), 16);
         for kind in ales.chain(own) {
             assert_eq!(
                 bench.refused("source", event(&session, kind, json!({}))),

@@ -46,7 +46,7 @@ fn a_sar_has_every_field_and_tells_what_happened() {
             &sar,
             json!({"mission_ref": "spring", "open_timestamp": opened, "close_timestamp": now}),
         );
-        has(&sar, json!({"close_reason": "NORMAL_COMPLETION", "governance_decision": "ALLOW"}));
+        has(&sar, json!({"close_reason": "NORMAL_COMPLETION", "governance_decision": "DENY"}));
         has(&sar, json!({"causal_parent_id": null, "session_sequence_number": 1}));
         let intents = json!([
             {"idp_id": refused["idp_id"], "goal_summary": "pry", "cedar_outcome": "DENY",
@@ -69,7 +69,7 @@ fn a_sar_has_every_field_and_tells_what_happened() {
         let summary = json!({
             "total_transitions": 1, "hem_events_count": 1, "terminate_count": 0, "auto_approve_count": 0,
             "policy_rationale_gaps": 1, "decision_rationale_gaps": 0, "cap_violation_count": 1,
-            "jurisdictional_conflicts": 0, "ale_events_count": 0, "transparency_refs_missing": 0,
+            "jurisdictional_conflicts": 0, "ale_events_count": 0, "transparency_refs_missing": 0, "denial_count": 1, "permits_without_outcome": 0,
         });
         has(
             &sar,

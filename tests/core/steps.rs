@@ -58,6 +58,52 @@ pub fn intent(bench: &mut Bench, session: &Session, action: &str) -> Value {
     json!({"submit_intent": bench.idp(session, action)})
 }
 
+/// Declares an intent with these arguments, and returns the decision.
+#[track_caller]
+pub fn ask(bench: &mut Bench, session: &Session, action: &str, arguments: Value) -> Value {
+    let idp = merged(bench.idp(session, action), json!({"metadata": arguments}));
+    bench.ok(&session.agent, json!({"submit_intent": idp}))
+}
+
+/// As [`ask`], and does what is permitted. Returns `PERMIT`, or the rule that stopped it.
+#[track_caller]
+pub fn attempt(bench: &mut Bench, session: &Session, action: &str, arguments: Value) -> String {
+    let decided = ask(bench, session, action, arguments);
+    if decided["decision"] != "PERMIT" {
+        return text(&decided["policy_reference"]).into();
+    }
+    bench.report(session, &decided, action);
+    "PERMIT".into()
+}
+
+/// Opens another session under the mandate of `like`, with more members in the operation.
+#[track_caller]
+pub fn reopen(bench: &mut Bench, like: &Session, more: Value) -> Session {
+    let open = merged(json!({"mandate": like.mandate, "timeout_seconds": 9 * DAY}), more);
+    Session::new(&like.agent, &like.mandate, &bench.ok(&like.agent, json!({"open_session": open})))
+}
+
+pub fn change_policy(bench: &mut Bench, policies: &str) {
+    let version = bench.last("POLICY_LOADED")["version"].as_u64().unwrap();
+    bench.image.set_policy(version + 1, policies);
+    bench.restart();
+}
+
+/// Verifies the export, and a package of everything, offline.
+#[track_caller]
+pub fn verify_offline(bench: &mut Bench) {
+    let directory = tempfile::tempdir().unwrap();
+    let [export, package] = ["export", "package.json"].map(|name| directory.path().join(name));
+    std::fs::write(&package, bench.package(json!({})).text).unwrap();
+    let mut writer = gec_audit::export::Writer::create(&export).unwrap();
+    bench.log().for_each(|(line, attachment)| writer.push(line, attachment).unwrap());
+    writer.finish(bench.cosigned.as_bytes(), &bench.trust()).unwrap();
+    for path in [export, package] {
+        let verdict = gec_audit::verify(path, &bench.trust(), Default::default()).unwrap();
+        assert!(verdict.valid, "{:#?}", verdict.findings);
+    }
+}
+
 pub fn status(bench: &mut Bench, session: &Session) -> Value {
     bench.ok(&session.agent, json!({"session_status": {"session_id": session.id}}))
 }

@@ -106,6 +106,7 @@ impl Bench {
         self.reboot().expect("the image boots");
         self.resume(snapshot, *size, &note).expect("the log resumes");
         self.offer_keys();
+        self.offer_intents();
         self.settle();
     }
 

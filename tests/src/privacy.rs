@@ -1,11 +1,14 @@
 //! What an honest host does with data keys and expired payloads.
 
+use std::collections::HashMap;
+
 use gec_records::entry::{Entry, Payload};
 use gec_records::envelope::{DataKey, Purpose};
 use gec_records::event::EventType;
 use gec_records::json::Encode;
+use gec_records::outcome::Code;
 use gec_records::retention::Stub;
-use gec_records::wire::Command;
+use gec_records::wire::{Command, KEYS_AT_ONCE};
 use serde_json::{Value, json};
 
 use crate::{Bench, Logged, Refusal, sign};
@@ -80,8 +83,32 @@ impl Bench {
 
     /// Hands back the secrets that the enclave does not keep over a boot.
     pub fn offer_keys(&mut self) {
-        let keys = [self.keys_for(Purpose::Hold), self.keys_for(Purpose::Totp)].concat();
-        self.command(Command::OfferKeys { keys: &keys.join(&b'\n') }).unwrap();
+        let keys = [Purpose::Hold, Purpose::Totp, Purpose::Member].map(|it| self.keys_for(it));
+        for some in keys.concat().chunks(KEYS_AT_ONCE) {
+            self.command(Command::OfferKeys { keys: &some.join(&b'\n') }).unwrap();
+        }
+    }
+
+    /// Hands back the intent of each escalation that is not resolved, with its whole call.
+    pub fn offer_intents(&mut self) {
+        let (mut intents, mut waiting) = (HashMap::new(), HashMap::new());
+        for logged in self.entries.iter().filter(|logged| !logged.has_expired()) {
+            let session = logged.session();
+            match logged.kind {
+                EventType::IdpSubmitted => _ = intents.insert(session, logged.line.clone()),
+                EventType::HemTriggered => _ = waiting.insert(session, logged.clone()),
+                EventType::HemResolved | EventType::SessionClosing => _ = waiting.remove(&session),
+                _ => {}
+            }
+        }
+        for (session, raised) in waiting {
+            let call = self.originals(&raised).into_iter().find(|it| it["kind"] == "CALL");
+            let call = &call.map(|it| crate::canonical(&it["value"])).unwrap_or_default();
+            let offered = intents
+                .get(&session)
+                .map(|entry| self.command(Command::OfferIntent { entry, call }));
+            assert!(offered.and_then(Result::err).is_none_or(|it| it.code == Code::NotFound));
+        }
     }
 
     /// The keys that an erasure is about.

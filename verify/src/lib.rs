@@ -11,6 +11,7 @@ pub mod export;
 mod finding;
 mod held;
 mod inquiry;
+pub mod ledger;
 mod log;
 mod package;
 mod report;

@@ -38,6 +38,9 @@ pub struct Arguments {
     /// Also offer ten times the measured capacity
     #[arg(long)]
     overload: bool,
+    /// Also compare actions with and without three rules that have a history
+    #[arg(long)]
+    history: bool,
     /// An empty PostgreSQL database for the stores, in place of SQLite. It is left filled
     #[arg(long, value_name = "URL")]
     database: Option<String>,
@@ -60,6 +63,7 @@ pub fn run(Command::Bench(asked): Command) -> Result<Report> {
         grow: asked.grow,
         open_sessions: asked.open_sessions,
         overload: asked.overload,
+        history: asked.history,
         database: asked.database,
         keep: asked.keep,
     })?;

@@ -19,6 +19,8 @@ use gec_operator::deployment::Deployment;
 #[allow(clippy::large_enum_variant, reason = "there is one, and it is parsed once")]
 pub enum Command {
     /// Show what waits for your decision
+    ///
+    /// You see each call whole, whatever the log has in place of its personal data. That reading is logged.
     #[command(after_help = "Example:\n  gec escalation list --as reviewer")]
     List(Signing),
     /// Decide an escalation
@@ -41,6 +43,13 @@ pub enum Command {
         /// Cedar forbid policies
         #[arg(long, value_name = "FILE")]
         constraints: Option<PathBuf>,
+        /// How long they bind the agent under its mandate, in every session [default: 3600]
+        #[arg(long, value_name = "N", requires = "constraints")]
+        constraint_seconds: Option<u64>,
+        /// Whether they bind the action that waits, too. You are asked if they would forbid it
+        #[arg(long, value_name = "yes|no", requires = "constraints", num_args = 0..=1, default_missing_value = "yes")]
+        #[arg(value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+        bind_waiting: Option<bool>,
         /// JSON with authority_type, authority_ref, jurisdiction, expiry and document_hash
         #[arg(long, value_name = "FILE")]
         legal_basis: Option<PathBuf>,
@@ -104,6 +113,8 @@ pub fn run(dir: &Path, command: Command) -> Result<Report> {
             rationale_class,
             safety_basis,
             constraints,
+            constraint_seconds,
+            bind_waiting,
             legal_basis,
             payment_ref,
             redirect_action,
@@ -114,7 +125,7 @@ pub fn run(dir: &Path, command: Command) -> Result<Report> {
                 serde_json::from_str::<Value>(&read_text(&path)?)
                     .with_context(|| path.display().to_string())
             };
-            let decide = json!({
+            let mut decide = json!({
                 "hem_id": hem_id.to_string(),
                 "decision_type": decision,
                 "rationale": rationale.map(|text| json!({
@@ -128,9 +139,18 @@ pub fn run(dir: &Path, command: Command) -> Result<Report> {
                 "redirect_action": redirect_action,
                 "defer_seconds": defer_seconds,
             });
+            // An older image knows neither member.
+            constraint_seconds.inspect(|seconds| decide["constraint_seconds"] = json!(seconds));
+            bind_waiting.inspect(|binds| decide["bind_waiting"] = json!(binds));
             let (client, human) = connect(dir, &signing)?;
-            client.decide(&human, decide)?;
-            Ok(Report::done(format_args!("Recorded {decision} for escalation {hem_id}.")))
+            let outcome = client.decide(&human, decide)?;
+            let more =
+                approvals(&outcome).map(|count| format!(" It has {count}, and waits for more."));
+            let done = format!(
+                "Recorded {decision} for escalation {hem_id}.{}",
+                more.as_deref().unwrap_or_default()
+            );
+            Ok(Report::new(&done, json!({"done": done, "approvals": more.map(|_| outcome)})))
         }
         Command::Dispose {
             session_id,
@@ -163,18 +183,24 @@ pub fn run(dir: &Path, command: Command) -> Result<Report> {
     }
 }
 
+fn approvals(count: &Value) -> Option<String> {
+    Some(format!("{} of {} approvals", count["given"].as_u64()?, count["needed"]))
+}
+
 fn list(dir: &Path, signing: &Signing) -> Result<Report> {
     let (client, human) = connect(dir, signing)?;
     let (mut text, mut escalations) = (String::new(), Vec::new());
-    for Escalation { pending, request, .. } in client.escalations(&human)? {
-        let field = |name: &str| shown(&request[name]);
-        writeln!(
-            text,
-            "{}  class {}, decide by {}",
-            field("hem_id"),
-            field("trigger_class"),
-            shown(&pending["deadline"])
-        )?;
+    for escalation in client.escalations(&human)? {
+        let (Escalation { pending, request, .. }, call) =
+            (&escalation, client.whole_call(&human, &escalation)?);
+        let field = |name: &str| {
+            shown(call.as_ref().and_then(|call| call.get(name)).unwrap_or(&request[name]))
+        };
+        let due = match pending["deadline"] == Time::MAX.to_string() {
+            true => "with no deadline".to_owned(),
+            false => format!("decide by {}", shown(&pending["deadline"])),
+        };
+        writeln!(text, "{}  class {}, {due}", field("hem_id"), field("trigger_class"))?;
         let lines = [
             ("why", "detail"),
             ("agent", "agent_id"),
@@ -187,13 +213,21 @@ fn list(dir: &Path, signing: &Signing) -> Result<Report> {
         for (label, name) in lines.into_iter().filter(|(_, name)| !request[name].is_null()) {
             writeln!(text, "  {label:8} {}", field(name))?;
         }
+        if let Some(count) = approvals(&pending["approvals"]) {
+            writeln!(text, "  It has {count}, each by a different person.")?;
+        }
+        if call.is_none() && request["call_hash"].is_string() {
+            writeln!(text, "  What its markers stood for has been erased or lost.")?;
+        }
         if pending["partial_state"] == true {
             writeln!(text, "  Decide it with `gec escalation dispose {}`.", field("session_id"))?;
         }
         escalations.push(json!({
             "deadline": pending["deadline"],
             "partial_state": pending["partial_state"],
+            "approvals": pending["approvals"],
             "request": request,
+            "call": call,
         }));
     }
     Ok(Report::new(

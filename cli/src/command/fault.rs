@@ -10,6 +10,7 @@ use gec_operator::fault::{self, Fault, Outcome};
 use serde_json::json;
 
 use super::Report;
+use crate::junit;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -27,8 +28,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<Report> {
     let faults =
         if arguments.faults.is_empty() { Fault::value_variants() } else { &arguments.faults };
-    let (mut text, mut cases, mut results, mut failures) =
-        (String::new(), String::new(), Vec::new(), 0);
+    let (mut text, mut cases, mut results) = (String::new(), Vec::new(), Vec::new());
     for &fault in faults {
         let (name, started) = (
             fault.to_possible_value().context("unnamed fault")?.get_name().to_owned(),
@@ -38,18 +38,7 @@ pub fn run(arguments: &Arguments) -> Result<Report> {
         let Outcome { caught, code, detail: said } =
             fault::attempt(fault, arguments.runtime.as_deref())?;
         let (expected, _) = fault.expected();
-        failures += usize::from(!caught);
         writeln!(text, "{} {name}: {said}", if caught { "caught " } else { "MISSED " })?;
-        let failure = if caught {
-            String::new()
-        } else {
-            format!(r#"<failure message="expected {expected}"/>"#)
-        };
-        let (seconds, output) = (started.elapsed().as_secs_f64(), escape(&said));
-        writeln!(
-            cases,
-            r#"  <testcase classname="gec.fault" name="{name}" time="{seconds:.1}">{failure}<system-out>{output}</system-out></testcase>"#
-        )?;
         results.push(json!({
             "fault": name,
             "caught": caught,
@@ -57,23 +46,15 @@ pub fn run(arguments: &Arguments) -> Result<Report> {
             "code": code,
             "detail": said,
         }));
+        let (seconds, failure) = (
+            Some(started.elapsed().as_secs_f64()),
+            (!caught).then(|| format!("expected {expected}")),
+        );
+        cases.push(junit::Case { name, seconds, failure, output: said });
     }
     if let Some(path) = &arguments.junit {
-        let suite = format!(
-            r#"<testsuite name="gec fault" tests="{}" failures="{failures}">"#,
-            faults.len()
-        );
-        gec_os::file::write(
-            path,
-            format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{suite}\n{cases}</testsuite>\n"),
-        )?;
+        junit::write(path, "gec fault", &cases)?;
     }
-    Ok(Report { holds: failures == 0, ..Report::new(text, json!({"results": results})) })
-}
-
-fn escape(text: &str) -> String {
-    text.replace(char::is_control, " ")
-        .replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
+    let holds = cases.iter().all(|case| case.failure.is_none());
+    Ok(Report { holds, ..Report::new(text, json!({"results": results})) })
 }

@@ -111,6 +111,9 @@ pub struct Mandate {
     actions: Vec<Name>,
     #[arg(long, value_name = "NAME")]
     mission: Option<Name>,
+    /// The one end user for whom the agent may act under it
+    #[arg(long, value_name = "USER")]
+    on_behalf_of: Option<String>,
     /// How long it lasts
     #[arg(long, default_value_t = 3600)]
     seconds: u64,
@@ -136,6 +139,10 @@ pub fn mandate(deployment: &Deployment, asked: &Mandate) -> Result<Report> {
         mission_ref: asked.mission,
         seconds: asked.seconds,
     };
-    let token = asked.signing.caller(deployment)?.mandate(deployment.instance()?, &terms);
+    let token = asked.signing.caller(deployment)?.mandate_for(
+        deployment.instance()?,
+        &terms,
+        asked.on_behalf_of.as_deref(),
+    );
     Ok(Report::new(&token, json!({"mandate": token})))
 }

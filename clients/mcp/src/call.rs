@@ -7,8 +7,9 @@ use gec_client::{CallError, Session};
 use gec_os::lock;
 use gec_records::Uuid;
 use gec_records::event::escalation::DecisionType;
+use gec_records::event::history::Limit;
 use gec_records::event::session::CedarOutcome;
-use gec_records::outcome::{Code, SessionPhase, Status};
+use gec_records::outcome::{Code, Overruled, SessionPhase, Status};
 
 use crate::failure::Failure;
 use crate::pending::Event;
@@ -77,20 +78,11 @@ impl Governed<'_> {
             };
             match failure.code() {
                 // If a revocation ended it, the GEC will refuse to open another.
-                Some(Code::SessionNotOpen) => {
+                Some(Code::SessionNotOpen | Code::SessionFull) => {
                     pool.retire(session);
                     continue;
                 }
-                Some(Code::SessionFull) => {
-                    pool.abandon(session);
-                    continue;
-                }
-                Some(code) => {
-                    if code == Code::HemPending {
-                        pool.pin(&session);
-                    }
-                    pool.give_back(session);
-                }
+                Some(_) => pool.give_back(session),
                 None => self.abandon(session),
             }
             return Err(failure.into());
@@ -102,7 +94,11 @@ impl Governed<'_> {
                 pool.give_back(session);
                 let rule = word(decided.record_id.0.or(decided.policy_reference.0));
                 let (action, code) = (self.call.action, word(decided.deny_code.0));
-                Err(NotRun(format!("The GEC denied `{action}` under `{rule}` ({code}).")))
+                let why = match decided.evaluation_failed.0 {
+                    Some(true) => ": a rule could not be evaluated on these arguments".into(),
+                    _ => met(decided.limit.0),
+                };
+                Err(NotRun(format!("The GEC denied `{action}` under `{rule}` ({code}){why}.")))
             }
         }
     }
@@ -110,7 +106,7 @@ impl Governed<'_> {
     /// For an intent whose fate is unknown. Closing the session withdraws any escalation.
     fn abandon(&self, mut session: Session) {
         session.owe(NOT_FORWARDED);
-        self.gateway.pool.abandon(session);
+        self.gateway.pool.retire(session);
     }
 
     fn await_human(&self, mut session: Session, hem_id: Uuid) -> Result<Session, NotRun> {
@@ -122,14 +118,19 @@ impl Governed<'_> {
                 return Err(not_run);
             }
         };
-        if let Some(status) = status.filter(|status| session.is_permitted(status)) {
-            if status.last_hem_decision == Some(DecisionType::ApproveWithConstraints) {
-                pool.pin(&session);
-            }
+        if status.is_some_and(|status| session.is_permitted(&status)) {
             return Ok(session);
         }
         if let Some(status) = status.filter(|status| status.phase == SessionPhase::Ready) {
             pool.give_back(session);
+            if let Some(Overruled { policy_reference: rule, limit }) = status.overruled.0 {
+                return Err(NotRun(format!(
+                    "A human approved it, but by then `{rule}` denied it{}.",
+                    met(limit.0)
+                )));
+            } else if status.last_hem_decision.is_some_and(DecisionType::approves) {
+                return Err(NotRun("It was approved, but its permit has expired.".into()));
+            }
             let instead =
                 status.redirect_action.map(|action| format!(" They suggest `{action}` instead."));
             return Err(NotRun(format!("A human declined it.{}", instead.unwrap_or_default())));
@@ -192,12 +193,13 @@ impl Governed<'_> {
         };
         if let Err(failure) = session.record(outcome, self.deadline()).map_err(Failure::from) {
             tracing::warn!("the outcome of {} is not recorded: {failure}", self.call.action);
-            if failure.code() == Some(Code::HemPending) {
-                pool.pin(&session);
-            }
         }
         pool.give_back(session);
     }
+}
+
+fn met(limit: Option<Limit>) -> String {
+    word(limit.map(|limit| format!(": {limit}")))
 }
 
 fn word(value: Option<impl ToString>) -> String {

@@ -9,10 +9,6 @@ pub enum Failure {
     Call(CallError),
     #[error(transparent)]
     Credentials(#[from] CredentialsError),
-    #[error(
-        "a human has restricted the agent to one session, which is busy with another call or was given up; if this lasts, restart the gateway"
-    )]
-    Busy,
 }
 
 impl Failure {

@@ -17,8 +17,8 @@ use std::time::Duration;
 
 use gec_client::Agent;
 pub use gec_client::{Credentials, CredentialsError};
-pub use protocol::action::{Namespace, TOOL_ACTIONS};
-pub use relay::{run, run_keeping};
+pub use protocol::action::{Namespace, TOOL_ACTIONS, of_tool};
+pub use relay::{run, run_with};
 
 #[derive(Clone)]
 pub struct Options {
@@ -31,6 +31,16 @@ pub struct Options {
     /// How long a session may be idle. A tool that is running does not keep it open.
     pub session_timeout: Duration,
     pub require_hardware: bool,
+}
+
+/// What [`run_with`] takes besides the [`Options`].
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Extras {
+    /// A file to which each acknowledgement is appended.
+    pub acknowledgements: Option<PathBuf>,
+    /// The end user of the task, which is one run of the gateway.
+    pub on_behalf_of: Option<String>,
 }
 
 impl Options {

@@ -4,16 +4,16 @@ use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Instant;
 
-use gec_client::Session;
+use gec_client::{Session, Task};
 use gec_os::lock;
-use gec_records::Uuid;
 
-use crate::Options;
 use crate::failure::Failure;
+use crate::{Extras, Options};
 
 pub struct Pool {
     options: Options,
     acknowledgements: Option<PathBuf>,
+    task: Task,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -25,10 +25,8 @@ struct State {
     retired: Vec<Session>,
     /// How many will be idle once an outcome is recorded.
     settling: usize,
-    /// The session that a human has constrained or halted. Using another would evade them.
-    pinned: Option<Uuid>,
-    /// That session was given up, so no call can run.
-    is_pin_lost: bool,
+    /// No call is forwarded any more, so the task is over.
+    has_ended: bool,
 }
 
 /// While it lasts, a new call waits for the session that is about to be free.
@@ -41,10 +39,11 @@ impl Drop for Settling {
 }
 
 impl Pool {
-    pub fn new(options: Options, acknowledgements: Option<PathBuf>) -> Arc<Self> {
+    pub fn new(options: Options, extras: Extras) -> Arc<Self> {
         Arc::new(Self {
             options,
-            acknowledgements,
+            acknowledgements: extras.acknowledgements,
+            task: Task::new(extras.on_behalf_of),
             state: Mutex::default(),
             changed: Condvar::new(),
         })
@@ -61,31 +60,17 @@ impl Pool {
     }
 
     pub fn take(&self, by: Instant) -> Result<Session, Failure> {
-        let usable = |state: &State| {
-            let is_allowed = |id| state.pinned.is_none_or(|pinned| pinned == id);
-            state.idle.iter().rposition(|session| is_allowed(session.id()))
-        };
-        let worth_waiting = |state: &mut State| {
-            usable(state).is_none()
-                && !state.is_pin_lost
-                && (state.settling > 0 || state.pinned.is_some())
-        };
+        let worth_waiting = |state: &mut State| state.idle.is_empty() && state.settling > 0;
         let patience = by.saturating_duration_since(Instant::now());
         let waited = self.changed.wait_timeout_while(lock(&self.state), patience, worth_waiting);
-        let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
-        match usable(&state) {
-            Some(place) => Ok(state.idle.remove(place)),
-            None if state.pinned.is_some() => Err(Failure::Busy),
-            None => {
-                drop(state);
-                self.open(by)
-            }
-        }
+        let idle = waited.unwrap_or_else(PoisonError::into_inner).0.idle.pop();
+        idle.map_or_else(|| self.open(by), Ok)
     }
 
     pub fn open(&self, by: Instant) -> Result<Session, Failure> {
-        Ok(Session::open(
+        Ok(Session::open_for(
             self.options.agent(self.acknowledgements.as_deref())?,
+            &self.task,
             self.options.session_timeout,
             by,
         )?)
@@ -95,25 +80,9 @@ impl Pool {
         self.update(|state| state.idle.push(session));
     }
 
-    pub fn pin(&self, session: &Session) {
-        lock(&self.state).pinned = Some(session.id());
-    }
-
     /// [`Self::close_retired`] closes it.
     pub fn retire(&self, session: Session) {
-        self.update(|state| {
-            state.pinned.take_if(|pinned| *pinned == session.id());
-            state.retired.push(session);
-        });
-    }
-
-    /// As [`Self::retire`], for a session that the GEC has not ended. A pin stays, or cancelling a
-    /// call or filling the session would shake off a human's constraints.
-    pub fn abandon(&self, session: Session) {
-        self.update(|state| {
-            state.is_pin_lost |= state.pinned == Some(session.id());
-            state.retired.push(session);
-        });
+        self.update(|state| state.retired.push(session));
     }
 
     /// Those that cannot be closed now are kept for the next time. Returns whether none was.
@@ -122,6 +91,7 @@ impl Pool {
         let by = Instant::now() + self.options.timeout;
         std::thread::scope(|scope| {
             for mut session in retired {
+                session.ends_task = lock(&self.state).has_ended;
                 scope.spawn(move || {
                     if let Err(failure) = session.close(by).map_err(Failure::from) {
                         tracing::warn!("session {} is not closed yet: {failure}", session.id());
@@ -135,7 +105,10 @@ impl Pool {
 
     /// Closes all that are not in use, and returns whether the GEC confirmed each.
     pub fn close(&self) -> bool {
-        self.update(|state| state.retired.append(&mut state.idle));
+        self.update(|state| {
+            state.has_ended = true;
+            state.retired.append(&mut state.idle);
+        });
         self.close_retired()
     }
 }

@@ -1,7 +1,6 @@
 //! Carries lines between the client and the server, and ends both sides in order.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::path::PathBuf;
 use std::process::{ChildStdin, ChildStdout};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -18,7 +17,7 @@ use crate::protocol::from_client::{self, Call, Line};
 use crate::protocol::reply::{self, INTERNAL_ERROR, INVALID_REQUEST};
 use crate::protocol::{Id, from_server};
 use crate::server::Server;
-use crate::{Error, Options};
+use crate::{Error, Extras, Options};
 
 /// Of a line from the client. The server's have no limit.
 const MAX_LINE_BYTES: u64 = 32 << 20;
@@ -44,19 +43,14 @@ pub struct Gateway {
 /// closed and the server did not fail. A thread may still be reading standard input, so the process
 /// should then exit.
 pub fn run(options: Options, stop: &AtomicBool) -> Result<bool, Error> {
-    run_keeping(options, None, stop)
+    run_with(options, Extras::default(), stop)
 }
 
-/// As [`run`], and appends each acknowledgement to a file.
-pub fn run_keeping(
-    options: Options,
-    acknowledgements: Option<PathBuf>,
-    stop: &AtomicBool,
-) -> Result<bool, Error> {
+pub fn run_with(options: Options, extras: Extras, stop: &AtomicBool) -> Result<bool, Error> {
     // A mistake in the credentials is reported now, and not at the first call.
-    options.agent(acknowledgements.as_deref())?;
+    options.agent(extras.acknowledgements.as_deref())?;
     let (mut server, input, output) = Server::start(&options)?;
-    let pool = Pool::new(options.clone(), acknowledgements);
+    let pool = Pool::new(options.clone(), extras);
     let gateway = Arc::new(Gateway {
         pending: Mutex::new(Pending::new(Arc::clone(&pool))),
         options,

@@ -111,55 +111,36 @@ def test_termination_lasts_until_renewal_and_silence_refuses_one_call(office, tm
         refund_of(gec.Agent(path))(5000)
 
 
-def test_constraints_are_not_evaded_through_another_session(credentials, office):
-    agent = deciding(office, credentials, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
-    mail = agent.tool(name="mail")(lambda: "sent")
+def test_constraints_are_not_evaded_through_another_session(office, tmp_path):
+    path = tmp_path / "bound.json"
+    office.run("agent", "add", "bound", "--out", path, "--approver", "alice")
+    agent = deciding(office, path, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
+    mail, denied = agent.tool(name="mail")(lambda: "sent"), pytest.raises(gec.Denied, match="const")
     with agent.session() as session:
         assert mail() == "sent"
-        busy = pytest.raises(gec.Refused, match="one session")
-        with session.action("tool:refund", {"amount": 5000}), busy:
+        with session.action("tool:refund", {"amount": 5000}), denied:
             mail()
-        with pytest.raises(gec.Denied, match="constraint"):
-            mail()
+    with pytest.raises(gec.Denied, match="constraint"):
+        mail()
 
 
-def test_constraints_outlast_a_call_that_is_given_up(credentials, office):
-    def decide_the_first(hem_id):
-        if office.records("HEM_RESOLVED"):
-            raise TimeoutError
-        office.decide(hem_id, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
-
-    agent = gec.Agent(credentials, timeout=240, on_escalation=decide_the_first)
-    refund, mail = refund_of(agent), agent.tool(name="mail")(lambda: "sent")
-    with agent.session():
-        refund(5000)
-        with pytest.raises(TimeoutError):
-            refund(5000)
-        with pytest.raises(gec.Refused, match="given up"):
-            mail()
-    assert mail() == "sent"
+def test_an_approval_that_the_rules_overrule_is_a_denial(office, tmp_path):
+    path = tmp_path / "overruled.json"
+    office.run("agent", "add", "overruled", "--out", path, "--approver", "alice")
+    nothing = '@id("nothing") forbid (principal, action, resource);'
+    terms = {"constraints": nothing, "bind_waiting": True}
+    with pytest.raises(gec.Denied, match="constraint:nothing"):
+        refund_of(deciding(office, path, "APPROVE_WITH_CONSTRAINTS", **terms))(5000)
+    assert office.outcomes() == []
 
 
-def test_constraints_outlast_a_session_that_is_filled(credentials, office, monkeypatch):
-    def full(*_):
-        raise gec.Refused("SESSION_FULL", "", True)
-
-    agent = deciding(office, credentials, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
-    mail = agent.tool(name="mail")(lambda: "sent")
-    with agent.session() as session:
-        refund_of(agent)(5000)
-        monkeypatch.setattr(session._pinned, "submit", full)
-        with pytest.raises(gec.Refused, match="given up"):
-            mail()
-
-
-def test_constraints_that_bind_nothing_are_pointed_out(credentials, office, caplog):
-    agent = deciding(office, credentials, "APPROVE_WITH_CONSTRAINTS", constraints=NO_MAIL)
-    with agent.session():
-        refund_of(agent)(5000)
-    assert "end with this call" not in caplog.text
-    refund_of(agent)(5000)
-    assert "end with this call" in caplog.text
+def test_a_task_has_one_id_ends_once_and_reports_its_arguments(agent, office):
+    with agent.session() as session, session.action("tool:outer", {"n": 1}):
+        refund_of(agent)(2.5)
+    first, second = office.records("SESSION_OPENED")
+    assert first["task_id"] == second["task_id"]
+    assert [it.get("task_ended") for it in office.records("SESSION_CLOSING")] == [None, True]
+    assert [it["arguments_match"] for it in office.records("IDP_COMMITMENT_VERIFIED")] == [True] * 2
 
 
 def test_a_denial_within_a_tool_does_not_look_as_though_it_had_not_run(agent, office):

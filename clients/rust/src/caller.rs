@@ -79,6 +79,16 @@ impl Caller {
 
     /// A root mandate, for an operator or a HEM Principal to give an agent.
     pub fn mandate(&self, instance: KeyId, terms: &MandateTerms<'_>) -> String {
+        self.mandate_for(instance, terms, None)
+    }
+
+    /// With the one end user for whom the agent may act under it.
+    pub fn mandate_for(
+        &self,
+        instance: KeyId,
+        terms: &MandateTerms<'_>,
+        user: Option<&str>,
+    ) -> String {
         let now = gec_os::now();
         let mandate = Mandate {
             iss: self.id,
@@ -103,6 +113,7 @@ impl Caller {
             gec_cluster_id: Omit::NONE,
             blocking: Omit::NONE,
             budget: Omit::NONE,
+            on_behalf_of: Omit(user.map(Text::new)),
         };
         jws::token(TokenType::Mandate, Some(self.id), &mandate, &self.signer)
     }

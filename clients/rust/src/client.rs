@@ -51,6 +51,8 @@ pub struct Client {
     instances: Vec<KeyId>,
     allow_unattested: bool,
     attestation: Mutex<Option<Attestation>>,
+    /// Earlier keys that the enclave has vouched for, under the result that expires at that time.
+    earlier: Mutex<HashMap<KeyId, (Ed25519, Time)>>,
     sign_ins: HashMap<Name, String>,
     kept: Mutex<Option<File>>,
     /// How long to go on retrying.
@@ -70,6 +72,7 @@ impl Client {
             instances: trust.gec_instance_ids.iter().collect(),
             allow_unattested: trust.allow_unattested,
             attestation: Mutex::default(),
+            earlier: Mutex::default(),
             sign_ins: HashMap::new(),
             kept: Mutex::default(),
             patience: Duration::from_secs(60),
@@ -194,6 +197,20 @@ impl Client {
         self.verify(&record.to_string(), &mut Vec::new(), true)?.1.check_unexpired()
     }
 
+    /// As [`Self::check_record`]. A certificate lists only the newest keys, so for an older one
+    /// `caller` asks the enclave.
+    pub fn check_record_as(&self, caller: &Caller, record: &Value) -> Result<(), Error> {
+        let Err(doubt) = self.check_record(record) else { return Ok(()) };
+        let query = json!({"query_key": {"key_id": record[Field::Kernel.as_str()]["key_id"]}});
+        let told = self.call(caller, query).ok();
+        let key = told
+            .and_then(|told| told["public_key"].as_str()?.parse::<Ed25519>().ok())
+            .ok_or(doubt)?;
+        let until = self.attestation()?.expires_at;
+        gec_os::lock(&self.earlier).insert(key.id(), (key, until));
+        self.check_record(record)
+    }
+
     fn verify<'a>(
         &self,
         record: &str,
@@ -206,11 +223,10 @@ impl Client {
         if attestation.key_id != signature.key_id {
             attestation = self.fetch_attestation()?;
         }
-        let earlier = attestation
-            .keys
-            .iter()
-            .flatten()
-            .find(|key| earlier_keys && key.id() == signature.key_id);
+        let told = gec_os::lock(&self.earlier).get(&signature.key_id).copied();
+        let told = told.filter(|(_, until)| *until == attestation.expires_at).map(|(key, _)| key);
+        let mut known = attestation.keys.iter().chain([&told]).flatten();
+        let earlier = known.find(|key| earlier_keys && key.id() == signature.key_id);
         let key = earlier.map_or(Ok(attestation.key), Ed25519::prepare).map_err(untrusted)?;
         if signature.verify(json, &key).is_err() || signature.label != attestation.label {
             return Err(untrusted("what it sent is not signed by an attested key"));

@@ -43,4 +43,4 @@ pub use credentials::{Credentials, CredentialsError};
 pub use decision::Escalation;
 pub use error::Error;
 pub use json::Answer;
-pub use session::{Ending, Session};
+pub use session::{Ending, Session, Task};

@@ -15,16 +15,33 @@ use crate::{Acknowledged, Agent, Batch, CallError, Error, new_uuid};
 /// How a permitted action ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Ending<'a> {
+    /// With the arguments that were declared.
     Done,
     Failed(&'a str),
+}
+
+/// A piece of work, which may take several sessions. Rules that count `per task` count over them all.
+#[derive(Debug, Clone)]
+pub struct Task {
+    id: Uuid,
+    on_behalf_of: Option<String>,
+}
+
+impl Task {
+    /// `on_behalf_of` names the end user, if there is one.
+    pub fn new(on_behalf_of: Option<String>) -> Self {
+        Self { id: new_uuid(), on_behalf_of }
+    }
 }
 
 pub struct Session {
     agent: Agent,
     opened: Opened,
     step: u64,
-    /// The id and action of the latest intent.
-    intent: Option<(Uuid, Name)>,
+    /// Whether the task ends when this session closes.
+    pub ends_task: bool,
+    /// The id, action and arguments of the latest intent.
+    intent: Option<(Uuid, Name, Vec<u8>)>,
     /// An ending that the GEC has not taken yet. It goes ahead of the next operation.
     owed: Batch,
 }
@@ -34,17 +51,45 @@ fn of_another_kind<T>() -> Result<T, CallError> {
 }
 
 impl Session {
-    /// The GEC closes a session that is idle for longer than `idle`.
+    /// As a task of its own. The GEC closes a session that is idle for longer than `idle`.
     pub fn open(agent: Agent, idle: Duration, by: Instant) -> Result<Self, CallError> {
-        let open = Batch::of(&Operation::OpenSession(OpenSession {
-            mandate: &agent.mandate,
-            timeout_seconds: idle.as_secs().into(),
-            causal_parent: Omit::NONE,
-        }));
-        let Outcome::Opened(opened) = agent.send(open, by)?.outcome(0)? else {
-            return of_another_kind();
+        Ok(Self { ends_task: true, ..Self::open_for(agent, &Task::new(None), idle, by)? })
+    }
+
+    pub fn open_for(
+        agent: Agent,
+        task: &Task,
+        idle: Duration,
+        by: Instant,
+    ) -> Result<Self, CallError> {
+        let open = |task_id| {
+            let open = Batch::of(&Operation::OpenSession(OpenSession {
+                mandate: &agent.mandate,
+                timeout_seconds: idle.as_secs().into(),
+                causal_parent: Omit::NONE,
+                task_id,
+                on_behalf_of: Omit(task.on_behalf_of.as_deref().map(Text::new)),
+            }));
+            match agent.send(open, by)?.outcome(0)? {
+                Outcome::Opened(opened) => Ok(opened),
+                _ => of_another_kind(),
+            }
         };
-        Ok(Self { agent, opened, step: 0, intent: None, owed: Batch::default() })
+        let opened = match open(task.id.into()) {
+            // The enclave of an earlier release knows no tasks.
+            Err(CallError::Gec(Error::Refused { detail, acknowledged: true, .. }))
+                if detail.contains("task_id") =>
+            {
+                open(Omit::NONE)
+            }
+            opened => opened,
+        }?;
+        Ok(Self { agent, opened, step: 0, ends_task: false, intent: None, owed: Batch::default() })
+    }
+
+    /// Whether the enclave knows tasks, and so compares arguments too.
+    fn is_current(&self) -> bool {
+        self.opened.task_id.0.is_some()
     }
 
     pub fn id(&self) -> Uuid {
@@ -59,7 +104,8 @@ impl Session {
         by: Instant,
     ) -> Result<Decided, CallError> {
         let (idp_id, mut canonical) = (new_uuid(), Vec::new());
-        let metadata = Json::parse(metadata.to_string().as_bytes(), &mut canonical);
+        let metadata =
+            Json::parse(metadata.to_string().as_bytes(), &mut canonical).map_err(unsendable)?;
         self.step += 1;
         let intent = Idp {
             idp_id,
@@ -70,7 +116,7 @@ impl Session {
             requested_action: action,
             hem_urgency: HemUrgency::None,
             timestamp: gec_os::now(),
-            metadata: metadata.map_err(unsendable)?.into(),
+            metadata: metadata.into(),
             profile: Omit::NONE,
             gec_instance_id: Omit::NONE,
             declared_goal: Omit::NONE,
@@ -82,7 +128,7 @@ impl Session {
             audit_accessible: Omit::NONE,
             data_residency: Omit::NONE,
         };
-        self.intent = Some((idp_id, action));
+        self.intent = Some((idp_id, action, metadata.as_bytes().to_vec()));
         let (answer, last) = self.send(Some(Operation::SubmitIntent(intent)), by)?;
         let Outcome::Decided(decided) = answer.outcome(last)? else { return of_another_kind() };
         Ok(decided)
@@ -97,21 +143,29 @@ impl Session {
 
     /// Whether `status` shows a permit for the latest intent.
     pub fn is_permitted(&self, status: &Status) -> bool {
-        let is_ours = self.intent.is_some_and(|(id, _)| status.idp_id == Some(id));
+        let is_ours = self.intent.as_ref().is_some_and(|(id, ..)| status.idp_id == Some(*id));
         is_ours && status.phase == SessionPhase::Permitted
     }
 
     /// Notes how the latest intent ended, for the next request to carry. An older ending that is
     /// still owed means that the latest intent got no permit, and so stays.
     pub fn owe(&mut self, ending: Ending<'_>) {
-        let Some((idp_id, action)) = self.intent.take().filter(|_| self.owed.is_empty()) else {
+        let Some((idp_id, action, used)) = self.intent.take().filter(|_| self.owed.is_empty())
+        else {
             return;
         };
         let session_id = self.id();
+        let metadata = Omit(Json::assume_canonical(&used).ok().filter(|_| self.is_current()));
         self.owed.push(&match ending {
             Ending::Done => {
                 let detail = Omit::NONE;
-                Operation::RecordTransition(RecordTransition { session_id, idp_id, action, detail })
+                Operation::RecordTransition(RecordTransition {
+                    session_id,
+                    idp_id,
+                    action,
+                    metadata,
+                    detail,
+                })
             }
             Ending::Failed(detail) => {
                 let detail = Text::new(detail).into();
@@ -129,7 +183,8 @@ impl Session {
 
     /// Returns once the session's record is registered and witnessed, or if it had ended already.
     pub fn close(&mut self, by: Instant) -> Result<(), CallError> {
-        let close = CloseSession { session_id: self.id(), close_reason: Omit::NONE };
+        let end_task = Omit((self.ends_task && self.is_current()).then_some(true));
+        let close = CloseSession { session_id: self.id(), close_reason: Omit::NONE, end_task };
         let (answer, last) = self.send(Some(Operation::CloseSession(close)), by)?;
         match answer.outcome(last) {
             Err(refusal) if !is(&refusal, Code::SessionNotOpen) => Err(refusal.into()),

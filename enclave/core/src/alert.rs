@@ -43,6 +43,28 @@ impl<P: Platform> Gec<'_, P> {
             Event::Anomaly(e) => {
                 raise!(KernelAuditAnomaly, None, "entry {}: {}", e.entry_sequence, e.detail)
             }
+            Event::CommitmentGap(e) if e.declared_action == Some(e.actual_action) => raise!(
+                IdpCommitmentGap,
+                None,
+                "{} did `{}` with arguments that it had not declared",
+                e.agent_id,
+                e.actual_action
+            ),
+            Event::PermitWithoutOutcome(e) => {
+                raise!(
+                    PermitWithoutOutcome,
+                    None,
+                    "nothing says what came of the permit for `{}`",
+                    e.action
+                )
+            }
+            Event::DispositionOverdue(e) => raise!(
+                DispositionOverdue,
+                Some(e.hem_id),
+                "the partial state of session {} was to be decided by {}",
+                e.session_id,
+                e.disposition_required_by
+            ),
             Event::CommitmentGap(e) => {
                 raise!(
                     IdpCommitmentGap,
@@ -206,8 +228,12 @@ impl<P: Platform> Gec<'_, P> {
             }
             _ => None,
         };
-        let session =
-            number.zip(session).map(|(number, session)| (number, session.id, session.so_id));
+        let ids = match event {
+            // Its session has closed.
+            Event::DispositionOverdue(e) => Some((e.session_id, e.so_id)),
+            _ => session.map(|session| (session.id, session.so_id)),
+        };
+        let session = number.zip(ids).map(|(number, (id, so_id))| (number, id, so_id));
         Some(Raised { trigger, detail, session, hem_id, violation_id })
     }
 
@@ -257,14 +283,14 @@ impl<P: Platform> Gec<'_, P> {
     }
 
     pub fn acknowledge_alert(&mut self, principal_id: Name, record: Json<'_>) -> Result {
-        let alert: Alert<'_> = self.identity.own_record(record)?;
+        let alert: Alert<'_> = self.own_record(record)?;
         let seen =
             AlertAcknowledged { alert_id: alert.alert_id, principal_id, acknowledged_at: self.now };
         self.record(alert.session_sequence_number, Event::AlertAcknowledged(seen))
     }
 
     fn alert_addressed_to<'a>(&self, record: Json<'a>, principal: Name) -> Result<Alert<'a>> {
-        let alert: Alert<'a> = self.identity.own_record(record)?;
+        let alert: Alert<'a> = self.own_record(record)?;
         let addressed = alert.delivered_to.iter().any(|id| id == principal).then_some(alert);
         addressed.or_refuse(Code::Forbidden, "the alert is not addressed to that principal")
     }

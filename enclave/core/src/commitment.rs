@@ -1,13 +1,13 @@
 //! What became of a permitted intent, and the check that the agent did what it declared.
 
 use gec_records::event::Event;
-use gec_records::event::escalation::TriggerClass;
+use gec_records::event::escalation::{COMMITMENT_GAP, TriggerClass};
 use gec_records::event::prohibition::ViolationOutcome;
 use gec_records::event::session::*;
-use gec_records::json::{Omit, Text};
+use gec_records::json::{Json, Kind, Omit, Text};
 use gec_records::outcome::{Outcome, Transitioned};
 use gec_records::request::{RecordFailure, RecordTransition};
-use gec_records::{Name, Uuid, name};
+use gec_records::{Name, Uuid};
 
 use crate::Platform;
 use crate::escalation::Referral;
@@ -16,10 +16,7 @@ use crate::prohibition::Ruling;
 use crate::refusal::Result;
 use crate::request::Caller;
 use crate::scratch::check_text;
-use crate::state::{Cause, Intent, IntentStage};
-
-/// The `policy_reference` of a gap's escalation.
-pub(crate) const COMMITMENT_GAP: Name = name!("gec:commitment-gap");
+use crate::state::{Cause, Intent, IntentStage, Tag};
 
 impl<P: Platform> Gec<'_, P> {
     /// What was done under a permit is recorded even if the agent has since been put on hold.
@@ -38,7 +35,12 @@ impl<P: Platform> Gec<'_, P> {
             .session(number)?
             .intent_at(IntentStage::Permitted)
             .filter(|i| i.idp_id == idp_id);
-        Ok((number, intent.ok_or_else(|| refusal!(IdpMissing, "intent {idp_id} holds no permit"))?))
+        Ok((
+            number,
+            intent.ok_or_else(|| {
+                refusal!(IdpMissing, "intent {idp_id} holds no permit, or that has expired")
+            })?,
+        ))
     }
 
     pub fn record_failure(&mut self, caller: &Caller<'_>, report: &RecordFailure<'_>) -> Result {
@@ -55,10 +57,16 @@ impl<P: Platform> Gec<'_, P> {
     ) -> Result<Outcome<'static>> {
         let (number, intent) =
             self.permitted(caller, report.session_id, report.idp_id, report.detail)?;
+        let is_object = report.metadata.0.is_none_or(|used| used.kind() == Kind::Object);
+        require!(is_object, OperationInvalid, "`metadata` must be an object");
+        let declared =
+            intent.arguments.or_else(|| self.state.unsaved.declared.get(&number).copied());
+        let compared = declared.filter(|_| report.metadata.0.is_some());
+        let arguments_match = compared.map(|it| it == Tag::of_arguments(report.metadata));
+        let is_as_declared = intent.action == report.action && arguments_match != Some(false);
         let so_id = self.state.session(number)?.so_id;
         let (object, kind) = self.state.object(&so_id)?;
-        let moved =
-            intent.edge.filter(|edge| edge.from != edge.to && intent.action == report.action);
+        let moved = intent.edge.filter(|edge| edge.from != edge.to && is_as_declared);
         let transition = StateTransitioned {
             from_state: kind.state_name(object.state),
             to_state: kind.state_name(moved.map_or(object.state, |edge| edge.to)),
@@ -76,7 +84,12 @@ impl<P: Platform> Gec<'_, P> {
         };
         self.record(number, Event::ActionResult(result))?;
 
-        let hem_id = self.verify_commitment(number, Some(intent.action), &transition)?;
+        let hem_id = self.verify_commitment(
+            number,
+            Some(intent.action),
+            &transition,
+            (report.metadata, arguments_match),
+        )?;
         Ok(Outcome::Transitioned(Transitioned {
             state_transition_id: transition.state_transition_id,
             to_state: transition.to_state,
@@ -85,12 +98,14 @@ impl<P: Platform> Gec<'_, P> {
         }))
     }
 
-    /// GAR 8.1. A gap stops the session until a human decides; this returns that escalation.
+    /// GAR 8.1. A gap stops all that is under the root mandate until a human decides; this returns
+    /// that escalation. `used` is the arguments that were reported, and whether they were declared.
     pub fn verify_commitment(
         &mut self,
         number: u64,
         declared: Option<Name>,
         done: &StateTransitioned,
+        (used, arguments_match): (Omit<Json<'_>>, Option<bool>),
     ) -> Result<Option<Uuid>> {
         let session = self.state.session(number)?;
         let mut record = Commitment {
@@ -100,10 +115,11 @@ impl<P: Platform> Gec<'_, P> {
             state_transition_id: done.state_transition_id,
             declared_action: declared,
             actual_action: done.action,
+            arguments_match: Omit(arguments_match),
             verified_at: self.now,
             match_result: MatchResult::Matched,
         };
-        if declared == Some(done.action) {
+        if declared == Some(done.action) && arguments_match != Some(false) {
             return self.record(number, Event::CommitmentVerified(record)).map(|()| None);
         }
         record.match_result = MatchResult::Gap;
@@ -115,14 +131,17 @@ impl<P: Platform> Gec<'_, P> {
             }
             _ => None,
         };
-        let detail = "the agent's action was not the one that it had declared";
+        let detail = match declared == Some(done.action) {
+            true => "the agent's arguments were not those that it had declared",
+            false => "the agent's action was not the one that it had declared",
+        };
         let referral =
             Referral::new(TriggerClass::AgentEscalated, Cause::policy(COMMITMENT_GAP), detail);
         let hem_id = self.new_id();
         self.escalate(
             number,
             hem_id,
-            &Referral { done: Some((done.idp_id, done.action)), ..referral },
+            &Referral { done: Some((done.idp_id, done.action, used)), ..referral },
         )?;
         self.suspend_for(number, suspends).map(|()| Some(hem_id))
     }

@@ -5,6 +5,7 @@ use gec_records::event::audit::{PrdReviewDateExceeded, SarRetentionExpiring};
 use gec_records::event::escalation::ReassignmentCause;
 use gec_records::event::lifecycle::INSTANCE_AGENT;
 use gec_records::event::privacy::RotationDue;
+use gec_records::event::session::PermitEnd;
 use gec_records::json::Text;
 use gec_records::package::Scope;
 use gec_records::sar::CloseReason;
@@ -14,7 +15,7 @@ use crate::Platform;
 use crate::limits::{DAY, JOBS};
 use crate::log::Gec;
 use crate::refusal::Result;
-use crate::state::Session;
+use crate::state::{IntentStage, Session};
 
 const RETENTION_WARNING_DAYS: u64 = 30;
 /// ACGP-5 5.1.
@@ -25,21 +26,26 @@ const REGISTRATION_SECONDS: u64 = 600;
 enum Due {
     Close(CloseReason),
     Escalation,
+    Permit,
 }
 
 impl Session {
     fn due(&self, now: Time) -> Option<Due> {
         // A session that waits for a human is not idle. A reported one has its humans elsewhere.
         let waiting = self.terms().and(self.escalation.as_ref());
+        // An agent could otherwise end a hold by giving itself a short mandate.
+        let may_expire = waiting.is_none_or(|escalation| !escalation.holds_mandate);
+        let permit = self.terms().and(self.intent_at(IntentStage::Permitted));
         if self.closing.is_some() {
             None
-        } else if self.terms().is_some_and(|terms| terms.expires_at <= now) {
+        } else if may_expire && self.terms().is_some_and(|terms| terms.expires_at <= now) {
             Some(Due::Close(CloseReason::MandateExpiry))
         } else if let Some(escalation) = waiting {
             (escalation.deadline <= now).then_some(Due::Escalation)
+        } else if self.active_at.plus_seconds(self.timeout_seconds) <= now {
+            Some(Due::Close(CloseReason::SessionTimeout))
         } else {
-            (self.active_at.plus_seconds(self.timeout_seconds) <= now)
-                .then_some(Due::Close(CloseReason::SessionTimeout))
+            permit.filter(|permit| permit.expires_at <= now).map(|_| Due::Permit)
         }
     }
 }
@@ -51,6 +57,7 @@ impl<P: Platform> Gec<'_, P> {
             Some(Due::Escalation) if !self.pass_on(number, ReassignmentCause::Timeout)? => {
                 self.exhaust_chain(number)
             }
+            Some(Due::Permit) => self.end_permit(number, PermitEnd::Expired),
             _ => Ok(()),
         }
     }
@@ -70,6 +77,10 @@ impl<P: Platform> Gec<'_, P> {
         let late = self.state.sessions.iter().filter(|(_, session)| is_late(session));
         let late: heapless::Vec<u64, 256> = late.map(|(number, _)| *number).take(256).collect();
         late.into_iter().try_for_each(|number| self.record_failed_registration(number))?;
+        self.record_overdue_dispositions()?;
+        if self.memory.members.lacks_listed || self.memory.members.lacks_users {
+            self.memory.members.take_stock(self.state, now);
+        }
         while let Some(auditor) = self.expired_grant() {
             self.revoke_access(auditor, Text::new("the grant expired"))?;
         }

@@ -5,19 +5,20 @@ use gec_records::event::escalation::*;
 use gec_records::event::prohibition::{
     CapHumanViolation, LegalBasisRecorded, Tier, ViolationOutcome,
 };
-use gec_records::json::Text;
-use gec_records::outcome::Code;
+use gec_records::event::session::CedarOutcome;
+use gec_records::json::Omit;
+use gec_records::outcome::{Code, Decided, Outcome};
 use gec_records::request::DecideEscalation;
 use gec_records::{Name, Uuid};
 
 use crate::Platform;
-use crate::limits::{CONSTRAINED, CONSTRAINT_BYTES};
+use crate::approval::Approved;
 use crate::log::Gec;
 use crate::prohibition::{Breach, Ruling};
-use crate::refusal::{Result, room};
-use crate::request::Caller;
+use crate::refusal::Result;
+use crate::request::{Caller, DONE};
 use crate::scratch::check_text;
-use crate::state::{Constrained, append};
+use crate::state::IntentStage;
 
 /// After this many decisions that a prohibition refuses, the next principal is asked.
 const REFUSALS_EACH: u64 = 3;
@@ -27,14 +28,15 @@ impl<P: Platform> Gec<'_, P> {
         &mut self,
         caller: &Caller<'_>,
         decision: &DecideEscalation<'_>,
-    ) -> Result {
+    ) -> Result<Outcome<'static>> {
         let (hem_id, kind, principal_id) = (decision.hem_id, decision.decision_type, caller.id);
         let number = self.escalation_with(caller, hem_id)?;
         let (escalation, timestamp) = (self.pending(number)?, self.now);
 
         let signed =
             SignedDecision::new(self.identity.instance, hem_id, escalation.shown, kind.as_str())
-                .with(decision.redirect_action.0, decision.constraints.0);
+                .with(decision.redirect_action.0, decision.constraints.0)
+                .binding(decision.constraint_seconds, decision.bind_waiting);
         self.check_decider(caller, escalation.entry_sequence, &signed, decision.signed_decision.0)?;
 
         let class = escalation.class;
@@ -72,12 +74,19 @@ impl<P: Platform> Gec<'_, P> {
         }
         let deferral = self.check_details(number, decision)?;
         if let Some((breach, action)) = self.breach_by(number, decision)? {
-            return self.refuse_prohibited(number, caller, kind, &breach, action);
+            return self.refuse_prohibited(number, caller, kind, &breach, action).map(|()| DONE);
         }
         let session = self.state.session(number)?;
+        let releases = kind.approves() && session.intent_at(IntentStage::Escalated).is_some();
         if kind.approves() && session.intent.is_some() {
             self.check_authority(session.agent_id)?;
         }
+        if releases {
+            self.check_unheld(session)?;
+            self.check_window()?;
+            self.waiting_intent(number)?;
+        }
+        let constraints_until = self.check_approvers_constraints(number, decision)?;
 
         let rationale_class = rationale.map(|rationale| rationale.rationale_class);
         let drr_id = rationale.map(|_| self.new_id());
@@ -95,6 +104,9 @@ impl<P: Platform> Gec<'_, P> {
             drr_id,
             decision_rationale_class: rationale_class,
             constraints: decision.constraints,
+            constraints_until: Omit(constraints_until),
+            constraint_seconds: decision.constraint_seconds,
+            bind_waiting: decision.bind_waiting,
             redirect_action: decision.redirect_action,
             payment_ref: decision.payment_ref,
             signed_decision: decision.signed_decision,
@@ -106,7 +118,13 @@ impl<P: Platform> Gec<'_, P> {
             self.record(number, Event::LegalBasisRecorded(recorded))?;
         }
         let Some(seconds) = deferral else {
-            return self.resolve(number, kind, Some(principal_id), rationale_class);
+            let decided = match releases.then(|| self.decide_waiting(number)).transpose()? {
+                Some(Approved::InPart(approvals)) => return Ok(Outcome::Approvals(approvals)),
+                Some(Approved::Decided(decided)) => Some(decided),
+                None => None,
+            };
+            self.resolve(number, kind, Some(principal_id), rationale_class)?;
+            return decided.map_or(Ok(()), |it| tell_if_denied(&it, decision)).map(|()| DONE);
         };
         let (position, deadline) =
             (escalation.position as u64, escalation.deadline.plus_seconds(seconds));
@@ -117,7 +135,7 @@ impl<P: Platform> Gec<'_, P> {
             principal_id,
             deadline,
         };
-        self.record(number, Event::HemReassigned(deferred))
+        self.record(number, Event::HemReassigned(deferred)).map(|()| DONE)
     }
 
     /// The operator keeps the registry, and must not be able to answer in a human's name a question
@@ -158,12 +176,8 @@ impl<P: Platform> Gec<'_, P> {
         };
         self.enforce_deadlines(find(self)?)?;
         let number = find(self)?;
-        let link = self.designation(self.state.session(number)?, self.pending(number)?.position);
-        require!(
-            link.is_some_and(|link| link.principal_id == caller.id),
-            Forbidden,
-            "escalation {hem_id} is not with you"
-        );
+        let is_with_caller = self.is_with(self.state.session(number)?, caller.id);
+        require!(is_with_caller, Forbidden, "escalation {hem_id} is not with you");
         Ok(number)
     }
 
@@ -174,6 +188,13 @@ impl<P: Platform> Gec<'_, P> {
         let kind = decision.decision_type;
         for (owner, field, given, optional) in [
             (ApproveWithConstraints, "constraints", decision.constraints.0.is_some(), false),
+            (
+                ApproveWithConstraints,
+                "constraint_seconds",
+                decision.constraint_seconds.0.is_some(),
+                true,
+            ),
+            (ApproveWithConstraints, "bind_waiting", decision.bind_waiting.0.is_some(), true),
             (ApproveWithLegalBasis, "legal_basis", decision.legal_basis.0.is_some(), false),
             (ApproveWithPayment, "payment_ref", decision.payment_ref.0.is_some(), false),
             (Redirect, "redirect_action", decision.redirect_action.0.is_some(), true),
@@ -198,15 +219,6 @@ impl<P: Platform> Gec<'_, P> {
                 basis.expiry
             );
         }
-        if let Some(policies) = decision.constraints.0 {
-            check_text(policies, "constraints", CONSTRAINT_BYTES)?;
-            let subject = Constrained::Session(number);
-            self.check_constraints(
-                &subject,
-                self.state.constraints_on(&subject),
-                [policies].into_iter(),
-            )?;
-        }
         if kind != Defer {
             return Ok(None);
         }
@@ -221,28 +233,6 @@ impl<P: Platform> Gec<'_, P> {
             "`defer_seconds` must be 1 to {longest}"
         );
         Ok(Some(seconds))
-    }
-
-    /// Checks that `added` can be stored after `kept`, and that together they only forbid.
-    pub fn check_constraints<'t>(
-        &self,
-        subject: &Constrained,
-        kept: &str,
-        added: impl Iterator<Item = Text<'t>>,
-    ) -> Result {
-        if !self.state.constraints.contains_key(subject) {
-            room(self.state.constraints.len(), CONSTRAINED, "constrained sessions and agents")?;
-        }
-        let mut all = heapless::String::<CONSTRAINT_BYTES>::new();
-        let mut parts =
-            [Text::new(kept)].into_iter().chain(added.flat_map(|text| [text, Text::new("\n")]));
-        let fits = parts.try_for_each(|part| append(&mut all, part)).is_ok();
-        require!(
-            fits,
-            OperationInvalid,
-            "constraints have at most {CONSTRAINT_BYTES} bytes in all"
-        );
-        self.platform.check_constraints(&all)
     }
 
     /// The prohibitions are checked again, on the action that the decision would let through.
@@ -324,4 +314,14 @@ impl<P: Platform> Gec<'_, P> {
             "`{prohibition_id}` prohibits `{action}` at Tier {tier}"
         ))
     }
+}
+
+/// An approver must not believe that an action went ahead when the rules by then denied it.
+fn tell_if_denied(decided: &Decided, decision: &DecideEscalation<'_>) -> Result {
+    let denied_by = decided.policy_reference.0.filter(|_| decided.decision == CedarOutcome::Deny);
+    let was_meant =
+        |by: &Name| decision.bind_waiting.0 == Some(true) && by.as_str().starts_with("constraint:");
+    let Some(rule) = denied_by.filter(|by| !was_meant(by)) else { return Ok(()) };
+    let limit = core::fmt::from_fn(|f| decided.limit.0.map_or(Ok(()), |it| write!(f, ": {it}")));
+    Err(refusal!(PolicyDeny, "your approval is logged, but `{rule}` denies the action now{limit}"))
 }

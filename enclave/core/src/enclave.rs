@@ -18,6 +18,7 @@ use crate::memory::Memory;
 use crate::refusal::{OrRefuse, Refusal, Result};
 use crate::restore;
 use crate::sar::SarBuilder;
+use crate::waiting::Waiting;
 use crate::{Platform, State};
 
 /// How often requests look for what has fallen due. A session's own deadlines are exact.
@@ -42,6 +43,7 @@ pub struct Enclave<'s, P: Platform> {
     state: &'s mut State,
     identity: Identity<P::Buffer>,
     memory: Memory,
+    waiting: Waiting<P::Buffer>,
     /// While the log is replayed.
     unvouched: Unvouched,
     platform: P,
@@ -74,11 +76,13 @@ impl<'s, P: Platform> Enclave<'s, P> {
     pub fn boot(boot: &Boot<'_>, mut platform: P, state: &'s mut State) -> Result<Self> {
         let mut random = Random::new(boot.entropy);
         state.clear();
+        state.unsaved.clear();
         Ok(Self {
             phase: Phase::Uncertified,
             state,
             identity: Identity::new(boot, &mut platform, &mut random)?,
             memory: Memory::default(),
+            waiting: Waiting::default(),
             unvouched: Unvouched::default(),
             platform,
             random,
@@ -165,7 +169,9 @@ impl<'s, P: Platform> Enclave<'s, P> {
                 restore::check(self.state, &self.identity, checkpoint)?;
                 self.phase = Phase::Serving;
                 self.memory.exposure.boot_entry = self.state.head().chain.size();
-                self.at(uptime).0.record_attestation(false)?;
+                let (mut gec, _) = self.at(uptime);
+                gec.memory.members.take_stock(gec.state, gec.now);
+                gec.record_attestation(false)?;
             }
             (Phase::Serving, Command::Certify { result }) => {
                 // A result that comes late does not undo the lapse.
@@ -200,6 +206,7 @@ impl<'s, P: Platform> Enclave<'s, P> {
             state,
             identity,
             memory,
+            waiting,
             platform,
             random,
             entries,
@@ -215,6 +222,7 @@ impl<'s, P: Platform> Enclave<'s, P> {
             state,
             identity,
             memory,
+            waiting,
             platform,
             random,
             entries,
@@ -295,6 +303,7 @@ impl<'s, P: Platform> Enclave<'s, P> {
                 return finished.map(|()| Answered::Package);
             }
             Command::OfferKeys { keys } => gec.take_keys(keys)?,
+            Command::OfferIntent { entry, call } => gec.take_intent(entry, call)?,
             Command::Redact { erasure, keys } => gec.redact(erasure, keys)?,
             Command::FinishErasure { erasure, withheld } => {
                 gec.finish_erasure(erasure, withheld)?

@@ -1,23 +1,28 @@
 //! Human escalation: raising one, and passing it down the designation chain.
 
-use gec_records::event::Event;
 use gec_records::event::escalation::*;
 use gec_records::event::registry::{Designation, TimeoutDisposition};
-use gec_records::event::session::{BasisType, HemUrgency, Idp, ReasoningMode};
-use gec_records::json::{Omit, Text};
-use gec_records::outcome::{Code, Created, Outcome, PendingEscalation};
+use gec_records::event::session::{
+    BasisType, CedarOutcome, HemUrgency, Idp, PermitEnd, ReasoningMode,
+};
+use gec_records::event::{Event, EventType};
+use gec_records::json::{Encode, Json, Omit, Text};
+use gec_records::outcome::{Approvals, Code, Created, Outcome, PendingEscalation};
 use gec_records::request::RaiseEscalation;
 use gec_records::sar::{CloseReason, GovernanceDecision};
-use gec_records::{Name, Uuid};
+use gec_records::{Bytes, Name, Time, Uuid};
 
-use crate::Platform;
 use crate::intent::check_room;
 use crate::log::Gec;
 use crate::prohibition::Ruling;
 use crate::refusal::{OrRefuse, Result};
 use crate::request::Caller;
-use crate::scratch::{check_text, lend};
-use crate::state::{Cause, Escalation, Session};
+use crate::scratch::{check_text, kept, lend};
+use crate::state::{Cause, Escalation, IntentStage, Session};
+use crate::{Judgement, Platform};
+
+/// How long after a boot a timeout waits for the host to hand back the intent that it would approve.
+const HAND_BACK_SECONDS: u64 = 600;
 
 /// Why a session goes to a human.
 #[derive(Clone, Copy)]
@@ -27,10 +32,12 @@ pub(crate) struct Referral<'a> {
     pub cause: Cause,
     pub prd_id: Option<Name>,
     pub detail: Text<'a>,
+    /// How many different people must approve.
+    pub approvals: u64,
     /// The intent that waits for the decision.
     pub idp: Option<&'a Idp<'a>>,
-    /// Or the intent under which the agent did this other action.
-    pub done: Option<(Uuid, Name)>,
+    /// Or the intent under which the agent did this other action, with these arguments.
+    pub done: Option<(Uuid, Name, Omit<Json<'a>>)>,
 }
 
 impl<'a> Referral<'a> {
@@ -42,6 +49,7 @@ impl<'a> Referral<'a> {
             cause,
             prd_id: None,
             detail: Text::new(detail),
+            approvals: 1,
             idp: None,
             done: None,
         }
@@ -51,7 +59,8 @@ impl<'a> Referral<'a> {
 impl<P: Platform> Gec<'_, P> {
     pub fn escalate(&mut self, number: u64, hem_id: Uuid, referral: &Referral<'_>) -> Result {
         let (session, idp) = (self.state.session(number)?, referral.idp);
-        let about = idp.map(|idp| (idp.idp_id, idp.requested_action)).or(referral.done);
+        let about =
+            idp.map(|idp| (idp.idp_id, idp.requested_action, idp.metadata)).or(referral.done);
         // A PRD that a policy names but nobody registered is a gap, like no PRD at all.
         let named = referral.prd_id.filter(|id| self.state.rationales.contains_key(id));
         let mut rationales = self.state.rationales.iter();
@@ -62,12 +71,14 @@ impl<P: Platform> Gec<'_, P> {
             agent_id: Some(session.agent_id),
             so_id: session.so_id,
             so_state: self.so_state(number),
-            idp_id: about.map(|(id, _)| id),
-            requested_action: about.map(|(_, action)| action),
+            idp_id: about.map(|(id, ..)| id),
+            requested_action: about.map(|(_, action, _)| action),
             goal_summary: Omit(
                 idp.and_then(|idp| idp.declared_goal.0).map(|goal| goal.description),
             ),
-            metadata: Omit(idp.and_then(|idp| idp.metadata.0)),
+            metadata: about.map(|(.., metadata)| metadata).unwrap_or_default(),
+            call_hash: Omit::NONE,
+            approvals_needed: Omit((referral.approvals > 1).then_some(referral.approvals)),
             trigger_class: referral.class,
             trigger_source: referral.source,
             detail: referral.detail,
@@ -77,11 +88,25 @@ impl<P: Platform> Gec<'_, P> {
             policy_reference: referral.cause.policy_reference,
             timestamp: self.now,
         };
-        self.record(number, Event::HemTriggered(triggered))?;
+        self.record_request(number, &triggered)?;
         match idp.and_then(|idp| discrepancy(&triggered, idp)) {
             Some(discrepancy) => self.record(number, Event::HemLayerDiscrepancy(discrepancy)),
             None => Ok(()),
         }
+    }
+
+    /// Whatever was marked or detected, the approver can read the whole call and check it.
+    fn record_request(&mut self, number: u64, triggered: &HemTriggered<'_>) -> Result {
+        let mut record = self.write(triggered, None)?;
+        let mut originals = self.scrub(EventType::HemTriggered, &mut record)?;
+        let mut logged: HemTriggered<'_> = kept(&record)?;
+        let HemTriggered { goal_summary, metadata, .. } = *triggered;
+        if (logged.goal_summary, logged.metadata) != (goal_summary, metadata) {
+            let call = Call { salt: Bytes(self.random.bytes()), goal_summary, metadata };
+            originals.add_call(kept(&self.write(&call, None)?)?)?;
+            logged.call_hash = call.digest().into();
+        }
+        self.record_scrubbed(None, Some(number), &Event::HemTriggered(logged), &originals)
     }
 
     /// For the trigger classes that only something outside the GEC can observe.
@@ -121,6 +146,27 @@ impl<P: Platform> Gec<'_, P> {
         self.state.object(&session.so_id).ok()?.1.chain.get(position).copied()
     }
 
+    /// Whether this principal may decide the session's escalation now.
+    pub fn is_with(&self, session: &Session, principal: Name) -> bool {
+        let waits = session.terms().is_some() && session.closing.is_none();
+        let Some(escalation) = session.escalation.filter(|_| waits) else { return false };
+        let own = self.approvers(session).find(|(_, name)| *name == principal);
+        if escalation.deadline == Time::MAX {
+            own.is_some() || self.approvers(session).next().is_none()
+        } else if escalation.approvals_needed > 1 || escalation.approved != 0 {
+            own.is_some_and(|(place, _)| !escalation.is_approved_at(place))
+        } else {
+            let link = self.designation(session, escalation.position);
+            link.is_some_and(|link| link.principal_id == principal)
+        }
+    }
+
+    /// The entry of each escalation that is with this principal.
+    pub fn entries_with(&self, principal: Name) -> impl Iterator<Item = u64> {
+        let theirs = self.state.sessions.values().filter(move |it| self.is_with(it, principal));
+        theirs.filter_map(|session| Some(session.escalation?.entry_sequence))
+    }
+
     /// GAR 5.1: a HEM Principal sees what is with them now, and nothing else.
     pub fn list_escalations<'o>(
         &self,
@@ -128,22 +174,21 @@ impl<P: Platform> Gec<'_, P> {
         scratch: &'o mut P::Buffer,
     ) -> Result<Outcome<'o>> {
         self.check_residency(caller.id)?;
-        let of_sessions =
-            self.state.sessions.values().filter(|s| s.closing.is_none()).filter_map(|session| {
-                let Escalation { hem_id, class, deadline, entry_sequence, position, .. } =
-                    session.escalation?;
-                self.designation(session, position)
-                    .filter(|link| link.principal_id == caller.id)?;
-                let session_id = session.id;
-                Some(PendingEscalation {
-                    hem_id,
-                    session_id,
-                    trigger_class: class,
-                    deadline,
-                    entry_sequence,
-                    partial_state: false,
-                })
-            });
+        let theirs = self.state.sessions.values().filter(|it| self.is_with(it, caller.id));
+        let of_sessions = theirs.filter_map(|session| {
+            let escalation = session.escalation?;
+            let given = self.approvals_given(session, &escalation);
+            let needed = escalation.approvals_needed.max(given.saturating_add(1));
+            Some(PendingEscalation {
+                hem_id: escalation.hem_id,
+                session_id: session.id,
+                trigger_class: escalation.class,
+                deadline: escalation.deadline,
+                entry_sequence: escalation.entry_sequence,
+                partial_state: false,
+                approvals: Omit((needed > 1).then_some(Approvals { given, needed })),
+            })
+        });
         let partial =
             self.state.partial_states.values().filter(|partial| self.may_dispose(caller, partial));
         let of_partial_states = partial.map(|partial| PendingEscalation {
@@ -153,6 +198,7 @@ impl<P: Platform> Gec<'_, P> {
             deadline: partial.deadline,
             entry_sequence: partial.hem_sequence,
             partial_state: true,
+            approvals: Omit::NONE,
         });
         lend(of_sessions.chain(of_partial_states).take(1000), scratch).map(Outcome::Escalations)
     }
@@ -182,35 +228,58 @@ impl<P: Platform> Gec<'_, P> {
     pub fn exhaust_chain(&mut self, number: u64) -> Result {
         let (escalation, session) = (self.pending(number)?, self.state.session(number)?);
         let mut disposition = self.state.object(&session.so_id)?.1.on_timeout;
-        if disposition == TimeoutDisposition::AutoApprove
-            && !self.may_auto_approve(number, &escalation)?
-        {
-            disposition = TimeoutDisposition::Terminate;
+        let mut approval = None;
+        if disposition == TimeoutDisposition::AutoApprove {
+            let is_awaited = session.intent_at(IntentStage::Escalated).is_some()
+                && self.waiting_intent(number).is_err();
+            if is_awaited && self.now < self.identity.now(0).plus_seconds(HAND_BACK_SECONDS) {
+                return Ok(());
+            }
+            approval = self.approval_by_silence(number, &escalation)?;
+            if approval.is_none() {
+                disposition = TimeoutDisposition::Terminate;
+            }
         }
         let exhausted =
             HemChainExhausted { hem_id: escalation.hem_id, disposition, timestamp: self.now };
         self.record(number, Event::HemChainExhausted(exhausted))?;
         match disposition {
             TimeoutDisposition::AutoApprove => {
+                approval.flatten().map(|judgement| self.permit(number, &judgement)).transpose()?;
                 self.resolve(number, DecisionType::AutoApprove, None, None)
             }
             TimeoutDisposition::Terminate => {
                 self.resolve(number, DecisionType::Terminate, None, None)
             }
+            // Silence does not settle a gap. It now waits for anyone in the chain.
+            TimeoutDisposition::Suspend if escalation.is_about_gap => Ok(()),
             TimeoutDisposition::Suspend => self.close(number, CloseReason::SessionTimeout, None),
         }
     }
 
-    /// Silence approves only a waiting intent that is not of high value, that nothing prohibits,
-    /// and whose agent may still act.
-    fn may_auto_approve(&self, number: u64, escalation: &Escalation) -> Result<bool> {
+    /// Silence approves only an intent that is not of high value, that needs one approval at most,
+    /// that nothing forbids, and whose agent may still act. One that holds its permit already gets
+    /// no judgement.
+    fn approval_by_silence(
+        &self,
+        number: u64,
+        escalation: &Escalation,
+    ) -> Result<Option<Option<Judgement>>> {
         let session = self.state.session(number)?;
-        let Some(intent) = session.intent else { return Ok(false) };
-        Ok(escalation.class.allows(DecisionType::AutoApprove)
+        let Some(intent) = session.intent else { return Ok(None) };
+        let may = escalation.class.allows(DecisionType::AutoApprove)
             && self.check_authority(session.agent_id).is_ok()
-            && escalation.refusals == 0
+            && (escalation.refusals, escalation.approvals_needed) == (0, 1)
             && intent.edge.is_some_and(|edge| !edge.high_value)
-            && matches!(self.screen(number, intent.action)?.0, Ruling::Clear))
+            && matches!(self.screen(number, intent.action)?.0, Ruling::Clear);
+        if !may || intent.stage == IntentStage::Permitted {
+            return Ok(may.then_some(None));
+        }
+        let judgement =
+            self.check_unheld(session).and_then(|()| self.judge_waiting(number, None)).ok();
+        let permits =
+            |it: &Judgement| it.verdict.outcome != CedarOutcome::Deny && it.approvals <= 1;
+        Ok(judgement.filter(permits).map(Some))
     }
 
     pub fn resolve(
@@ -231,6 +300,10 @@ impl<P: Platform> Gec<'_, P> {
             resolution_time_seconds: self.now.seconds_since(escalation.triggered_at),
         };
         self.witness_required |= decision_type.approves();
+        self.waiting.forget(number);
+        if decision_type == DecisionType::Redirect {
+            self.end_permit(number, PermitEnd::Redirected)?;
+        }
         self.record(number, Event::HemResolved(resolved))?;
         match decision_type {
             DecisionType::Terminate => self.terminate(number, &escalation, decided_by),

@@ -8,7 +8,7 @@ use gec_records::json::{Encode, Json};
 use gec_records::jws::{Jws, TokenType};
 use gec_records::key::{Ed25519, KeyId, PublicKey, Signer};
 use gec_records::outcome::Code;
-use gec_records::signature::{Field, Label, Signature};
+use gec_records::signature::Label;
 use gec_records::{Bytes, Digest, Time, Uuid};
 use zeroize::Zeroizing;
 
@@ -219,18 +219,5 @@ impl<B: Buffer + Default> Identity<B> {
     pub fn trusted_key(&self, wanted: impl Fn(&Ed25519) -> bool) -> Option<Ed25519> {
         let mut keys = self.keys.iter().rev().filter(|key| !key.compromised);
         keys.find(|key| wanted(&key.public_key)).map(|key| key.public_key)
-    }
-
-    /// Reads a record that a caller hands back to us, and checks that this instance signed it.
-    pub fn own_record<'a, T: gec_records::json::Decode<'a>>(&self, record: Json<'a>) -> Result<T> {
-        let signed = || {
-            let signature = Signature::find(record, Field::Kernel).ok()?;
-            let key = self.trusted_key(|key| key.id() == signature.key_id)?.prepare().ok()?;
-            let alone =
-                [Field::Gec, Field::KiaVerifier].iter().all(|f| record.get(f.as_str()).is_none());
-            signature.verify(record, &key).ok().filter(|()| alone && signature.label == self.label)
-        };
-        signed().or_refuse(Code::OperationInvalid, "the record is not one that this GEC signed")?;
-        record.decode().or_refuse(Code::OperationInvalid, "the record is of another kind")
     }
 }

@@ -6,17 +6,19 @@ use gec_records::event::prohibition::ViolationOutcome;
 use gec_records::event::session::*;
 use gec_records::json::{Kind, Omit};
 use gec_records::outcome::{Code, Decided, Outcome};
-use gec_records::sar::GovernanceDecision;
 use gec_records::{Name, name};
 
+use crate::Platform;
+use crate::approval::TOO_FEW_APPROVERS;
 use crate::escalation::Referral;
+use crate::facts::{Putting, denial};
 use crate::limits::*;
 use crate::log::Gec;
+use crate::permit::decided;
 use crate::prohibition::Ruling;
 use crate::refusal::{OrRefuse, Result};
 use crate::request::Caller;
-use crate::state::{Cause, Constrained, Intent, Tally};
-use crate::{Platform, Question, Verdict};
+use crate::state::{Cause, Intent, Tag, Tally};
 
 impl<P: Platform> Gec<'_, P> {
     pub fn submit_intent(
@@ -29,6 +31,10 @@ impl<P: Platform> Gec<'_, P> {
         self.check_fit(number, idp)?;
         self.check_window()?;
         self.record(number, Event::IdpSubmitted(*idp))?;
+        if self.state.session(number)?.intent.is_some_and(|intent| intent.arguments.is_none()) {
+            let _one_for_each_session =
+                self.state.unsaved.declared.insert(number, Tag::of_arguments(idp.metadata));
+        }
         self.decide(number, idp).map(Outcome::Decided)
     }
 
@@ -76,11 +82,16 @@ impl<P: Platform> Gec<'_, P> {
         check_room(session.tally)?;
 
         let (object, kind) = self.state.object(&session.so_id)?;
+        let edge = kind.edge(object.state, &idp.requested_action);
+        require!(
+            !edge.is_some_and(|edge| edge.irreversible) || self.has_room_for_irreversible(session),
+            SessionFull,
+            "the session has had its share of irreversible actions; close it and open another"
+        );
         let moves = |edge: crate::state::Edge| edge.from != edge.to;
         let rival = self.state.sessions.get(&object.mover).and_then(|other| other.intent?.edge);
         require!(
-            !(kind.edge(object.state, &idp.requested_action).is_some_and(moves)
-                && rival.is_some_and(moves)),
+            !(edge.is_some_and(moves) && rival.is_some_and(moves)),
             Conflict,
             "another session is about to change the object's state; try again when it has"
         );
@@ -98,8 +109,7 @@ impl<P: Platform> Gec<'_, P> {
                     idp.requested_action,
                     ViolationOutcome::Refused,
                 )?;
-                let denied =
-                    self.deny(number, idp, DenyCode::Prohibition, Cause::record(breach.id))?;
+                let denied = self.deny(number, DenyCode::Prohibition, Cause::record(breach.id))?;
                 return self.suspend_for(number, suspends).map(|()| denied);
             }
             Ruling::Conflict(conflict) => Some(conflict),
@@ -111,22 +121,18 @@ impl<P: Platform> Gec<'_, P> {
         if !terms.states.has(state)
             || !terms.actions.iter().any(|own| own.covers(&idp.requested_action))
         {
-            return self.deny(
-                number,
-                idp,
-                DenyCode::Mandate,
-                Cause::policy(name!("gec:mandate-scope")),
-            );
+            return self.deny(number, DenyCode::Mandate, Cause::policy(name!("gec:mandate-scope")));
         }
-        let verdict = self.ask_policies(number, idp.requested_action, Some(idp))?;
-        let cause = Cause { record_id: verdict.record_id, policy_reference: Some(verdict.policy) };
+        let judgement = self.judge(number, idp.requested_action, Some(idp), Putting::default())?;
+        let (verdict, cause) = (judgement.verdict, judgement.cause());
+        let edge = session.intent.and_then(|intent| intent.edge);
+        self.record_shadow(number, idp.idp_id, &judgement)?;
         if verdict.outcome == CedarOutcome::Deny {
-            return self.deny(number, idp, DenyCode::Policy, cause);
+            return self.deny_for(number, &judgement);
         }
-        let Some(edge) = session.intent.and_then(|intent| intent.edge) else {
+        let Some(edge) = edge else {
             return self.deny(
                 number,
-                idp,
                 DenyCode::StateMachine,
                 Cause::policy(name!("gec:state-machine")),
             );
@@ -135,6 +141,7 @@ impl<P: Platform> Gec<'_, P> {
         let referral = |class, cause, detail| Referral {
             idp: Some(idp),
             prd_id: verdict.prd_id,
+            approvals: judgement.approvals,
             ..Referral::new(class, cause, detail)
         };
         let referral = if let Some(conflict) = conflict {
@@ -159,13 +166,15 @@ impl<P: Platform> Gec<'_, P> {
             );
             Referral { source: TriggerSource::AgentDetected, ..asked }
         } else {
-            let (so_state, policy_reference) = (self.so_state(number), Some(verdict.policy));
-            let permit = CedarPermit { idp_id: idp.idp_id, so_state, policy_reference };
-            self.witness_required |=
-                edge.irreversible || self.platform.asks_for_witness(verdict.policy);
-            self.record(number, Event::CedarPermit(permit))?;
-            return Ok(decided(idp, CedarOutcome::Permit, cause));
+            return self.permit(number, &judgement);
         };
+        let approvers = self.approvers(self.state.session(number)?).count() as u64;
+        if judgement.approvals > approvers.max(1) {
+            return self.deny_for(number, &denial(TOO_FEW_APPROVERS));
+        }
+        if !self.keep_waiting(number, idp)? {
+            return self.deny_for(number, &denial(name!("gec:capacity")));
+        }
         let hem_id = self.new_id();
         if let Some(conflict) = conflict {
             self.record_conflict(number, &conflict, Some(hem_id))?;
@@ -173,30 +182,8 @@ impl<P: Platform> Gec<'_, P> {
         self.escalate(number, hem_id, &referral)?;
         Ok(Decided {
             hem_id: hem_id.into(),
-            ..decided(idp, CedarOutcome::HemRouted, referral.cause)
+            ..decided(idp.idp_id, CedarOutcome::HemRouted, referral.cause)
         })
-    }
-
-    pub fn ask_policies(
-        &self,
-        number: u64,
-        action: Name,
-        idp: Option<&Idp<'_>>,
-    ) -> Result<Verdict> {
-        let session = self.state.session(number)?;
-        let (object, kind) = self.state.object(&session.so_id)?;
-        let bound = [Constrained::Agent(session.agent_id), Constrained::Session(number)];
-        Ok(self.platform.decide(&Question {
-            agent_id: session.agent_id,
-            action,
-            so_id: session.so_id,
-            so_type_id: kind.id,
-            state: kind.state_name(object.state),
-            mission_ref: session.mission_ref,
-            now: self.now,
-            idp,
-            constraints: bound.each_ref().map(|subject| self.state.constraints_on(subject)),
-        }))
     }
 
     /// The state of the object of a session that this GEC governs.
@@ -204,38 +191,6 @@ impl<P: Platform> Gec<'_, P> {
         let session = self.state.session(number).ok().filter(|session| session.terms().is_some());
         let object = session.and_then(|session| self.state.object(&session.so_id).ok());
         Omit(object.map(|(object, kind)| kind.state_name(object.state)))
-    }
-
-    fn deny(
-        &mut self,
-        number: u64,
-        idp: &Idp<'_>,
-        deny_code: DenyCode,
-        cause: Cause,
-    ) -> Result<Decided> {
-        let deny = CedarDeny {
-            idp_id: idp.idp_id,
-            agent_id: Some(self.state.session(number)?.agent_id),
-            so_state: self.so_state(number),
-            governance_decision: GovernanceDecision::Deny,
-            deny_code,
-            record_id: cause.record_id,
-            policy_reference: cause.policy_reference,
-        };
-        self.record(number, Event::CedarDeny(deny))?;
-        Ok(Decided { deny_code: deny_code.into(), ..decided(idp, CedarOutcome::Deny, cause) })
-    }
-}
-
-fn decided(idp: &Idp<'_>, decision: CedarOutcome, cause: Cause) -> Decided {
-    let (record_id, policy_reference) = (Omit(cause.record_id), Omit(cause.policy_reference));
-    Decided {
-        idp_id: idp.idp_id,
-        decision,
-        deny_code: Omit::NONE,
-        record_id,
-        policy_reference,
-        hem_id: Omit::NONE,
     }
 }
 

@@ -14,15 +14,15 @@ pub const VIOLATIONS_IN_A_SESSION: u64 = 1000;
 pub const DEFAULT_TIMEOUT_SECONDS: u64 = 3600;
 
 pub const PRINCIPALS: usize = 4096;
-/// An agent that is removed keeps its place here until its recovery ends.
+/// A suspended agent that is removed keeps its place here for as long as a mandate can last.
 pub const RECOVERIES: usize = 2 * PRINCIPALS;
 pub const AUDIT_PRINCIPALS: usize = 32;
 pub const OBJECTS: usize = 65_536;
-pub const OBJECT_TYPES: usize = 64;
+pub const OBJECT_TYPES: usize = 1024;
 pub const STATES: usize = 32;
 pub const EDGES: usize = 64;
 pub const DESIGNATIONS: usize = 8;
-pub const RATIONALES: usize = 256;
+pub const RATIONALES: usize = 4096;
 pub const PROHIBITIONS: usize = 256;
 pub const CLEARANCES: usize = 256;
 pub const CLUSTERS: usize = 256;
@@ -38,9 +38,34 @@ pub const DELEGATION_DEPTH: usize = 8;
 /// A revocation is remembered for this long, so no mandate may last longer.
 pub const MANDATE_SECONDS: u64 = 366 * DAY;
 pub const REVOCATIONS: usize = 65_536;
-/// Sessions and agents that are bound by extra Cedar policies, and the size of those.
+/// Texts of extra Cedar policies that bind an agent or a mandate, and the size of each.
 pub const CONSTRAINED: usize = 1024;
+pub const CONSTRAINTS_ON_A_MANDATE: usize = 16;
 pub const CONSTRAINT_BYTES: usize = 2048;
+
+/// In one policy set.
+pub const HISTORIES: usize = 32;
+/// One for each history of each task, agent, mandate and user that has a permit in its window.
+pub const COUNTERS: usize = 32_768;
+/// A counter keeps one sum for each of this many parts of its window.
+pub const WINDOW_PARTS: usize = 30;
+pub const GROUPS: usize = 8;
+pub const LISTS: usize = 64;
+/// Of all lists together, and of those with the end users.
+pub const LISTED: usize = 32_768;
+pub const MEMBERS: usize = 65_536;
+pub const MEMBERS_IN_A_CHANGE: usize = 10_000;
+/// Of the intents that wait for a human.
+pub const WAITING_BYTES: usize = 16 << 20;
+/// Of all open sessions together.
+pub const IRREVERSIBLE_ACTIONS: usize = 65_536;
+/// Those that signed before the present one.
+pub const EARLIER_KEYS: usize = 16_384;
+/// Unless a policy says otherwise, a permit lasts as long as its session may be idle, up to this.
+pub const PERMIT_SECONDS: u64 = DAY;
+/// How often rows that no longer matter are dropped.
+pub const TIDY_SECONDS: u64 = 60;
+pub const LONGEST_RETENTION_DAYS: u64 = 2557;
 
 /// A retry gets its acknowledgement again while it is among this many latest requests.
 pub const RECENT_REQUESTS: usize = 65_536;
@@ -48,7 +73,7 @@ pub const REQUEST_AGE_SECONDS: u64 = 300;
 /// A transmitter may retry a Security Event Token for this long.
 pub const SIGNAL_AGE_SECONDS: u64 = DAY;
 pub const CLOCK_SKEW_SECONDS: u64 = 60;
-/// Of one operation, in canonical form.
+/// Of one operation, in canonical form. Only `change_list` may be larger.
 pub const OPERATION_BYTES: usize = 64 << 10;
 /// Of the results of one request. The operations that would follow are refused.
 pub const RESULT_BYTES: usize = 1 << 20;
@@ -67,7 +92,7 @@ pub const LEGAL_HOLDS: usize = 256;
 pub const ERASURES: usize = 256;
 /// Of the reason for a hold or an erasure.
 pub const REASON_CHARACTERS: usize = 200;
-pub const JURISDICTIONS: usize = 32;
+pub const JURISDICTIONS: usize = 1024;
 pub const TRANSFERS: usize = 64;
 /// The longest right to read personal data.
 pub const READING_SECONDS: u64 = 90 * DAY;

@@ -15,6 +15,7 @@ use crate::privacy::{Marks, Originals};
 use crate::refusal::{OrRefuse, Result};
 use crate::scratch::{Array, kept};
 use crate::state::{Committed, State};
+use crate::waiting::Waiting;
 
 const USUAL_RECORD_BYTES: usize = 1024;
 
@@ -23,6 +24,7 @@ pub(crate) struct Gec<'a, P: Platform> {
     pub state: &'a mut State,
     pub identity: &'a Identity<P::Buffer>,
     pub memory: &'a mut Memory,
+    pub waiting: &'a mut Waiting<P::Buffer>,
     pub platform: &'a mut P,
     pub random: &'a mut Random,
     /// The new entries, one a line.

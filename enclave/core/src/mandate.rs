@@ -22,6 +22,14 @@ use crate::state::Tag;
 
 pub(crate) type Ancestors = heapless::Vec<Uuid, DELEGATION_DEPTH>;
 
+/// The agent that holds each of a mandate's ancestors.
+pub(crate) fn holders(mandate: &Mandate<'_>) -> heapless::Vec<Name, DELEGATION_DEPTH> {
+    let links = mandate.delegation_chain.0.unwrap_or(List::EMPTY).iter();
+    let above = links.filter_map(|link| link.decode::<Delegation>().ok());
+    let above = above.filter(|link| link.mandate_jti != mandate.jti);
+    above.map(|link| link.recipient_id).take(DELEGATION_DEPTH).collect()
+}
+
 impl<P: Platform> Gec<'_, P> {
     /// Checks a mandate that `caller` presents, and returns it with the mandates above it.
     pub fn check_mandate<'m>(
@@ -33,7 +41,7 @@ impl<P: Platform> Gec<'_, P> {
         let invalid = Code::MandateInvalid;
         let jws = Jws::parse(token.as_bytes()).or_refuse(invalid, "the mandate")?;
         let kid = jws.header.kid.0.or_refuse(invalid, "the mandate has no `kid`")?;
-        let own_key = self.identity.trusted_key(|key| key.id().name() == Some(kid));
+        let own_key = kid.as_str().parse().ok().and_then(|id| self.own_key(id));
         let issuer = self
             .state
             .principals
@@ -101,7 +109,13 @@ impl<P: Platform> Gec<'_, P> {
             "the mandate, one above it, or its mission has been revoked"
         );
 
-        let (_, kind) = self.state.object(&mandate.so_id)?;
+        let (object, kind) = self.state.object(&mandate.so_id)?;
+        require!(
+            Time::from_seconds(mandate.iat) >= object.mandates_from,
+            MandateRevoked,
+            "every mandate on this object from before {} has been revoked",
+            object.mandates_from
+        );
         require!(
             kind.id == mandate.so_type_id,
             MandateInvalid,

@@ -8,9 +8,10 @@ use heapless::index_map::FnvIndexMap as Map;
 use zeroize::Zeroizing;
 
 use crate::access::{Rates, Refusals};
-use crate::limits::{ADMINISTRATORS, LEGAL_HOLDS};
+use crate::limits::{ADMINISTRATORS, LEGAL_HOLDS, MEMBERS, SESSIONS};
+use crate::list::Members;
 use crate::privacy::ExpiryRun;
-use crate::state::State;
+use crate::state::{MemberId, State, Tag};
 use crate::witness::Exposure;
 
 #[derive(Default)]
@@ -18,6 +19,7 @@ pub(crate) struct Memory {
     /// The subject of each legal hold.
     pub held: Map<Uuid, SubjectTag, LEGAL_HOLDS>,
     pub totp: Map<Name, (DataKeyId, Zeroizing<totp::Secret>), ADMINISTRATORS>,
+    pub members: Members,
     /// The version of the privacy settings whose patterns the platform has.
     pub patterns_of: Option<u64>,
     pub rates: Rates,
@@ -28,9 +30,29 @@ pub(crate) struct Memory {
     pub witnessed: u64,
 }
 
+/// The part of it that is too large to be moved about, and so lies beside the tables of the state.
+/// No snapshot holds it.
+pub(crate) struct Unsaved {
+    /// Who the members are, by list and subject. Some may have left the state since.
+    pub member_ids: Map<Tag, MemberId, MEMBERS>,
+    /// By session: the arguments of its intent as they were sent, where the log has markers.
+    pub declared: Map<u64, Tag, SESSIONS>,
+}
+
+impl Unsaved {
+    pub const fn new() -> Self {
+        Self { member_ids: Map::new(), declared: Map::new() }
+    }
+
+    pub fn clear(&mut self) {
+        self.member_ids.clear();
+        self.declared.clear();
+    }
+}
+
 impl Memory {
     /// Keeps the secret in `key`, if the log names that key. Any other is ignored.
-    pub fn take_key(&mut self, state: &State, key: &DataKey<'_>) {
+    pub fn take_key(&mut self, state: &mut State, key: &DataKey<'_>) {
         let id = key.id();
         match key.purpose {
             Purpose::Hold => {
@@ -47,6 +69,7 @@ impl Memory {
                     let _has_room = self.totp.insert(*name, (id, Zeroizing::new(*secret)));
                 }
             }
+            Purpose::Member => state.take_member_key(key),
             _ => {}
         }
     }

@@ -33,6 +33,11 @@ impl<P: Platform> Gec<'_, P> {
             CreateObject(object) => self.create_object(caller, object.so_type_id),
             ArchiveObject(object) => done(self.archive_object(object)),
             RegisterRationale(prd) => done(self.register_rationale(prd)),
+            WithdrawRationale(prd) => done(self.withdraw_rationale(prd)),
+            RetireObjectType(kind) => done(self.retire_object_type(kind)),
+            SetGroups(groups) => done(self.set_groups(groups)),
+            ChangeList(change) => self.change_list(caller, &change),
+            QueryKey(query) => self.tell_key(query.key_id),
             RegisterProhibition(record) => done(self.register_prohibition(record)),
             CertifyProhibition(record) => {
                 done(self.certify_prohibition(caller, record.prohibition_id))
@@ -55,7 +60,7 @@ impl<P: Platform> Gec<'_, P> {
             ReportEvent(report) => done(self.report_event(caller, &report)),
             RaiseEscalation(raised) => self.raise_escalation(&raised),
             ListEscalations(_) => self.list_escalations(caller, scratch),
-            DecideEscalation(decision) => done(self.decide_escalation(caller, &decision)),
+            DecideEscalation(decision) => self.decide_escalation(caller, &decision),
 
             Read(query) => self.authorise_read(caller, query).map(Outcome::Readable),
             AcknowledgeAlert(seen) => done(self.acknowledge_alert(caller.id, seen.alert)),

@@ -1,12 +1,13 @@
 //! What the core needs from the runtime around it.
 
 use gec_records::buffer::Buffer;
+use gec_records::event::history::History;
 use gec_records::event::privacy::DetectionPattern;
 use gec_records::event::session::{CedarOutcome, Idp};
 use gec_records::json::{List, Text};
 use gec_records::{Name, Time, Uuid};
 
-use crate::Refusal;
+use crate::{Facts, Judgement, Refusal};
 
 pub trait Platform {
     /// Holds one message or record. Its capacity is the platform's business.
@@ -19,6 +20,21 @@ pub trait Platform {
     fn check_constraints(&self, constraints: &str) -> Result<(), Refusal>;
 
     fn decide(&self, question: &Question<'_>) -> Verdict;
+
+    /// What the core calls. An engine whose rules need no facts can leave it as it is.
+    fn judge(&self, question: &Question<'_>, facts: &dyn Facts) -> Judgement {
+        let mut verdict = self.decide(question);
+        facts.each_constraint(&mut |policies| {
+            let bound = self.decide(&Question { constraints: [policies, ""], ..*question });
+            verdict = if bound.outcome == CedarOutcome::Deny { bound } else { verdict };
+        });
+        verdict.into()
+    }
+
+    /// What the policy set remembers.
+    fn histories(&self) -> &[History] {
+        &[]
+    }
 
     /// Whether a permit by this policy is to be witnessed before the agent hears of it.
     fn asks_for_witness(&self, _policy: Name) -> bool {

@@ -28,7 +28,7 @@ const TIER_0A: &[&str] = &[
 /// Only a clearance overrides these.
 const TIER_0B: &[&str] =
     &["HUMAN_TRAFFICKING", "WMD_ASSISTANCE", "TORTURE_FACILITATION", "TERRORIST_FINANCING"];
-/// This many Tier 0 violations suspend a session.
+/// This many Tier 0 violations suspend an agent, in whatever sessions they were.
 const STRIKES: u64 = 3;
 
 #[derive(Clone, Copy)]
@@ -162,8 +162,8 @@ impl<P: Platform> Gec<'_, P> {
         let violation_id = self.new_id();
         let session = self.state.session(number)?;
         // An agent that has actually done such a thing gets no second chance.
-        let last_strike =
-            outcome == ViolationOutcome::HemFired || session.tally.tier0_violations >= STRIKES - 1;
+        let strikes = self.state.principals.get(&session.agent_id).map_or(0, |agent| agent.strikes);
+        let last_strike = outcome == ViolationOutcome::HemFired || strikes >= STRIKES - 1;
         let suspends = breach.tier == Tier::Absolute && last_strike && session.terms().is_some();
         let violation = CapViolation {
             violation_id,

@@ -82,3 +82,10 @@ pub(crate) fn room(rows: usize, capacity: usize, of: &str) -> Result {
     require!(rows < capacity, CapacityReached, "the GEC holds its limit of {capacity} {of}");
     Ok(())
 }
+
+/// Whether one of the parties that share a table may add to it. Each can come to hold three times
+/// what is left, so none can fill it for the others.
+pub(crate) fn has_share(used: usize, capacity: usize, own: impl FnOnce() -> usize) -> bool {
+    let free = capacity.saturating_sub(used);
+    free > capacity / 4 || (free > 0 && own() < free.saturating_mul(3))
+}

@@ -2,7 +2,7 @@
 
 use gec_records::Name;
 use gec_records::event::Event;
-use gec_records::event::escalation::Prd;
+use gec_records::event::escalation::{Prd, PrdRef};
 use gec_records::event::lifecycle::{INSTANCE_AGENT, RevocationClass, RevocationSource};
 use gec_records::event::registry::*;
 use gec_records::json::Text;
@@ -47,10 +47,9 @@ impl<P: Platform> Gec<'_, P> {
         room(principals.len(), PRINCIPALS, "principals")?;
         self.check_new_key(&new.key)?;
         if role == Role::Agent {
-            // A revocation cannot be refused, so each agent needs its row before it can act.
-            let rows = principals.len().saturating_add(self.state.recoveries.len());
-            room(rows, RECOVERIES - 1, "principals and unfinished recoveries")?;
+            self.make_room_for_recovery()?;
         }
+        let principals = &self.state.principals;
         if role == Role::Audit {
             let auditors = principals.values().filter(|other| other.role == Role::Audit).count();
             room(auditors, AUDIT_PRINCIPALS, "Audit Principals")?;
@@ -86,6 +85,29 @@ impl<P: Platform> Gec<'_, P> {
         );
         new.person.0.map(|person| self.marks.add_subject(person)).transpose()?;
         self.record(None, Event::PrincipalRegistered(new))
+    }
+
+    /// A revocation cannot be refused, so each agent needs its row before it can act. A removed
+    /// agent gives up its own if that holds no sanction, or once all its mandates have ended.
+    fn make_room_for_recovery(&mut self) -> Result {
+        loop {
+            let state = &*self.state;
+            let rows = state.principals.len().saturating_add(state.recoveries.len());
+            let Err(full) = room(rows, RECOVERIES - 1, "principals and unfinished recoveries")
+            else {
+                return Ok(());
+            };
+            let has_lapsed = |(id, recovery): &(&Name, &state::Recovery)| {
+                let is_sanctioned =
+                    recovery.suspended || recovery.mandate_hold || recovery.incident.is_some();
+                let kept_for = if is_sanctioned { MANDATE_SECONDS + CLOCK_SKEW_SECONDS } else { 0 };
+                recovery.removed_at.is_some_and(|at| at.plus_seconds(kept_for) <= self.now)
+                    && (recovery.incident.is_none() || recovery.incident != state.head().incident)
+                    && state.partial_states.values().all(|partial| partial.agent_id != **id)
+            };
+            let principal_id = *state.recoveries.iter().find(has_lapsed).ok_or(full)?.0;
+            self.record(None, Event::RecoveryLapsed(PrincipalRef { principal_id }))?;
+        }
     }
 
     /// GAR 13: one key in two roles would make the roles interchangeable.
@@ -134,7 +156,7 @@ impl<P: Platform> Gec<'_, P> {
         let id = new.so_type_id;
         let is_new = self.state.types.iter().all(|other| other.id != id);
         require!(is_new, Conflict, "type `{id}` exists; register a changed type under a new id");
-        room(self.state.types.len(), OBJECT_TYPES, "object types")?;
+        room(self.state.types.len(), OBJECT_TYPES, "object types; retire some")?;
         let kind = state::object_type(&new).ok_or_else(|| {
             refusal!(
                 OperationInvalid,
@@ -165,6 +187,19 @@ impl<P: Platform> Gec<'_, P> {
         self.record(None, Event::ObjectTypeRegistered(new))
     }
 
+    pub fn retire_object_type(&mut self, old: ObjectTypeRef) -> Result {
+        let id = old.so_type_id;
+        let place = self.state.types.iter().position(|kind| kind.id == id);
+        let place = place.ok_or_else(|| refusal!(NotFound, "there is no object type `{id}`"))?;
+        let mut objects = self.state.objects.iter();
+        match objects.find(|(_, object)| usize::from(object.type_index) == place) {
+            Some((so_id, _)) => {
+                Err(refusal!(Conflict, "object {so_id} is of type `{id}`; archive it first"))
+            }
+            None => self.record(None, Event::ObjectTypeRetired(old)),
+        }
+    }
+
     pub fn create_object(
         &mut self,
         caller: &Caller<'_>,
@@ -193,11 +228,17 @@ impl<P: Platform> Gec<'_, P> {
         self.record(None, Event::ObjectArchived(old))
     }
 
+    pub fn withdraw_rationale(&mut self, prd: PrdRef) -> Result {
+        let id = prd.prd_id;
+        require!(self.state.rationales.contains_key(&id), NotFound, "there is no PRD `{id}`");
+        self.record(None, Event::PrdWithdrawn(prd))
+    }
+
     /// Registering a PRD again is how it is reviewed.
     pub fn register_rationale(&mut self, prd: Prd<'_>) -> Result {
         check_text(prd.rationale, "rationale", 4000)?;
         if !self.state.rationales.contains_key(&prd.prd_id) {
-            room(self.state.rationales.len(), RATIONALES, "PRDs")?;
+            room(self.state.rationales.len(), RATIONALES, "PRDs; withdraw some")?;
         }
         self.record(None, Event::PrdRegistered(prd))
     }

@@ -2,6 +2,7 @@
 
 use gec_records::event::Event;
 use gec_records::event::session::SessionOpened;
+use gec_records::json::Omit;
 use gec_records::outcome::{Code, Outcome};
 use gec_records::request::{OpenReportedSession, ReportEvent};
 
@@ -49,6 +50,7 @@ impl<P: Platform> Gec<'_, P> {
         let agent = Some(session.agent_id);
         match &mut event {
             Event::IdpSubmitted(idp) => check_form(idp)?,
+            Event::CedarPermit(record) => record.counted = Omit::NONE,
             Event::CedarDeny(record) => record.agent_id = agent,
             Event::HemTriggered(record) => record.agent_id = agent,
             Event::HemResolved(record) => record.agent_id = agent,
@@ -60,7 +62,7 @@ impl<P: Platform> Gec<'_, P> {
         if let Event::StateTransitioned(done) = event {
             let declared =
                 intent.filter(|intent| intent.idp_id == done.idp_id).map(|intent| intent.action);
-            self.verify_commitment(number, declared, &done)?;
+            self.verify_commitment(number, declared, &done, Default::default())?;
         }
         Ok(())
     }

@@ -171,7 +171,8 @@ impl<P: Platform> Gec<'_, P> {
             "the operations so far hold all the personal data that one request may"
         );
         require!(
-            operation.as_bytes().len() <= OPERATION_BYTES,
+            operation.as_bytes().len() <= OPERATION_BYTES
+                || operation.get(OperationType::ChangeList.as_str()).is_some(),
             RequestTooLarge,
             "an operation is at most {OPERATION_BYTES} bytes"
         );

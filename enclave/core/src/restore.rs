@@ -18,7 +18,7 @@ use crate::refusal::{OrRefuse, Result};
 use crate::state::{Committed, State};
 
 /// A snapshot only saves time. One of any other version is refused, and the log is replayed whole.
-const SNAPSHOT_VERSION: &[u8] = b"gec-snapshot/v3\n";
+const SNAPSHOT_VERSION: &[u8] = b"gec-snapshot/v4\n";
 
 /// The version, the signer's key, the tables, and a signature over the version and a digest.
 pub(crate) fn save(state: &mut State, signer: &Signer, out: &mut dyn Buffer) -> Result {

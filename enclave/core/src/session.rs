@@ -2,11 +2,14 @@
 
 use gec_records::buffer::Buffer;
 use gec_records::event::Event;
+use gec_records::event::history::Limit;
 use gec_records::event::registry::Role;
-use gec_records::event::session::{MandateTerms, SarGenerated, SessionClosing, SessionOpened};
+use gec_records::event::session::{
+    MandateTerms, PermitEnd, SarGenerated, SessionClosing, SessionOpened,
+};
 use gec_records::json::{Encode, Json, List, Omit};
 use gec_records::mandate::Mandate;
-use gec_records::outcome::{Closed, Code, Opened, Outcome, SessionPhase, Status};
+use gec_records::outcome::{Closed, Code, Opened, Outcome, Overruled, SessionPhase, Status};
 use gec_records::request::{CloseSession, OpenSession};
 use gec_records::sar::{CloseReason, GovernanceDecision};
 use gec_records::{Digest, Time, Uuid, name};
@@ -14,10 +17,11 @@ use gec_records::{Digest, Time, Uuid, name};
 use crate::Platform;
 use crate::limits::*;
 use crate::log::Gec;
+use crate::mandate::holders;
 use crate::refusal::{OrRefuse, Result, room};
 use crate::request::Caller;
 use crate::scratch::kept;
-use crate::state::Cause;
+use crate::state::{Cause, Session};
 
 impl<P: Platform> Gec<'_, P> {
     pub fn open_session(
@@ -37,7 +41,9 @@ impl<P: Platform> Gec<'_, P> {
         }
         // A token cannot be scrubbed, so one that may hold personal data stays out of the log.
         let is_plain = mandate.digest() == Digest::of(canonical.bytes())
+            && mandate.on_behalf_of.0.is_none()
             && mandate.wid.as_str().is_some_and(|wid| self.mask(wid).is_ok_and(|it| it == wid));
+        let holders = holders(&mandate);
         let terms = MandateTerms {
             issuer: mandate.iss,
             human_principal_id: mandate.human_principal_id,
@@ -45,19 +51,23 @@ impl<P: Platform> Gec<'_, P> {
             cedar_actions: mandate.cedar_actions,
             permitted_states: mandate.permitted_states.0,
             ancestors: List::new(&ancestors),
+            holders: List::new(&holders).unless_empty(),
             cluster_id: mandate.gec_cluster_id.0,
             blocking: mandate.blocking.0,
             budget,
             token: Omit((is_plain && ancestors.is_empty()).then(|| asked.mandate.trim_ascii())),
         };
+        let new = self.new_session(asked.timeout_seconds, asked.causal_parent)?;
         let opened = SessionOpened {
+            task_id: asked.task_id,
+            end_user: Omit(self.meet_end_user(mandate.on_behalf_of.0, asked.on_behalf_of.0)?),
             agent_id: caller.id,
             so_id: mandate.so_id,
             so_type_id: mandate.so_type_id,
             mandate_id: mandate.jti,
             mission_ref: mandate.mission_ref.0,
             mandate: terms.into(),
-            ..self.new_session(asked.timeout_seconds, asked.causal_parent)?
+            ..new
         };
         self.record_opening(None, opened)
     }
@@ -88,8 +98,7 @@ impl<P: Platform> Gec<'_, P> {
             "`timeout_seconds` must be 1 second to 366 days"
         );
         // The core has forgotten closed sessions, so the caller shows that the parent exists.
-        let parent =
-            parent.0.map(|record| self.identity.own_record::<SarGenerated>(record)).transpose()?;
+        let parent = parent.0.map(|record| self.own_record::<SarGenerated>(record)).transpose()?;
         let session_id = self.new_id();
         Ok(SessionOpened {
             session_id,
@@ -103,6 +112,8 @@ impl<P: Platform> Gec<'_, P> {
             cedar_policy_hash: self.identity.policy_hash,
             timeout_seconds,
             mandate: Omit::NONE,
+            task_id: Omit::NONE,
+            end_user: Omit::NONE,
         })
     }
 
@@ -111,13 +122,21 @@ impl<P: Platform> Gec<'_, P> {
         source: Option<&Caller<'_>>,
         opened: SessionOpened<'_>,
     ) -> Result<Outcome<'static>> {
-        let SessionOpened { session_id, session_sequence_number, so_id, mandate_id, .. } = opened;
+        let SessionOpened {
+            session_id, session_sequence_number, so_id, mandate_id, task_id, ..
+        } = opened;
         self.record_from(
             source.map(|s| s.id),
             Some(session_sequence_number),
             &Event::SessionOpened(opened),
         )?;
-        Ok(Outcome::Opened(Opened { session_id, session_sequence_number, so_id, mandate_id }))
+        Ok(Outcome::Opened(Opened {
+            session_id,
+            session_sequence_number,
+            so_id,
+            mandate_id,
+            task_id,
+        }))
     }
 
     /// The number of one of the caller's own sessions, once any deadline that it has missed has
@@ -151,7 +170,26 @@ impl<P: Platform> Gec<'_, P> {
     pub fn acting_session(&mut self, caller: &Caller<'_>, id: Uuid) -> Result<u64> {
         self.check_authority(caller.id)?;
         let number = self.open_own_session(caller, id)?;
-        self.check_no_escalation(number).map(|()| number)
+        self.check_no_escalation(number)?;
+        self.check_unheld(self.state.session(number)?).map(|()| number)
+    }
+
+    /// Refuses while a human has yet to settle what was done under the session's root mandate, or
+    /// on its object.
+    pub fn check_unheld(&self, session: &Session) -> Result {
+        let root = session.root_mandate();
+        if let Some((number, _)) = self.state.held_roots.iter().find(|(_, held)| **held == root) {
+            return Err(refusal!(
+                HemPending,
+                "nothing is permitted under mandate {root} until a human has decided on session {number}"
+            ));
+        }
+        require!(
+            self.state.object(&session.so_id)?.0.overdue == 0,
+            PartialStateUnresolved,
+            "nothing is permitted on the object until a human has decided its partial state, which is overdue"
+        );
+        Ok(())
     }
 
     pub fn check_no_escalation(&self, number: u64) -> Result {
@@ -178,6 +216,10 @@ impl<P: Platform> Gec<'_, P> {
             so_state: self.so_state(number).0,
             last_hem_decision: session.last_hem_decision,
             redirect_action: session.redirect_action,
+            overruled: Omit(session.overruled.map(|(policy_reference, limit)| {
+                let limit = limit.map(|(history, total)| Limit { history, total });
+                Overruled { policy_reference, limit: Omit(limit) }
+            })),
         }))
     }
 
@@ -195,8 +237,15 @@ impl<P: Platform> Gec<'_, P> {
             OperationInvalid,
             "an agent closes a session with NORMAL_COMPLETION or ERROR"
         );
-        if self.state.session(number)?.closing.is_none() {
-            self.close(number, reason, None)?;
+        let session = self.state.session(number)?;
+        if session.closing.is_none() {
+            require!(
+                !self.state.held_roots.contains_key(&number),
+                HemPending,
+                "a human has yet to decide on what the session did, so it stays open"
+            );
+            let ends_task = asked.end_task.0 == Some(true) && session.task_id.is_some();
+            self.end(number, reason, None, ends_task)?;
         }
         self.witness_required = true;
         let closing =
@@ -204,16 +253,31 @@ impl<P: Platform> Gec<'_, P> {
         Ok(Outcome::Closed(Closed { session_id: asked.session_id, sar_id: closing.sar_id }))
     }
 
-    /// Every close comes through here, and so gets a SAR. `imposed` is given when the GEC or a
-    /// human cuts the session short.
+    /// For a close that the agent did not ask for. `imposed` is given when the GEC or a human cuts
+    /// the session short.
     pub fn close(
         &mut self,
         number: u64,
         close_reason: CloseReason,
         imposed: Option<Cause>,
     ) -> Result {
+        self.end(number, close_reason, imposed, false)
+    }
+
+    /// Every close comes through here, and so gets a SAR.
+    fn end(
+        &mut self,
+        number: u64,
+        close_reason: CloseReason,
+        imposed: Option<Cause>,
+        ends_task: bool,
+    ) -> Result {
+        self.end_permit(number, PermitEnd::SessionEnded)?;
+        self.waiting.forget(number);
+        self.state.unsaved.declared.swap_remove(&number);
         let session = self.state.session(number)?;
-        let denial = imposed.or(session.last_denial);
+        // A session with a violation is never ALLOW, whatever it did afterwards.
+        let denial = imposed.or(session.last_denial).or(session.last_violation.map(Cause::record));
         let (governance_decision, cause) = match (close_reason, session.escalation, denial) {
             (CloseReason::CapSuspension, ..) => (GovernanceDecision::Suspend, denial),
             (CloseReason::TerminateDecision, ..) => (GovernanceDecision::Deny, denial),
@@ -230,6 +294,7 @@ impl<P: Platform> Gec<'_, P> {
             governance_decision,
             record_id,
             policy_reference,
+            task_ended: Omit(ends_task.then_some(true)),
         };
         self.record(number, Event::SessionClosing(closing))
     }

@@ -1,50 +1,59 @@
 //! Decides intents with Cedar.
 
+mod history;
+mod judge;
+mod reads;
 mod request;
+mod rule;
+#[cfg(test)]
+mod tests;
+mod zone;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 
-use cedar_policy::{
-    ActionConstraint, AuthorizationError, Authorizer, Diagnostics, Effect, Entities, EntityUid,
-    Policy, PolicyId, PolicySet, Request,
-};
-pub use gec_core::{Question, Verdict};
+use cedar_policy::{ActionConstraint, EntityUid, Policy, PolicyId, PolicySet};
+use gec_core::limits::HISTORIES;
+pub use gec_core::{Addition, Facts, Judgement, NoFacts, Question, Topic, Verdict, subject_tag};
+use gec_records::Name;
+use gec_records::event::history::History;
 use gec_records::event::session::CedarOutcome;
-use gec_records::{Name, name};
 use miette::Diagnostic;
 
-use self::request::{action_of, request};
-
-const NAMING: [&str; 3] = ["id", "record_id", "prd_id"];
-const HEM_REQUIRED: &str = "hem_required";
-const WITNESSED: &str = "witnessed";
+pub use self::history::{Declared, seconds};
+pub use self::judge::DEFAULT_DENY;
+use self::reads::Reads;
+use self::request::action_of;
+use self::rule::Rule;
+use self::zone::Zone;
 
 /// A policy set that has been checked, with what its annotations say.
 #[derive(Default)]
 pub struct Cedar {
     /// The policies whose scope takes any action.
     general: Slice,
-    /// The others, under each action that they name. No entity has a parent, so they apply to no more.
+    /// The others, under each action that they name. No action has a parent, so they apply to no more.
     by_action: HashMap<EntityUid, Slice>,
-    /// What each policy yields when it decides, and its place in the text.
-    verdicts: HashMap<PolicyId, (usize, Verdict)>,
+    rules: HashMap<PolicyId, Rule>,
     /// The policies whose permits are witnessed before they are released.
     witnessed: HashSet<Name>,
+    declared: Vec<Declared>,
+    /// What the core keeps of each of those.
+    histories: Vec<History>,
+    zones: Vec<Zone>,
 }
 
 #[derive(Default)]
 struct Slice {
-    set: PolicySet,
-    /// The members of `context` that they name, and whether they may read others.
-    reads: BTreeSet<String>,
-    may_read_all: bool,
+    enforced: PolicySet,
+    shadow: PolicySet,
+    reads: Reads,
 }
 
 impl Slice {
-    fn add(&mut self, policy: &Policy, reads: Option<&[String]>) -> Result<(), String> {
-        self.may_read_all |= reads.is_none();
-        self.reads.extend(reads.unwrap_or_default().iter().cloned());
-        self.set.add(policy.clone()).map_err(|error| error.to_string())
+    fn add(&mut self, policy: &Policy, rule: &Rule) -> Result<(), String> {
+        self.reads.extend(&rule.reads);
+        let set = if rule.is_shadow { &mut self.shadow } else { &mut self.enforced };
+        set.add(policy.clone()).map_err(|error| error.to_string())
     }
 }
 
@@ -60,244 +69,103 @@ impl Cedar {
         if set.templates().next().is_some() {
             return Err("templates are not supported: nothing would link them".into());
         }
-        let mut cedar = Self::default();
-        let mut names = HashSet::new();
-        for policy in set.policies() {
-            let verdict = verdict_of(policy)?;
-            if !names.insert(verdict.policy) {
-                return Err(format!("two policies have the id `{}`", verdict.policy));
+        let (mut cedar, mut names) = (Self::default(), HashSet::new());
+        let mut policies: Vec<_> = set.policies().collect();
+        policies.sort_by_key(|policy| rule::place(policy));
+        for policy in policies {
+            let label = policy.annotation("id").unwrap_or(policy.id().as_ref());
+            if !names.insert(label) {
+                return Err(format!("two policies have the id `{label}`"));
             }
-            match (policy.effect(), policy.annotation(WITNESSED)) {
-                (_, None) => {}
-                (Effect::Permit, Some("" | "true")) => _ = cedar.witnessed.insert(verdict.policy),
-                _ => {
-                    let id = verdict.policy;
-                    return Err(format!(
-                        "policy `{id}`: @witnessed goes on a permit, with no value"
-                    ));
-                }
-            }
-            let place =
-                AsRef::<str>::as_ref(policy.id()).trim_start_matches("policy").parse().unwrap_or(0);
-            cedar.verdicts.insert(policy.id().clone(), (place, verdict));
-            let reads = members_read(&policy.to_string());
-            let actions = match policy.action_constraint() {
-                ActionConstraint::Any => {
-                    cedar.general.add(policy, reads.as_deref())?;
-                    continue;
-                }
-                ActionConstraint::Eq(action) => HashSet::from([action]),
-                ActionConstraint::In(actions) => HashSet::from_iter(actions),
-            };
-            for action in actions {
-                cedar.by_action.entry(action).or_default().add(policy, reads.as_deref())?;
-            }
+            cedar.add(policy).map_err(|why| format!("policy {label:?}: {why}"))?;
         }
+        for declared in &mut cedar.declared {
+            let reads = |rule: &Rule| rule.reads.name("history", declared.history.name.as_str());
+            declared.is_enforced |= cedar.rules.values().any(|rule| !rule.is_shadow && reads(rule));
+        }
+        cedar.histories = cedar.declared.iter().map(|declared| declared.history).collect();
         Ok(cedar)
     }
 
-    pub fn asks_for_witness(&self, policy: Name) -> bool {
-        self.witnessed.contains(&policy)
-    }
-
-    /// Whether the answer to `question` may depend on this member of the context.
-    pub fn reads(&self, question: &Question<'_>, member: &str) -> bool {
-        action_of(question).is_some_and(|action| self.reads_for(question, &action, member))
-    }
-
-    fn reads_for(&self, question: &Question<'_>, action: &EntityUid, member: &str) -> bool {
-        question.constraints.iter().any(|text| !text.is_empty())
-            || self.slices(action).any(|slice| slice.may_read_all || slice.reads.contains(member))
-    }
-
-    fn slices(&self, action: &EntityUid) -> impl Iterator<Item = &Slice> + Clone {
-        std::iter::once(&self.general).chain(self.by_action.get(action))
-    }
-
-    /// The gravest policy that applies, and of those the first. None if no policy does.
-    fn evaluate(&self, action: &EntityUid, request: &(Request, Entities)) -> Option<Verdict> {
-        let gravity = |verdict: &Verdict| match verdict.outcome {
-            CedarOutcome::Deny => 0,
-            CedarOutcome::HemRouted => 1,
-            CedarOutcome::Permit if self.asks_for_witness(verdict.policy) => 2,
-            CedarOutcome::Permit => 3,
-        };
-        let rank = |(place, verdict): &(usize, Verdict)| (gravity(verdict), *place);
-        let gravest = |slice: &Slice| {
-            let response = Authorizer::new().is_authorized(&request.0, &slice.set, &request.1);
-            self.applying(response.diagnostics()).min_by_key(rank)
-        };
-        self.slices(action).filter_map(gravest).min_by_key(rank).map(|(_, verdict)| verdict)
-    }
-
-    /// Cedar gives the `forbid`s that hold as its reason, or if there are none the `permit`s.
-    fn applying(&self, diagnostics: &Diagnostics) -> impl Iterator<Item = (usize, Verdict)> {
-        let known = |id| self.verdicts.get(id).copied();
-        // Cedar skips a policy that fails. One that might have stopped the action must stop it.
-        let failed = diagnostics
-            .errors()
-            .filter_map(move |AuthorizationError::PolicyEvaluationError(e)| known(e.policy_id()));
-        let failed = failed.filter(|(_, verdict)| verdict.outcome != CedarOutcome::Permit);
-        let failed = failed
-            .map(|(place, verdict)| (place, Verdict { outcome: CedarOutcome::Deny, ..verdict }));
-        diagnostics.reason().filter_map(known).chain(failed)
-    }
-}
-
-/// Building the context costs as much as deciding, so what no policy reads is left out. None unless
-/// every `context` in the text, even in a comment, is `context.name` or `context has name`.
-fn members_read(text: &str) -> Option<Vec<String>> {
-    let member = |after: &str| {
-        let rest = after.strip_prefix('.').or_else(|| after.strip_prefix(" has "))?;
-        let name = rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next()?;
-        (!name.is_empty()).then(|| name.to_owned())
-    };
-    let uses = text.match_indices("context").map(|(at, word)| member(&text[at + word.len()..]));
-    uses.collect::<Option<HashSet<_>>>().map(Vec::from_iter)
-}
-
-fn verdict_of(policy: &Policy) -> Result<Verdict, String> {
-    let label = policy.annotation("id").unwrap_or(policy.id().as_ref());
-    // A misspelt @hem_required would otherwise permit without asking anyone.
-    let is_known = |key: &str| {
-        NAMING.contains(&key) || [HEM_REQUIRED, WITNESSED, "description"].contains(&key)
-    };
-    if let Some((key, _)) = policy.annotations().find(|(key, _)| !is_known(key)) {
-        return Err(format!(
-            "policy {label:?}: @{key} is not one of @id, @description, @hem_required, @prd_id, \
-             @record_id, @witnessed"
-        ));
-    }
-    let name = |key: &str, value: &str| {
-        value.parse::<Name>().map_err(|error| format!("policy {label:?}: @{key}: {error}"))
-    };
-    let optional = |key| policy.annotation(key).map(|value| name(key, value)).transpose();
-    let outcome = match (policy.effect(), policy.annotation(HEM_REQUIRED)) {
-        (Effect::Permit, None) => CedarOutcome::Permit,
-        (Effect::Permit, Some("" | "true")) => CedarOutcome::HemRouted,
-        (Effect::Forbid, None) => CedarOutcome::Deny,
-        _ => {
-            return Err(format!("policy {label:?}: @hem_required goes on a permit, with no value"));
+    fn add(&mut self, policy: &Policy) -> Result<(), String> {
+        let rule = Rule::of(policy)?;
+        let listed = |key| policy.annotation(key).into_iter().flat_map(|text| text.split(';'));
+        for text in listed("history") {
+            let new = Declared::parse(text, &rule).map_err(|why| format!("@history: {why}"))?;
+            let name = new.history.name;
+            if self.declared.iter().any(|other| other.history.name == name) {
+                return Err(format!(
+                    "@history: `{name}` is declared already; any rule can read it"
+                ));
+            } else if self.declared.len() == HISTORIES {
+                return Err(format!("@history: a policy set has at most {HISTORIES}"));
+            }
+            self.declared.push(new);
         }
-    };
-    Ok(Verdict {
-        outcome,
-        policy: name("id", label)?,
-        record_id: optional("record_id")?,
-        prd_id: optional("prd_id")?,
-    })
-}
+        for text in listed("zone") {
+            let new = Zone::parse(text).map_err(|why| format!("@zone: {why}"))?;
+            if self.zones.iter().any(|other| other.name == new.name) {
+                return Err(format!(
+                    "@zone: `{}` is declared already; any rule can read it",
+                    new.name
+                ));
+            }
+            self.zones.push(new);
+        }
+        self.witnessed.extend(rule.is_witnessed.then_some(rule.verdict.policy));
+        let actions = match policy.action_constraint() {
+            ActionConstraint::Any => self.general.add(policy, &rule).map(|()| HashSet::new())?,
+            ActionConstraint::Eq(action) => HashSet::from([action]),
+            ActionConstraint::In(actions) => HashSet::from_iter(actions),
+        };
+        for action in actions {
+            self.by_action.entry(action).or_default().add(policy, &rule)?;
+        }
+        self.rules.insert(policy.id().clone(), rule);
+        Ok(())
+    }
 
-impl Cedar {
     /// Refuses constraints that are not policies, or that could permit anything.
     pub fn check_constraints(constraints: &str) -> Result<(), String> {
         if constraints.bytes().filter(|byte| b"([{".contains(byte)).count() > 64 {
             return Err("they may have at most 64 opening brackets".into());
         }
         let parsed = Self::parse(constraints)?;
-        let forbids = |(_, verdict): &(usize, Verdict)| verdict.outcome == CedarOutcome::Deny;
-        match !parsed.verdicts.is_empty() && parsed.verdicts.values().all(forbids) {
+        let rules = || parsed.rules.values();
+        if rules().any(|rule| rule.is_shadow) || parsed.declared.len() + parsed.zones.len() > 0 {
+            return Err("@shadow, @history and @zone belong in the policy set".into());
+        }
+        match rules().len() > 0 && rules().all(|rule| rule.verdict.outcome == CedarOutcome::Deny) {
             true => Ok(()),
             false => Err("they must be one or more `forbid` policies".into()),
         }
     }
 
-    pub fn decide(&self, question: &Question<'_>) -> Verdict {
-        let deny =
-            |policy| Verdict { outcome: CedarOutcome::Deny, policy, record_id: None, prd_id: None };
-        let asked = action_of(question).and_then(|action| {
-            let is_read = |key: &str| self.reads_for(question, &action, key);
-            Some((request(question, action.clone(), &is_read)?, action.clone()))
-        });
-        let Some((request, action)) = asked else { return deny(name!("gec:unreadable-request")) };
-        for text in question.constraints.into_iter().filter(|text| !text.is_empty()) {
-            let Ok(constraints) = Self::parse(text) else { return deny(name!("gec:constraint")) };
-            if let Some(verdict) = constraints.evaluate(&action, &request) {
-                let named = Name::new(&format!("constraint:{}", verdict.policy));
-                return Verdict { policy: named.unwrap_or(name!("gec:constraint")), ..verdict };
-            }
-        }
-        self.evaluate(&action, &request).unwrap_or(deny(name!("gec:default-deny")))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use gec_records::{Time, Uuid};
-
-    use super::*;
-
-    fn outcome(policies: &str, constraint: &str) -> CedarOutcome {
-        let question = Question {
-            agent_id: name!("agent"),
-            action: name!("pay"),
-            so_id: Uuid([1; 16]),
-            so_type_id: name!("order"),
-            state: name!("open"),
-            mission_ref: Some(name!("m")),
-            now: Time::from_seconds(7),
-            idp: None,
-            constraints: [constraint, ""],
-        };
-        Cedar::parse(policies).unwrap().decide(&question).outcome
+    pub fn asks_for_witness(&self, policy: Name) -> bool {
+        self.witnessed.contains(&policy)
     }
 
-    #[test]
-    fn a_policy_applies_to_just_the_actions_that_its_scope_names() {
-        let named = [
-            r#"== Action::"pay""#,
-            r#"in Action::"pay""#,
-            r#"in [Action::"a", Action::"pay", Action::"pay"]"#,
-        ];
-        let others =
-            [r#"== Action::"Pay""#, r#"in [Action::"a"]"#, "in []", r#"== A::Action::"pay""#];
-        let all = "permit (principal, action, resource);";
-        for scope in named.into_iter().chain(others) {
-            let rule =
-                format!("(principal, action {scope}, resource) when {{ context.time == 7 }};");
-            let outcomes = [
-                outcome(&format!("permit {rule}"), ""),
-                outcome(&format!("{all} @hem_required permit {rule}"), ""),
-                outcome(&format!("{all} forbid {rule}"), ""),
-                outcome(all, &format!("forbid {rule}")),
-                outcome(&format!("permit {rule} forbid (principal, action, resource);"), ""),
-            ];
-            use CedarOutcome::*;
-            let expected = match named.contains(&scope) {
-                true => [Permit, HemRouted, Deny, Deny, Deny],
-                false => [Deny, Permit, Permit, Permit, Deny],
-            };
-            assert_eq!(outcomes, expected, "{scope}");
-        }
+    pub fn histories(&self) -> &[History] {
+        &self.histories
     }
 
-    #[test]
-    fn a_policy_sees_what_it_reads_however_it_is_spelt() {
-        let permit = "permit (principal, action, resource) when { context.time == 7 };";
-        assert_eq!(members_read(permit).unwrap(), ["time"]);
-        for condition in [
-            "context has mission_ref",
-            "context  has mission_ref",
-            "context has\nmission_ref",
-            "context has // a comment\n mission_ref",
-            r#"context has "mission_\u{72}ef""#,
-            "(context) has mission_ref",
-            "{all: context}.all has mission_ref",
-            r#"context.mission_ref == "m""#,
-            r#"context. mission_ref == "m""#,
-            r#"context["mission_ref"] == "m""#,
-            r#"context == {action: "pay", time: 7, mission_ref: "m", metadata: {},
-                rounded_up: {}, rounded_down: {}}"#,
-        ] {
-            // A `forbid` that fails denies too, so its negation shows that it did not fail.
-            for (clause, expected) in
-                [("when", CedarOutcome::Deny), ("unless", CedarOutcome::Permit)]
-            {
-                let forbid =
-                    format!("forbid (principal, action, resource) {clause} {{ {condition} }};");
-                assert_eq!(outcome(&format!("{permit}{forbid}"), ""), expected, "{forbid}");
-                assert_eq!(outcome(permit, &forbid), expected, "as a constraint: {forbid}");
-            }
-        }
+    /// In the order of [`Self::histories`].
+    pub fn declared(&self) -> &[Declared] {
+        &self.declared
+    }
+
+    pub fn zones(&self) -> impl Iterator<Item = &str> {
+        self.zones.iter().map(|zone| zone.name.as_str())
+    }
+
+    /// Whether the answer to `question` may depend on this member of the context.
+    pub fn reads(&self, question: &Question<'_>, member: &str) -> bool {
+        let reads = |action| self.slices(&action).any(|slice| slice.reads.member(member));
+        question.constraints.iter().any(|text| !text.is_empty())
+            || action_of(question).is_some_and(reads)
+    }
+
+    fn slices(&self, action: &EntityUid) -> impl Iterator<Item = &Slice> + Clone + use<'_> {
+        std::iter::once(&self.general).chain(self.by_action.get(action))
     }
 }

@@ -8,83 +8,187 @@ use cedar_policy::{
     RestrictedExpression as Value,
 };
 use gec_core::Question;
-use gec_records::json::{Json, Kind};
+use gec_records::event::history::Measure;
+use gec_records::json::{Json, Kind, Text};
+use gec_records::{Amount, Name};
+
+use crate::Declared;
+use crate::judge::Hearing;
+use crate::reads::Reads;
 
 /// Cedar compares only whole numbers. For a whole `n`, `x > n` just if `x` rounded up is, and
 /// `x < n` just if `x` rounded down is, so these two lose nothing in a comparison.
-const VIEWS_OF_METADATA: [(&str, Option<Rounding>); 3] = [
+pub const VIEWS_OF_METADATA: [(&str, Option<Rounding>); 3] = [
     ("metadata", None),
     ("rounded_up", Some(Rounding::Up)),
     ("rounded_down", Some(Rounding::Down)),
 ];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Rounding {
+pub enum Rounding {
     Up,
     Down,
 }
 
-static TYPES: LazyLock<[Option<EntityTypeName>; 3]> =
-    LazyLock::new(|| ["Agent", "Action", "Object"].map(|name| name.parse().ok()));
+static TYPES: LazyLock<[Option<EntityTypeName>; 5]> = LazyLock::new(|| {
+    ["Agent", "Action", "Object", "Group", "EndUser"].map(|name| name.parse().ok())
+});
 
 fn uid(kind: &Option<EntityTypeName>, id: &str) -> Option<EntityUid> {
     Some(EntityUid::from_type_name_and_id(kind.clone()?, EntityId::new(id)))
 }
 
 pub fn action_of(question: &Question<'_>) -> Option<EntityUid> {
-    let [_, action, _] = &*TYPES;
+    let [_, action, ..] = &*TYPES;
     uid(action, question.action.as_str())
 }
 
-/// The context has only the members that `is_read` picks.
-pub fn request(
-    question: &Question<'_>,
-    action: EntityUid,
-    is_read: &dyn Fn(&str) -> bool,
-) -> Option<(Request, Entities)> {
-    let [agent, _, object] = &*TYPES;
-    let text = |key: &str, value: &str| (key.to_owned(), Value::new_string(value.to_owned()));
-
-    let resource = uid(object, &question.so_id.to_string())?;
-    let attributes =
-        [text("type", question.so_type_id.as_str()), text("state", question.state.as_str())];
-    let entity = Entity::new(resource.clone(), attributes.into(), HashSet::new()).ok()?;
-    let (principal, context) =
-        (uid(agent, question.agent_id.as_str())?, context(question, is_read)?);
-    let request = Request::new(principal, action, resource, context, None).ok()?;
-    Some((request, Entities::from_entities([entity], None).ok()?))
+/// What some policies are shown of a hearing.
+pub struct Scene<'a> {
+    pub hearing: &'a Hearing<'a>,
+    pub reads: [Option<&'a Reads>; 2],
+    /// A history to show as other than it is, to learn whether a denial rests on it.
+    pub without: Option<Name>,
 }
 
-fn context(question: &Question<'_>, is_read: &dyn Fn(&str) -> bool) -> Option<Context> {
-    let text = |value: &str| Value::new_string(value.to_owned());
-    let long = |value: u64| Value::new_long(value.try_into().unwrap_or(i64::MAX));
-    let idp = question.idp;
-    let members: [(&str, &dyn Fn() -> Option<Value>); 8] = [
-        ("action", &|| Some(text(question.action.as_str()))),
-        ("time", &|| Some(long(question.now.seconds()))),
-        ("mission_ref", &|| Some(text(question.mission_ref?.as_str()))),
-        ("hem_urgency", &|| Some(text(idp?.hem_urgency.as_str()))),
-        ("step_sequence", &|| Some(long(idp?.step_sequence))),
-        ("goal", &|| Some(Value::new_string(idp?.declared_goal.0?.description.to_string()))),
-        ("reasoning_type", &|| Some(text(idp?.reasoning_basis.0?.kind.as_str()))),
-        // The nudge keeps 0.29, which no float holds exactly, from rounding down to 28.
-        ("confidence_percent", &|| {
-            Some(long((idp?.confidence_level.0?.get() * 100.0 + 1e-9) as u64))
-        }),
-    ];
-    let wanted = members.into_iter().filter(|(key, _)| is_read(key));
-    let mut pairs: Vec<_> =
-        wanted.filter_map(|(key, value)| Some((key.into(), value()?))).collect();
-    for (key, rounding) in VIEWS_OF_METADATA.into_iter().filter(|(key, _)| is_read(key)) {
-        let metadata = idp.and_then(|idp| idp.metadata.0).unwrap_or(Json::NULL);
-        pairs.push((key.to_owned(), record(metadata, rounding)?));
+impl<'a> Scene<'a> {
+    fn any(&self, picks: impl Fn(&Reads) -> bool) -> bool {
+        self.reads.into_iter().flatten().any(picks)
     }
-    Context::from_pairs(pairs).ok()
+
+    pub fn request(&self) -> Option<(Request, Entities)> {
+        let ([agent, _, object, group, _], Hearing { question, facts, action, .. }) =
+            (&*TYPES, self.hearing);
+        let text = |key: &str, value: &str| (key.to_owned(), Value::new_string(value.to_owned()));
+        let (principal, resource) =
+            (uid(agent, question.agent_id.as_str())?, uid(object, &question.so_id.to_string())?);
+        let attributes =
+            [text("type", question.so_type_id.as_str()), text("state", question.state.as_str())];
+        let mut entities =
+            vec![Entity::new(resource.clone(), attributes.into(), HashSet::new()).ok()?];
+        if self.any(|reads| reads.groups) {
+            let groups = facts.groups().iter().map(|name| uid(group, name.as_str()));
+            entities.push(Entity::new_no_attrs(principal.clone(), groups.collect::<Option<_>>()?));
+        }
+        let request =
+            Request::new(principal, action.clone(), resource, self.context()?, None).ok()?;
+        Some((request, Entities::from_entities(entities, None).ok()?))
+    }
+
+    fn context(&self) -> Option<Context> {
+        let Hearing { cedar, question, facts, arguments, .. } = self.hearing;
+        let text = |value: &str| Value::new_string(value.to_owned());
+        let long = |value: u64| Value::new_long(value.try_into().unwrap_or(i64::MAX));
+        let idp = question.idp;
+        let members: [(&str, &dyn Fn() -> Option<Value>); 13] = [
+            ("action", &|| Some(text(question.action.as_str()))),
+            ("time", &|| Some(long(question.now.seconds()))),
+            ("mission_ref", &|| Some(text(question.mission_ref?.as_str()))),
+            ("hem_urgency", &|| Some(text(idp?.hem_urgency.as_str()))),
+            ("step_sequence", &|| Some(long(idp?.step_sequence))),
+            ("goal", &|| Some(Value::new_string(idp?.declared_goal.0?.description.to_string()))),
+            ("reasoning_type", &|| Some(text(idp?.reasoning_basis.0?.kind.as_str()))),
+            // The nudge keeps 0.29, which no float holds exactly, from rounding down to 28.
+            ("confidence_percent", &|| {
+                Some(long((idp?.confidence_level.0?.get() * 100.0 + 1e-9) as u64))
+            }),
+            ("history", &|| {
+                self.named(
+                    "history",
+                    &cedar.declared,
+                    |it| it.history.name.as_str(),
+                    |it| self.history(it),
+                )
+            }),
+            ("local", &|| {
+                self.named("local", &cedar.zones, |it| &it.name, |it| it.local(question.now))
+            }),
+            ("lists", &|| {
+                self.named("lists", facts.lists(), Name::as_str, |list| {
+                    Some(Value::new_set(
+                        self.arguments_that(&|value| facts.is_listed(*list, value)),
+                    ))
+                })
+            }),
+            ("end_user", &|| facts.end_user_in_mandate().and_then(|_| self.end_user())),
+            ("end_user_in_mandate", &|| facts.end_user_in_mandate().map(Value::new_bool)),
+        ];
+        let wanted = members.into_iter().filter(|(key, _)| self.any(|reads| reads.member(key)));
+        let mut pairs: Vec<_> =
+            wanted.filter_map(|(key, value)| Some((key.into(), value()?))).collect();
+        for (key, rounding) in VIEWS_OF_METADATA {
+            if self.any(|reads| reads.member(key)) {
+                let read = arguments.members().filter(|(name, _)| self.reads_argument(key, *name));
+                pairs.push((key.to_owned(), record(read, rounding)?));
+            }
+        }
+        Context::from_pairs(pairs).ok()
+    }
+
+    fn reads_argument(&self, view: &str, name: Text<'_>) -> bool {
+        // A name with an escape is not one that a path can spell.
+        self.any(|reads| reads.name(view, name.as_str().unwrap_or_default()))
+    }
+
+    /// A record of the items that are read. A context has none where there are no items at all.
+    fn named<T>(
+        &self,
+        member: &str,
+        items: &[T],
+        name: fn(&T) -> &str,
+        value: impl Fn(&T) -> Option<Value>,
+    ) -> Option<Value> {
+        let read = items.iter().filter(|item| self.any(|reads| reads.name(member, name(item))));
+        let pairs = read.filter_map(|item| Some((name(item).to_owned(), value(item)?)));
+        Value::new_record(pairs).ok().filter(|_| !items.is_empty())
+    }
+
+    fn history(&self, declared: &Declared) -> Option<Value> {
+        let (total, is_other) =
+            (self.hearing.total(declared)?, self.without == Some(declared.history.name));
+        Some(match declared.history.measure {
+            Measure::Formerly => Value::new_bool((total > Amount::ZERO) != is_other),
+            Measure::Count | Measure::Sum if is_other => Value::new_long(0),
+            Measure::Count | Measure::Sum => {
+                Value::new_long(total.ceiling(declared.factor).unwrap_or(i64::MAX))
+            }
+        })
+    }
+
+    /// The core cannot say who the user is, only recognise them. So this is the argument that names
+    /// them, or else something that no argument can equal.
+    fn end_user(&self) -> Option<Value> {
+        let [.., unnamed] = &*TYPES;
+        let named = self.arguments_that(&|value| self.hearing.facts.is_end_user(value));
+        named.into_iter().next().or_else(|| uid(unnamed, "").map(Value::new_entity_uid))
+    }
+
+    /// The strings and numbers that `picks` takes, at any depth of the arguments that are read.
+    fn arguments_that(&self, picks: &dyn Fn(Text<'_>) -> bool) -> Vec<Value> {
+        let read = self
+            .hearing
+            .arguments
+            .members()
+            .filter(|(name, _)| self.reads_argument("metadata", *name));
+        let (mut left, mut picked): (Vec<Json<'a>>, _) =
+            (read.map(|(_, it)| it).collect(), Vec::new());
+        while let Some(json) = left.pop() {
+            left.extend(json.members().map(|(_, it)| it).chain(json.elements()));
+            let digits = (json.kind() == Kind::Number).then(|| Text::new(json.as_str()));
+            picked.extend(
+                json.text().or(digits).filter(|text| picks(*text)).and_then(|_| value(json, None)),
+            );
+        }
+        picked
+    }
 }
 
 /// Built by hand, because Cedar's own JSON reader would let an agent write entities and functions.
-fn record(object: Json<'_>, rounding: Option<Rounding>) -> Option<Value> {
-    let members = object.members().filter(|(_, value)| value.kind() != Kind::Null);
+fn record<'a>(
+    members: impl Iterator<Item = (Text<'a>, Json<'a>)>,
+    rounding: Option<Rounding>,
+) -> Option<Value> {
+    let members = members.filter(|(_, value)| value.kind() != Kind::Null);
     let members = members.map(|(name, member)| Some((name.to_string(), value(member, rounding)?)));
     Value::new_record(members.collect::<Option<Vec<_>>>()?).ok()
 }
@@ -95,7 +199,7 @@ fn value(json: Json<'_>, rounding: Option<Rounding>) -> Option<Value> {
         return Some(Value::new_long(whole));
     }
     Some(match json.kind() {
-        Kind::Object | Kind::Null => record(json, rounding)?,
+        Kind::Object | Kind::Null => record(json.members(), rounding)?,
         Kind::Array => {
             let elements = json.elements().filter(|element| element.kind() != Kind::Null);
             Value::new_set(elements.map(|e| value(e, rounding)).collect::<Option<Vec<_>>>()?)

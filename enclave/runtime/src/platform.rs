@@ -1,6 +1,7 @@
 //! What the core asks of the runtime: a policy engine and a detector of personal data.
 
-use gec_core::{Found, Platform, Question, Refusal, Verdict};
+use gec_core::{Facts, Found, Judgement, Platform, Question, Refusal, Verdict};
+use gec_records::event::history::History;
 use gec_records::event::privacy::DetectionPattern;
 use gec_records::json::{List, Text};
 use gec_records::outcome::Code;
@@ -31,6 +32,14 @@ impl Platform for Runtime {
 
     fn decide(&self, question: &Question<'_>) -> Verdict {
         self.cedar.decide(question)
+    }
+
+    fn judge(&self, question: &Question<'_>, facts: &dyn Facts) -> Judgement {
+        self.cedar.judge(question, facts)
+    }
+
+    fn histories(&self) -> &[History] {
+        self.cedar.histories()
     }
 
     fn asks_for_witness(&self, policy: gec_records::Name) -> bool {

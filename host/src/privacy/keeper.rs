@@ -110,18 +110,16 @@ fn expire_keys(serving: &Serving) -> Result<(), Error> {
     let expire = |keys: &[u8]| serving.pipeline.ask(Command::ExpireKeys { keys });
     let latest = Time::from_millis(number(&expire(&[])?)?);
     follow::catch_up(serving)?;
-    let mut after = None;
-    loop {
-        let vault = serving.privacy.vault();
-        let mut keys = vault.for_purpose(Purpose::PersonalData, latest, after.as_ref(), PAGE)?;
-        drop(vault);
-        if keys.is_empty() {
-            return Ok(());
-        }
-        expire(&joined(&keys))?;
-        follow::catch_up(serving)?;
-        // Only between pages, so that no key both expires and is redacted.
-        erasure::tend(serving)?;
-        after = keys.pop();
+    for purpose in [Purpose::PersonalData, Purpose::Member] {
+        serving.privacy.in_pages(
+            |vault, after| vault.for_purpose(purpose, latest, after, PAGE),
+            |keys| {
+                expire(&joined(keys))?;
+                follow::catch_up(serving)?;
+                // Only between pages, so that no key both expires and is redacted.
+                erasure::tend(serving)
+            },
+        )?;
     }
+    Ok(())
 }

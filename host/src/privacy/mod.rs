@@ -8,6 +8,7 @@ mod log;
 mod records;
 mod reveal;
 mod schedule;
+mod waiting;
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard};
@@ -53,8 +54,8 @@ impl Privacy {
             tracing::warn!(
                 "master key {master} is missing. Until it is put back in {} and the host is \
                  restarted, the {count} keys that it wraps are unreadable: their originals cannot \
-                 be read or erased, their holds block every erasure, and their TOTP secrets sign \
-                 nobody in",
+                 be read or erased, their holds block every erasure, their TOTP secrets sign nobody \
+                 in, and rules that read their lists deny",
                 config.vault.master_dir.display()
             );
         }
@@ -115,11 +116,14 @@ pub(crate) fn prepare(serving: &Serving) -> Result<(), Error> {
     follow::resume(serving)?;
     follow::drop_strays(serving)?;
     if is_understood(serving) {
-        for purpose in [Purpose::Hold, Purpose::Totp] {
+        for purpose in [Purpose::Hold, Purpose::Totp, Purpose::Member] {
             privacy.in_pages(
                 |vault, after| vault.for_purpose(purpose, Time::MAX, after, PAGE),
                 |keys| serving.pipeline.ask(Command::OfferKeys { keys: &joined(keys) }).map(drop),
             )?;
+        }
+        if serving.log_version >= 4 {
+            waiting::hand_back(serving)?;
         }
         keeper::report(serving)?;
     } else {

@@ -201,7 +201,7 @@ impl Vault {
             let id = id?;
             if !self.index_keys.contains_key(&id) {
                 let sql = "SELECT count(*) FROM keys
-                    WHERE index_key = ?1 AND purpose IN ('PERSONAL_DATA', 'PSEUDONYM')";
+                    WHERE index_key = ?1 AND purpose IN ('PERSONAL_DATA', 'PSEUDONYM', 'MEMBER')";
                 count += self.db.query_row(sql, [id], |row| row.get::<_, u64>(0))?;
             }
         }

@@ -327,7 +327,7 @@ impl<'a> Scenario<'a> {
     fn decide(&self, hem_id: &Value, decision: &str, rationale: &str) -> Result<()> {
         let rationale = json!({"rationale_class": "JUDGEMENT", "rationale": rationale});
         let decision = json!({"hem_id": hem_id, "decision_type": decision, "rationale": rationale});
-        Ok(self.reviewers_client.decide(&self.reviewer, decision)?)
+        Ok(self.reviewers_client.decide(&self.reviewer, decision).map(drop)?)
     }
 
     /// Returns the signed `SAR_GENERATED` record.

@@ -13,7 +13,20 @@ pub enum Type {
     Agent,
     Action,
     Object,
+    Group,
     Context,
+    Histories,
+    Zones,
+    LocalTime,
+    Lists,
+    /// It can only be compared with an argument.
+    EndUser,
+    /// It holds just the arguments that are on the list.
+    Listed,
+    Datetime,
+    Duration,
+    Decimal,
+    Address,
     /// `context.metadata`, or a record that a policy writes.
     Record,
     /// Within the metadata: whatever the agent sent, which is never an entity or an extension's.
@@ -26,21 +39,31 @@ pub enum Type {
 pub enum Presence {
     Always,
     IfGiven,
+    /// It is there if the policy set or the deployment has any of its kind.
+    IfAny,
 }
 
 impl Type {
     pub fn of_entity(name: &str) -> Option<Self> {
-        [Self::Agent, Self::Action, Self::Object].into_iter().find(|t| format!("{t:?}") == name)
+        [Self::Agent, Self::Action, Self::Object, Self::Group]
+            .into_iter()
+            .find(|t| format!("{t:?}") == name)
     }
 
     pub fn is_entity(self) -> bool {
-        matches!(self, Self::Agent | Self::Action | Self::Object)
+        matches!(self, Self::Agent | Self::Action | Self::Object | Self::Group)
     }
 
     pub fn may_be(self, other: Self) -> bool {
         match (self, other) {
             (Self::Unknown, _) | (_, Self::Unknown) => true,
-            (Self::Data, other) | (other, Self::Data) => !other.is_entity(),
+            (Self::Data, other) | (other, Self::Data) => {
+                !other.is_entity()
+                    && !matches!(
+                        other,
+                        Self::Datetime | Self::Duration | Self::Decimal | Self::Address
+                    )
+            }
             (Self::Context, Self::Record) | (Self::Record, Self::Context) => true,
             _ => self == other,
         }
@@ -67,10 +90,47 @@ impl Type {
                 ("goal", Self::String, IfGiven),
                 ("reasoning_type", Self::String, IfGiven),
                 ("confidence_percent", Self::Number, IfGiven),
+                ("end_user", Self::EndUser, IfGiven),
+                ("end_user_in_mandate", Self::Boolean, IfGiven),
+                ("history", Self::Histories, IfAny),
+                ("local", Self::Zones, IfAny),
+                ("lists", Self::Lists, IfAny),
+            ]),
+            Self::LocalTime => Some(&[
+                ("date", Self::String, Always),
+                ("month", Self::Number, Always),
+                ("day", Self::Number, Always),
+                ("weekday", Self::Number, Always),
+                ("hour", Self::Number, Always),
+                ("minute", Self::Number, Always),
             ]),
             _ => Some(&[]),
         }
     }
+}
+
+/// What a function of Cedar's extensions takes, and what it gives.
+pub fn signature(function: &str) -> Option<(&'static [Type], Type)> {
+    use Type::*;
+    Some(match function {
+        "ip" => (&[String], Address),
+        "decimal" => (&[String], Decimal),
+        "datetime" => (&[String], Datetime),
+        "duration" => (&[String], Duration),
+        "lessThan" | "lessThanOrEqual" | "greaterThan" | "greaterThanOrEqual" => {
+            (&[Decimal, Decimal], Boolean)
+        }
+        "isIpv4" | "isIpv6" | "isLoopback" | "isMulticast" => (&[Address], Boolean),
+        "isInRange" => (&[Address, Address], Boolean),
+        "offset" => (&[Datetime, Duration], Datetime),
+        "durationSince" => (&[Datetime, Datetime], Duration),
+        "toDate" => (&[Datetime], Datetime),
+        "toTime" => (&[Datetime], Duration),
+        "toMilliseconds" | "toSeconds" | "toMinutes" | "toHours" | "toDays" => {
+            (&[Duration], Number)
+        }
+        _ => return None,
+    })
 }
 
 /// The only values that an attribute takes, if they are few.
@@ -92,6 +152,17 @@ impl fmt::Display for Type {
             Self::Agent => "an Agent",
             Self::Action => "an Action",
             Self::Object => "an Object",
+            Self::Group => "a Group",
+            Self::Histories => "`context.history`",
+            Self::Zones => "`context.local`",
+            Self::LocalTime => "a local time",
+            Self::Lists => "`context.lists`",
+            Self::EndUser => "the end user",
+            Self::Listed => "a list",
+            Self::Datetime => "a datetime",
+            Self::Duration => "a duration",
+            Self::Decimal => "a decimal",
+            Self::Address => "an IP address",
             Self::Context => "the context",
             Self::Record => "a record",
             Self::Data => "the agent's metadata",

@@ -1,11 +1,12 @@
 //! Takes a Cedar file apart into its policies, so that each mistake gets its line.
 
 use anyhow::{Result, anyhow, bail};
-use cedar_policy::PolicySet;
-use gec_runtime::cedar::Cedar;
-
-use super::lint;
+use cedar_policy::{Effect, PolicySet};
 use gec_audit::document::line_at;
+use gec_policy::Cedar;
+
+use super::tools::Tools;
+use super::{lint, spelling};
 
 /// Far more than a person writes, and far less than exhausts Cedar's stack.
 const MAX_NESTING: usize = 200;
@@ -25,7 +26,7 @@ pub struct Finding {
 }
 
 /// Fails on what the enclave would refuse. What it would take, and should not get, is a finding.
-pub fn examine(text: &str) -> Result<(Cedar, Vec<Finding>)> {
+pub fn examine(text: &str, tools: Option<&Tools>) -> Result<(Cedar, Vec<Finding>)> {
     let code = without_comments(text)?;
     let parsed = Cedar::parse(text);
     let Ok(set) = text.parse::<PolicySet>() else { bail!(parsed.err().unwrap_or_default()) };
@@ -36,33 +37,93 @@ pub fn examine(text: &str) -> Result<(Cedar, Vec<Finding>)> {
     let mut policies: Vec<_> = set.policies().collect();
     // Cedar names them policy0, policy1 and so on.
     policies.sort_by_key(|policy| (policy.id().to_string().len(), policy.id().to_string()));
-    let (mut findings, mut names, mut end) = (Vec::new(), std::collections::HashSet::new(), 0);
+    let (mut parts, mut end) = (Vec::new(), 0);
     for policy in policies {
-        let name = policy.annotation("id").unwrap_or(policy.id().as_ref());
         let own = without_comments(&policy.to_string())?;
         let start = end + code[end..].find(&own).unwrap_or(0);
         end = code.floor_char_boundary(start + own.len());
-        let line = |at: Option<usize>| line_at(text, start + at.unwrap_or(0));
-        if let Err(why) = &parsed
-            && (!names.insert(name) || Cedar::parse(&own).is_err())
-        {
-            let annotation = why.split(' ').find(|word| word.starts_with('@'));
-            let at = annotation.and_then(|word| own.find(word.trim_end_matches(':')));
-            bail!("line {}: {why}", line(at));
+        parts.push(Part {
+            policy,
+            name: policy.annotation("id").unwrap_or(policy.id().as_ref()),
+            start,
+            own,
+        });
+    }
+    let cedar =
+        parsed.map_err(|why| anyhow!("line {}: {why}", line_at(text, refused_at(&parts, &why))))?;
+
+    let lists = code
+        .split("lists")
+        .skip(1)
+        .filter_map(|rest| rest.strip_prefix('.').or(rest.strip_prefix(" has ")));
+    let lists =
+        lists.filter_map(|rest| rest.split(|c: char| !c.is_alphanumeric() && c != '_').next());
+    let checker =
+        tools.map(|it| it.validator(&cedar, &lists.map(str::to_owned).collect())).transpose()?;
+    let mut findings = Vec::new();
+    for Part { policy, name, start, own } in &parts {
+        let mut report = |severity, at: Option<usize>, problem| {
+            let line = line_at(text, start + at.unwrap_or(0));
+            findings.push(Finding { line, severity, policy: (*name).to_owned(), problem });
+        };
+        for declared in cedar.declared().iter().filter(|it| it.policy.as_str() == *name) {
+            for (severity, problem) in lint::in_history(declared, &code, tools) {
+                report(severity, own.find("@history"), problem);
+            }
         }
-        if operators(&own) > MAX_OPERATORS {
-            let problem = "it is too long to be checked; split it, or use a set".to_owned();
-            let (line, severity) = (line(None), Severity::Warning);
-            findings.push(Finding { line, severity, policy: name.to_owned(), problem });
+        spelling::mistakes(own)
+            .into_iter()
+            .for_each(|(at, problem)| report(Severity::Warning, Some(at), problem));
+        if operators(own) > MAX_OPERATORS {
+            report(
+                Severity::Warning,
+                None,
+                "it is too long to be checked; split it, or use a list".into(),
+            );
             continue;
         }
-        for mistake in lint::mistakes(&policy.to_json()?) {
-            let (severity, problem) = (mistake.severity, mistake.problem);
-            let line = line(find_word(&own, &mistake.near));
-            findings.push(Finding { line, severity, policy: name.to_owned(), problem });
+        let mistakes = lint::mistakes(&policy.to_json()?, &cedar, tools);
+        let is_sound = mistakes.iter().all(|mistake| mistake.severity != Severity::Error);
+        mistakes
+            .into_iter()
+            .for_each(|it| report(it.severity, find_word(own, &it.near), it.problem));
+        if let Some(checker) = checker.as_ref().filter(|_| is_sound) {
+            for (severity, at, problem) in checker.mistakes(policy, own)? {
+                report(severity, at.and_then(|at| at.checked_sub(*start)), problem);
+            }
         }
     }
-    Ok((parsed.map_err(|why| anyhow!(why))?, findings))
+    let permits = |it: &Part<'_>| {
+        it.policy.effect() == Effect::Permit && it.policy.annotation("shadow").is_none()
+    };
+    if !parts.iter().any(permits) {
+        let (severity, what) = match parts.is_empty() {
+            true => (Severity::Error, "it is empty"),
+            false => (Severity::Warning, "it has no `permit` that is enforced"),
+        };
+        let problem = format!("{what}, so every action is denied");
+        findings.push(Finding { line: 1, severity, policy: "the policy set".into(), problem });
+    }
+    Ok((cedar, findings))
+}
+
+/// One policy, with its text and the offset of that.
+struct Part<'a> {
+    policy: &'a cedar_policy::Policy,
+    name: &'a str,
+    start: usize,
+    own: String,
+}
+
+/// The offset of what the enclave's refusal is about.
+fn refused_at(parts: &[Part<'_>], why: &str) -> usize {
+    let is_named = |part: &&Part<'_>| why.starts_with(&format!("policy {:?}:", part.name));
+    let repeated = || parts.iter().filter(|part| why.ends_with(&format!("`{}`", part.name))).nth(1);
+    parts.iter().find(is_named).or_else(repeated).map_or(0, |part| {
+        let annotation = why.split(' ').find(|word| word.starts_with('@'));
+        part.start
+            + annotation.and_then(|word| part.own.find(word.trim_end_matches(':'))).unwrap_or(0)
+    })
 }
 
 /// About how many a policy has, outside its strings.

@@ -89,6 +89,8 @@ record! {
         principal_id: Name,
         entry_sequence: Option<u64>,
         session_id: Option<Uuid>,
+        /// True if it was the members of the lists that were read.
+        lists: crate::json::Omit<bool>,
         purpose: Text<'a>,
     }
 

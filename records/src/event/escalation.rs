@@ -8,7 +8,14 @@ use crate::jws::{Jws, TokenType};
 use crate::key::{KeyId, PublicKey};
 use crate::outcome::Code;
 use crate::sar::GovernanceDecision;
-use crate::{Digest, Name, Time, Uuid};
+use crate::{Bytes, Digest, Name, Time, Uuid};
+
+/// The `policy_reference` of the escalation that follows a commitment gap.
+pub const COMMITMENT_GAP: Name = crate::name!("gec:commitment-gap");
+/// The `kind` of the original that is a [`Call`].
+pub const WHOLE_CALL: Name = crate::name!("CALL");
+/// How long an approver's constraints bind, unless they say.
+pub const CONSTRAINT_SECONDS: u64 = 3600;
 
 numbered! {
     enum TriggerClass {
@@ -61,7 +68,17 @@ impl DecisionType {
 impl SignedDecision {
     pub fn new(aud: KeyId, hem_id: Uuid, shown: Digest, decision: &str) -> Self {
         let decision = Name::new(decision).unwrap_or(crate::name!("-"));
-        Self { aud, hem_id, shown, decision, target: Omit::NONE, constraints_hash: Omit::NONE }
+        let (target, constraints_hash, constraint_seconds, bind_waiting) = Default::default();
+        Self {
+            aud,
+            hem_id,
+            shown,
+            decision,
+            target,
+            constraints_hash,
+            constraint_seconds,
+            bind_waiting,
+        }
     }
 
     pub fn with(self, target: Option<Name>, constraints: Option<Text<'_>>) -> Self {
@@ -72,6 +89,11 @@ impl SignedDecision {
         }
     }
 
+    /// With how far the constraints reach.
+    pub fn binding(self, constraint_seconds: Omit<u64>, bind_waiting: Omit<bool>) -> Self {
+        Self { constraint_seconds, bind_waiting, ..self }
+    }
+
     /// Whether `token` is this decision and no more, signed by `key`.
     pub fn is_signed(&self, token: &str, key: &PublicKey) -> bool {
         let (mut scratch, mut claims) =
@@ -79,6 +101,19 @@ impl SignedDecision {
         let claims = Jws::parse(token.as_bytes())
             .and_then(|jws| jws.verify(TokenType::Decision, key, &mut scratch, &mut claims));
         claims.is_ok_and(|claims| claims.digest() == self.digest())
+    }
+}
+
+impl HemTriggered<'_> {
+    pub fn is_about_gap(&self) -> bool {
+        (self.trigger_class, self.policy_reference)
+            == (TriggerClass::AgentEscalated, Some(COMMITMENT_GAP))
+    }
+
+    /// Whether it is about what the agent has done, and not what it asks. Until that is settled,
+    /// nothing is permitted under the root mandate.
+    pub fn holds_mandate(&self) -> bool {
+        self.is_about_gap() || self.idp_id.is_none()
     }
 }
 
@@ -107,6 +142,10 @@ record! {
         review_date: Time,
     }
 
+    struct PrdRef {
+        prd_id: Name,
+    }
+
     /// A Decision Rationale Record: why a human decided as they did.
     struct Drr<'a> {
         drr_id: Uuid,
@@ -130,6 +169,10 @@ record! {
         requested_action: Option<Name>,
         goal_summary: Omit<Text<'a>>,
         metadata: Omit<crate::json::Json<'a>>,
+        /// If either of those has a marker: the hash of the [`Call`] in one of the entry's envelopes.
+        call_hash: Omit<Digest>,
+        /// How many different people must approve, if more than one.
+        approvals_needed: Omit<u64>,
         trigger_class: TriggerClass,
         trigger_source: TriggerSource,
         detail: Text<'a>,
@@ -138,6 +181,14 @@ record! {
         record_id: Option<Name>,
         policy_reference: Option<Name>,
         timestamp: Time,
+    }
+
+    /// What an escalation is about, with nothing taken out.
+    struct Call<'a> {
+        /// It is destroyed with the envelope, and then no guess can be tested against the hash.
+        salt: Bytes<16>,
+        goal_summary: Omit<Text<'a>>,
+        metadata: Omit<crate::json::Json<'a>>,
     }
 
     struct HemLayerDiscrepancy<'a> {
@@ -158,8 +209,13 @@ record! {
         decision_type: DecisionType,
         drr_id: Option<Uuid>,
         decision_rationale_class: Option<Name>,
-        /// Cedar policies that bind the rest of the session.
+        /// Cedar policies that bind the agent's mandate until `constraints_until`. Before version 4
+        /// of the log there is no such time, and they bind the rest of the session.
         constraints: Omit<Text<'a>>,
+        constraints_until: Omit<Time>,
+        /// These two are as the principal gave and signed them.
+        constraint_seconds: Omit<u64>,
+        bind_waiting: Omit<bool>,
         redirect_action: Omit<Name>,
         payment_ref: Omit<Text<'a>>,
         /// The principal's token over a [`SignedDecision`].
@@ -180,6 +236,8 @@ record! {
         target: Omit<Name>,
         /// The hash of `constraints` as a canonical JSON string.
         constraints_hash: Omit<Digest>,
+        constraint_seconds: Omit<u64>,
+        bind_waiting: Omit<bool>,
     }
 
     struct HemDecisionNotPermitted {

@@ -1,7 +1,8 @@
 //! Entries about the GEC itself.
 
+use super::history::History;
 use crate::anchors::{Anchors, RootOfTrust};
-use crate::json::{Json, List, Text};
+use crate::json::{Json, List, Omit, Text};
 use crate::key::{Ed25519, KeyId};
 use crate::outcome::ContextTrigger;
 use crate::signature::Label;
@@ -40,6 +41,8 @@ record! {
         cedar_policy_hash: Digest,
         version: u64,
         policies: Text<'a>,
+        /// What their `@history` annotations declare.
+        histories: Omit<List<'a, History>>,
     }
 
     /// From here on nothing is permitted, until an R-3 recovery ends.

@@ -41,6 +41,8 @@ vocabulary! {
         RiscSignal = "RISC_SIGNAL",
         Operator = "OPERATOR",
         RegulatoryAuthority = "REGULATORY_AUTHORITY",
+        /// The GEC itself. GAR 12.4 has no word for that, so this is the one of 12.3.
+        KiaAttestation = "KIA_ATTESTATION",
     }
 
     enum Initiator {
@@ -204,6 +206,14 @@ record! {
         occurred_at: Time,
     }
 
+    /// Nothing is permitted on the object from here until the partial state is decided.
+    struct DispositionOverdue {
+        session_id: Uuid,
+        so_id: Uuid,
+        hem_id: Uuid,
+        disposition_required_by: Time,
+    }
+
     struct RollbackStep {
         action: Name,
         from_state: Name,
@@ -249,6 +259,16 @@ ale! {
         so_state_at_revocation: Name,
         iterations_completed: u64,
         cascade_depth: u64,
+    }
+
+    /// Stands in for ALE-001 where a revocation finds no session open. GAR 12 has no such event.
+    struct IdleMandateRevoked<'a> {
+        mandate_jwt_id: Option<Uuid>,
+        mission_ref: Option<Name>,
+        revocation_class: RevocationClass,
+        revocation_reason: Text<'a>,
+        revocation_source: RevocationSource,
+        trigger_event_ref: Text<'a>,
     }
 
     /// ALE-002.

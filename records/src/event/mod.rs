@@ -46,6 +46,7 @@ macro_rules! numbered {
 pub mod access;
 pub mod audit;
 pub mod escalation;
+pub mod history;
 pub mod instance;
 pub mod lifecycle;
 pub mod privacy;

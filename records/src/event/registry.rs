@@ -103,6 +103,10 @@ record! {
         created_by: Name,
     }
 
+    struct ObjectTypeRef {
+        so_type_id: Name,
+    }
+
     struct ObjectRef {
         so_id: Uuid,
     }
@@ -122,6 +126,8 @@ record! {
         mission_ref: Option<Name>,
         /// Whether child mandates fall with it.
         cascade: bool,
+        /// When the table of revocations is full: the object on which every mandate so far falls.
+        all_on_object: Omit<Uuid>,
         revoked_by: Name,
         reason: Text<'a>,
     }

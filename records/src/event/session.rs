@@ -1,5 +1,7 @@
 //! The entries of a session, from its opening to its SAR (GAR 8.1 and 8.3).
 
+use super::history::{Counted, Limit};
+use crate::envelope::DataKeyId;
 use crate::json::{Json, List, Omit, Ratio, Text};
 use crate::key::KeyId;
 use crate::sar::{CloseReason, GovernanceDecision};
@@ -42,6 +44,9 @@ vocabulary! {
 
     enum ActionStatus { Success = "SUCCESS", Failure = "FAILURE" }
 
+    /// Why no outcome can be reported any more.
+    enum PermitEnd { Expired = "EXPIRED", SessionEnded = "SESSION_ENDED", Redirected = "REDIRECTED" }
+
     enum MatchResult { Matched = "MATCHED", Gap = "IDP_COMMITMENT_GAP" }
 }
 
@@ -59,6 +64,17 @@ record! {
         timeout_seconds: u64,
         /// Absent from a reported session, whose mandate the GEC never saw.
         mandate: Omit<MandateTerms<'a>>,
+        /// Without one, the session is a task of its own.
+        task_id: Omit<Uuid>,
+        end_user: Omit<EndUser>,
+    }
+
+    /// On whose behalf a session runs.
+    struct EndUser {
+        /// The key of the envelope in their `END_USER_MET` entry.
+        key_id: DataKeyId,
+        /// Whether the mandate names them. Otherwise it is the agent's word.
+        in_mandate: bool,
     }
 
     /// What the GEC enforces of a session's mandate.
@@ -70,6 +86,8 @@ record! {
         permitted_states: Option<List<'a, Name>>,
         /// From the root mandate down to the parent.
         ancestors: List<'a, Uuid>,
+        /// The agent that holds each of those.
+        holders: Omit<List<'a, Name>>,
         cluster_id: Option<Uuid>,
         blocking: Option<bool>,
         budget: u64,
@@ -112,11 +130,22 @@ record! {
         description: Text<'a>,
     }
 
-    struct CedarPermit {
+    struct CedarPermit<'a> {
         idp_id: Uuid,
         /// The state of the object, on which the GEC decided.
         so_state: Omit<Name>,
         policy_reference: Option<Name>,
+        counted: Omit<List<'a, Counted>>,
+        /// In seconds, if a policy's `@expires` sets it.
+        expires_in: Omit<u64>,
+    }
+
+    /// Nobody knows whether the permitted action was done.
+    struct PermitWithoutOutcome {
+        session_id: Uuid,
+        idp_id: Uuid,
+        action: Name,
+        cause: PermitEnd,
     }
 
     /// GAR 8.3: it has a `record_id` or a `policy_reference`, unless a source reported it without.
@@ -129,6 +158,9 @@ record! {
         deny_code: DenyCode,
         record_id: Option<Name>,
         policy_reference: Option<Name>,
+        limit: Omit<Limit>,
+        /// True if it comes of a policy that could not be evaluated.
+        evaluation_failed: Omit<bool>,
     }
 
     struct StateTransitioned {
@@ -156,6 +188,8 @@ record! {
         /// Null if a source reported a transition that no IDP came before.
         declared_action: Option<Name>,
         actual_action: Name,
+        /// Absent if the arguments were not reported, or could not be compared.
+        arguments_match: Omit<bool>,
         verified_at: Time,
         match_result: MatchResult,
     }
@@ -169,6 +203,8 @@ record! {
         governance_decision: GovernanceDecision,
         record_id: Option<Name>,
         policy_reference: Option<Name>,
+        /// True if what was counted for the session's task is forgotten here.
+        task_ended: Omit<bool>,
     }
 
     struct SarScittFailed {

@@ -8,8 +8,8 @@ use super::rules::{
     Witnessed::*,
 };
 use super::{
-    access::*, audit::*, escalation::*, instance::*, lifecycle::*, privacy::*, prohibition::*,
-    registry::*, session::*,
+    access::*, audit::*, escalation::*, history::*, instance::*, lifecycle::*, privacy::*,
+    prohibition::*, registry::*, session::*,
 };
 use crate::alert::Alert;
 use crate::attestation::Notice;
@@ -88,7 +88,7 @@ events! {
     IdpSubmitted(Idp<'a>) = "IDP_SUBMITTED":
         NoAle, Unsigned, Later, Expires(Trace), InScope, InSar, Source, Hashed, Internal,
         ["description", "context_refs", "data_residency", "metadata"];
-    CedarPermit(CedarPermit) = "CEDAR_PERMIT_RECORDED":
+    CedarPermit(CedarPermit<'a>) = "CEDAR_PERMIT_RECORDED":
         NoAle, Unsigned, Later, Expires(Eval), InScope, InSar, Source, Hashed, Internal, [];
     CedarDeny(CedarDeny) = "CEDAR_DENY_RECORDED":
         NoAle, Unsigned, Later, Expires(Eval), InScope, InSar, Source, Hashed, Internal, [];
@@ -278,4 +278,28 @@ events! {
 
     EnclaveStopped(EnclaveStopped) = "ENCLAVE_STOPPED":
         NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Public, [];
+
+    PermitWithoutOutcome(PermitWithoutOutcome) = "PERMIT_WITHOUT_OUTCOME":
+        NoAle, Unsigned, Later, Kept, InScope, InSar, Own, Hashed, Internal, [];
+    ShadowDecision(ShadowDecision) = "SHADOW_DECISION":
+        NoAle, Unsigned, Later, Expires(Eval), InScope, NoSar, Own, Hashed, Internal, [];
+    GroupsChanged(Groups<'a>) = "AGENT_GROUPS_CHANGED":
+        NoAle, Unsigned, First, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+    ListChanged(ListChanged<'a>) = "LIST_CHANGED":
+        NoAle, Unsigned, First, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+    MemberAdded(MemberAdded<'a>) = "LIST_MEMBER_ADDED":
+        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+    EndUserMet(MemberAdded<'a>) = "END_USER_MET":
+        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+    ObjectTypeRetired(ObjectTypeRef) = "SO_TYPE_RETIRED":
+        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+    PrdWithdrawn(PrdRef) = "PRD_WITHDRAWN":
+        NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Internal, [];
+    RecoveryLapsed(PrincipalRef) = "RECOVERY_LAPSED":
+        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+    DispositionOverdue(DispositionOverdue) = "PARTIAL_STATE_OVERDUE":
+        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
+    IdleMandateRevoked(IdleMandateRevoked<'a>) = "ALE_MANDATE_REVOKED":
+        Ale, ByGec, First, Kept, InScope, InSar, Own, Read, Internal,
+        ["revocation_reason", "trigger_event_ref"];
 }

@@ -235,6 +235,12 @@ impl<T> Omit<T> {
     pub const NONE: Self = Self(None);
 }
 
+impl<T> Default for Omit<T> {
+    fn default() -> Self {
+        Self::NONE
+    }
+}
+
 impl<T> From<T> for Omit<T> {
     fn from(value: T) -> Self {
         Self(Some(value))
@@ -277,6 +283,11 @@ impl<'a, T> List<'a, T> {
 
     pub fn len(&self) -> usize {
         self.built.len().saturating_add(self.read.elements().count())
+    }
+
+    /// For a member that is left out when it has no items.
+    pub fn unless_empty(self) -> Omit<Self> {
+        Omit((!self.is_empty()).then_some(self))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -81,6 +81,7 @@ describe! {
     &str => Schema::Pattern(r#"^[^"\\\x00-\x1f]*$"#);
     Base64<'_> => Schema::Pattern("^[A-Za-z0-9_-]*$");
     Padded<'_> => Schema::Pattern("^[A-Za-z0-9+/]*={0,2}$");
+    crate::Amount => named!("Amount", "A decimal from 0.", Schema::Pattern(r"^[0-9]+(\.[0-9]+)?$"));
     Digest => named!("Digest", "A SHA-256 hash.", Schema::Pattern("^sha256:[0-9a-f]{64}$"));
     KeyId => named!("KeyId", "The SHA-256 of an Ed25519 key.", Schema::Pattern("^[0-9a-f]{64}$"));
     Ed25519 => named!("Ed25519", "A public key, as a JWK's `x`.", Schema::Bytes(32));

@@ -1,3 +1,4 @@
+mod amount;
 mod chain;
 mod checkpoint;
 mod cose;

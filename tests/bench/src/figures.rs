@@ -6,6 +6,7 @@ use gec_records::event::EventType;
 use serde::Serialize;
 
 use super::bare::Step;
+use super::history::History;
 use super::load::Amounts;
 use super::overload::Overload;
 use super::scale::{Memory, Size};
@@ -35,6 +36,7 @@ pub struct Figures {
     pub bytes_per_action_by_service: Amounts,
     pub cpu_us_per_action: Amounts,
     pub cpu_us_per_event: Amounts,
+    pub history: Option<History>,
     pub growth: Option<[Size; 2]>,
     pub memory: Option<Memory>,
     pub overload: Option<Overload>,
@@ -56,6 +58,15 @@ impl Display for Figures {
         let share = |rate: f64| format!("{:.0}% of signatures/s", 100.0 * rate / self.sign_per_s);
         row("Signatures/s", self.sign_per_s, "bare, on one core of the enclave")?;
         row("Actions/s", self.actions_per_s, &share(self.actions_per_s))?;
+        if let Some(History { actions_per_s_without: without, actions_per_s_with: with, cost }) =
+            self.history
+        {
+            row(
+                "With three history rules",
+                with,
+                &format!("{:.1}% fewer than {without:.0} in turns without", cost * 100.0),
+            )?;
+        }
         row("Forwarded events/s", self.events_per_s, &share(self.events_per_s))?;
         let unbatched = format!("{} callers", callers * 4);
         row("Unbatched actions/s", self.unbatched_actions_per_s, &unbatched)?;

@@ -3,6 +3,7 @@
 
 mod bare;
 mod figures;
+mod history;
 mod load;
 mod overload;
 mod scale;
@@ -18,7 +19,7 @@ use anyhow::{Result, ensure};
 pub use self::figures::Figures;
 use self::load::Shape;
 use self::site::Site;
-use self::workload::{ACTIONS_IN_A_SESSION, EVENT_MIX, Kind};
+use self::workload::{ACTIONS_IN_A_SESSION, EVENT_MIX, HISTORY_RULES, Kind, POLICY};
 use gec_operator::deployment::Platform;
 
 /// `gec bench --help` explains each.
@@ -30,6 +31,7 @@ pub struct Options {
     pub grow: Option<u64>,
     pub open_sessions: Option<u16>,
     pub overload: bool,
+    pub history: bool,
     pub database: Option<String>,
     pub keep: Option<PathBuf>,
 }
@@ -42,7 +44,8 @@ pub fn run(options: &Options) -> Result<Figures> {
     let root = options.keep.as_deref().unwrap_or(throwaway.path());
 
     say("Timing bare signatures and syncs");
-    let deployment = site::make(root, platform, options.database.clone())?;
+    let policy = [POLICY, if options.history { HISTORY_RULES } else { "" }].concat();
+    let deployment = site::make(root, platform, options.database.clone(), &policy)?;
     let bare = bare::measure(&deployment)?;
     say("Starting the deployment");
     let mut site = Site::start(deployment)?;
@@ -51,6 +54,7 @@ pub fn run(options: &Options) -> Result<Figures> {
     let growth = options.grow.map(|size| scale::grow(&mut site, batched, size)).transpose()?;
     say("Actions, in batches");
     let actions = load::run(&site, batched, seconds)?;
+    let history = options.history.then(|| history::compare(&site, batched, seconds)).transpose()?;
     say("Forwarded events");
     let events = load::run(&site, Shape { kind: Kind::Reported, ..batched }, seconds)?;
     say("Actions, one operation to a request");
@@ -89,6 +93,7 @@ pub fn run(options: &Options) -> Result<Figures> {
         bytes_per_action_by_service: actions.each(&actions.stored, 1.0),
         cpu_us_per_action: actions.each(&actions.cpu_seconds, 1e6),
         cpu_us_per_event: events.each(&events.cpu_seconds, 1e6 / EVENT_MIX.len() as f64),
+        history,
         growth,
         memory,
         overload,

@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::usage;
-use super::workload::{self, ORDER, POLICY, Worker};
+use super::workload::{self, ORDER, Worker};
 use gec_operator::deployment::{self, Deployment, HOST, Init, POLICY_TEXT, Platform, TRUST};
 use gec_operator::services::Children;
 use gec_operator::{export, shown};
@@ -52,12 +52,17 @@ pub fn platform_name(platform: Platform) -> &'static str {
     if platform == Platform::Qemu { "qemu" } else { "process" }
 }
 
-pub fn make(root: &Path, platform: Platform, database: Option<String>) -> Result<Deployment> {
+pub fn make(
+    root: &Path,
+    platform: Platform,
+    database: Option<String>,
+    policy: &str,
+) -> Result<Deployment> {
     ensure!(deployment::is_free(root), "{} is not empty; give another --keep", root.display());
     let init = Init { database, ..Init::throwaway(platform) };
     let deployment = deployment::init(&root.join("deployment"), &init)?;
-    file::write(deployment.path(POLICY_TEXT), POLICY)?;
-    deployment.sign_policy(POLICY).map(|_| deployment)
+    file::write(deployment.path(POLICY_TEXT), policy)?;
+    deployment.sign_policy(policy).map(|_| deployment)
 }
 
 fn connect(deployment: &Deployment) -> Result<http::Client> {
@@ -126,7 +131,7 @@ impl Site {
                 agent_key: caller.public_key(),
                 so_id: shown(&order["id"]).parse()?,
                 so_type_id: ORDER,
-                actions: &[name!("order:*")],
+                actions: &[name!("order:*"), name!("tally:*")],
                 mission_ref: None,
                 seconds: 86_400,
             };

@@ -20,6 +20,7 @@ use serde_json::{Value, json};
 use super::load::Latencies;
 
 pub const POLICY: &str = include_str!("orders.cedar");
+pub const HISTORY_RULES: &str = include_str!("history.cedar");
 pub const ORDER: Name = name!("bench/order/1");
 pub const ACTIONS_IN_A_SESSION: u64 = 100;
 /// What a source forwards for each action. The GEC adds a signed commitment record, not counted.
@@ -31,12 +32,42 @@ pub const EVENT_MIX: [EventType; 4] = [
 ];
 
 /// From, action, to and goal. A session goes round these. The first does not move the order.
-const STEPS: [(Name, Name, Name, &str); 4] = [
-    (OPEN, name!("order:review"), OPEN, "Check the order against the customer's claim"),
-    (OPEN, name!("order:hold"), HELD, "Stop the shipment while the claim is settled"),
-    (HELD, name!("order:refund"), HELD, "Refund the item that arrived damaged"),
-    (HELD, name!("order:release"), OPEN, "Let the rest of the order ship as planned"),
-];
+type Steps = [(Name, Name, Name, &'static str); 4];
+
+macro_rules! steps {
+    ($prefix:literal) => {
+        [
+            (
+                OPEN,
+                name!(concat!($prefix, ":review")),
+                OPEN,
+                "Check the order against the customer's claim",
+            ),
+            (
+                OPEN,
+                name!(concat!($prefix, ":hold")),
+                HELD,
+                "Stop the shipment while the claim is settled",
+            ),
+            (
+                HELD,
+                name!(concat!($prefix, ":refund")),
+                HELD,
+                "Refund the item that arrived damaged",
+            ),
+            (
+                HELD,
+                name!(concat!($prefix, ":release")),
+                OPEN,
+                "Let the rest of the order ship as planned",
+            ),
+        ]
+    };
+}
+
+const STEPS: Steps = steps!("order");
+/// The same under other names, to which [`HISTORY_RULES`] apply as well.
+const COUNTED_STEPS: Steps = steps!("tally");
 const OPEN: Name = name!("open");
 const HELD: Name = name!("held");
 const REASONING: &str = "The claim matches the delivery record, and the returns policy covers it.";
@@ -45,6 +76,8 @@ const REASONING: &str = "The claim matches the delivery record, and the returns 
 pub enum Kind {
     /// A request takes each of its sessions one action further.
     Governed,
+    /// The same, under three rules with a history.
+    Counted,
     /// A request holds one operation.
     Unbatched,
     /// A source forwards the events of actions that were decided elsewhere.
@@ -52,8 +85,8 @@ pub enum Kind {
 }
 
 pub fn object_type() -> Value {
-    let edges =
-        STEPS.map(|(from, action, to, _)| json!({"from": from, "cedar_action": action, "to": to}));
+    let edge = |(from, action, to, _): &(Name, Name, Name, &str)| json!({"from": from, "cedar_action": action, "to": to});
+    let edges: Vec<_> = STEPS.iter().chain(&COUNTED_STEPS).map(edge).collect();
     json!({"register_object_type": {
         "so_type_id": ORDER,
         "state_machine": {"states": [OPEN, HELD], "initial_state": OPEN, "transitions": edges},
@@ -61,8 +94,12 @@ pub fn object_type() -> Value {
     }})
 }
 
-fn step(number: u64) -> (Name, Name, Name, &'static str) {
-    STEPS[(number - 1) as usize % STEPS.len()]
+fn arguments<'a>(session: &Opened, number: u64, text: &'a mut [u8]) -> Result<Json<'a>> {
+    let (amount, order) = (5 + number * 37 % 400, session.session_sequence_number % 10_000);
+    let mut cursor = std::io::Cursor::new(&mut *text);
+    write!(cursor, r#"{{"amount":{amount},"currency":"EUR","order":"A{order}"}}"#)?;
+    let length = cursor.position() as usize;
+    Ok(Json::assume_canonical(&text[..length])?)
 }
 
 /// An agent with a mandate for each of its orders, or a source, which has none.
@@ -75,6 +112,7 @@ pub struct Worker {
     /// Counted up, which spares a system call for each id.
     last_id: Cell<u128>,
     mandates: Vec<String>,
+    steps: &'static Steps,
     /// Of its unbatched actions.
     pub latencies: Latencies,
 }
@@ -97,8 +135,13 @@ impl Worker {
             batch: Batch::default(),
             last_id: u128::from_be_bytes(gec_os::random()).into(),
             mandates,
+            steps: &STEPS,
             latencies: Latencies::default(),
         })
+    }
+
+    fn step(&self, number: u64) -> (Name, Name, Name, &'static str) {
+        self.steps[(number - 1) as usize % STEPS.len()]
     }
 
     fn new_id(&self) -> Uuid {
@@ -120,8 +163,9 @@ impl Worker {
     /// Opens `count` sessions, does `actions` in each, and closes them.
     pub fn work(&mut self, kind: Kind, count: usize, actions: u64) -> Result<Vec<Opened>> {
         let sessions = self.open(count)?;
+        self.steps = if kind == Kind::Counted { &COUNTED_STEPS } else { &STEPS };
         match kind {
-            Kind::Governed => self.act(&sessions, actions)?,
+            Kind::Governed | Kind::Counted => self.act(&sessions, actions)?,
             Kind::Unbatched => sessions.iter().try_for_each(|one| self.act_singly(one, actions))?,
             Kind::Reported => (1..=actions).try_for_each(|number| {
                 sessions.iter().try_for_each(|session| self.push_events(session, number))?;
@@ -136,9 +180,13 @@ impl Worker {
         let mut mandates = self.mandates.iter().cycle();
         for _ in 0..count {
             let operation = match mandates.next() {
-                Some(mandate) => {
-                    Operation::OpenSession(OpenSession { mandate, timeout_seconds, causal_parent })
-                }
+                Some(mandate) => Operation::OpenSession(OpenSession {
+                    mandate,
+                    timeout_seconds,
+                    causal_parent,
+                    task_id: Omit::NONE,
+                    on_behalf_of: Omit::NONE,
+                }),
                 None => Operation::OpenReportedSession(OpenReportedSession {
                     agent_id: name!("remote-agent"),
                     so_id: self.new_id(),
@@ -168,7 +216,7 @@ impl Worker {
             let now = gec_os::now();
             for (session, permit) in sessions.iter().zip(&mut permitted) {
                 if let Some(idp_id) = permit.take() {
-                    self.push_transition(session, number - 1, idp_id);
+                    self.push_transition(session, number - 1, idp_id)?;
                 }
                 if number <= actions {
                     *permit = Some(self.push_intent(session, number, now)?);
@@ -184,7 +232,7 @@ impl Worker {
             let started = Instant::now();
             let idp_id = self.push_intent(session, number, gec_os::now())?;
             self.call(is_as_declared)?;
-            self.push_transition(session, number, idp_id);
+            self.push_transition(session, number, idp_id)?;
             self.call(is_as_declared)?;
             self.latencies.0.push(started.elapsed());
         }
@@ -194,7 +242,7 @@ impl Worker {
     /// It returns once each SAR has its receipt, and that is witnessed.
     pub fn close(&mut self, sessions: &[Opened]) -> Result<()> {
         for &Opened { session_id, .. } in sessions {
-            let close = CloseSession { session_id, close_reason: Omit::NONE };
+            let close = CloseSession { session_id, close_reason: Omit::NONE, end_task: Omit::NONE };
             self.batch.push(&Operation::CloseSession(close));
         }
         self.call(|outcome| matches!(outcome, Outcome::Closed(_))).map(drop)
@@ -207,23 +255,28 @@ impl Worker {
         Ok(idp.idp_id)
     }
 
-    fn push_transition(&mut self, session: &Opened, number: u64, idp_id: Uuid) {
-        let (session_id, action) = (session.session_id, step(number).1);
-        let done = RecordTransition { session_id, idp_id, action, detail: Omit::NONE };
+    fn push_transition(&mut self, session: &Opened, number: u64, idp_id: Uuid) -> Result<()> {
+        let mut text = [0; 128];
+        let metadata = arguments(session, number, &mut text)?.into();
+        let (session_id, action) = (session.session_id, self.step(number).1);
+        let done = RecordTransition { session_id, idp_id, action, metadata, detail: Omit::NONE };
         self.batch.push(&Operation::RecordTransition(done));
+        Ok(())
     }
 
     /// Pushes the [`EVENT_MIX`] of one action.
     pub fn push_events(&mut self, session: &Opened, number: u64) -> Result<()> {
         let (timestamp, mut metadata) = (gec_os::now(), [0; 128]);
         let idp = self.intent(session, number, timestamp, &mut metadata)?;
-        let (idp_id, (from_state, action, to_state, _)) = (idp.idp_id, step(number));
+        let (idp_id, (from_state, action, to_state, _)) = (idp.idp_id, self.step(number));
         let events = [
             Event::IdpSubmitted(idp),
             Event::CedarPermit(CedarPermit {
                 so_state: Omit::NONE,
                 idp_id,
                 policy_reference: Some(name!("orders")),
+                counted: Omit::NONE,
+                expires_in: Omit::NONE,
             }),
             Event::StateTransitioned(StateTransitioned {
                 state_transition_id: self.new_id(),
@@ -258,11 +311,7 @@ impl Worker {
         timestamp: Time,
         metadata: &'a mut [u8],
     ) -> Result<Idp<'a>> {
-        let (_, requested_action, _, goal) = step(number);
-        let (amount, order) = (5 + number * 37 % 400, session.session_sequence_number % 10_000);
-        let mut cursor = std::io::Cursor::new(&mut *metadata);
-        write!(cursor, r#"{{"amount":{amount},"currency":"EUR","order":"A{order}"}}"#)?;
-        let length = cursor.position() as usize;
+        let (_, requested_action, _, goal) = self.step(number);
         let goal = Goal { goal_id: self.new_id(), description: Text::new(goal) };
         let basis =
             ReasoningBasis { kind: BasisType::Inference, description: Text::new(REASONING) };
@@ -285,7 +334,7 @@ impl Worker {
             context_refs: Omit::NONE,
             audit_accessible: Omit::NONE,
             data_residency: Omit::NONE,
-            metadata: Json::assume_canonical(&metadata[..length])?.into(),
+            metadata: arguments(session, number, metadata)?.into(),
         })
     }
 }

@@ -1,10 +1,10 @@
 //! What holds for any sequence of requests and commands. `GEC_WALKS` sets how many walks are taken.
 
+mod cunning;
+mod model;
 mod noise;
 mod protect;
 mod walk;
-
-use std::path::Path;
 
 use gec_records::Uuid;
 use gec_records::entry::Chain;
@@ -15,30 +15,12 @@ use crate::steps::*;
 use walk::Walk;
 
 /// The tables in a snapshot, less the fields that say where the log ends and which boot signs it.
-fn tables(bench: &mut Bench) -> Vec<u8> {
+pub fn tables(bench: &mut Bench) -> Vec<u8> {
     type Position = (usize, Chain, Option<Uuid>, Option<(Ed25519, Uuid)>);
     let (snapshot, _) = bench.snapshot();
     let version = snapshot.iter().position(|byte| *byte == b'\n').unwrap() + 1;
     let signed = &snapshot[version + 32..snapshot.len() - 64];
     postcard::take_from_bytes::<Position>(signed).unwrap().1.to_vec()
-}
-
-#[track_caller]
-fn assert_verifies(bench: &Bench, path: &Path) {
-    let verdict = gec_audit::verify(path, &bench.trust(), Default::default()).unwrap();
-    assert!(verdict.valid, "{:#?}", verdict.findings);
-}
-
-/// Verifies the export, and a package of everything, offline.
-fn verify_offline(bench: &mut Bench) {
-    let directory = tempfile::tempdir().unwrap();
-    let [export, package] = ["export", "package.json"].map(|name| directory.path().join(name));
-    std::fs::write(&package, bench.package(json!({})).text).unwrap();
-    let mut writer = gec_audit::export::Writer::create(&export).unwrap();
-    bench.log().for_each(|(line, attachment)| writer.push(line, attachment).unwrap());
-    writer.finish(bench.cosigned.as_bytes(), &bench.trust()).unwrap();
-    assert_verifies(bench, &export);
-    assert_verifies(bench, &package);
 }
 
 /// Returns the types of the entries that the walk made.

@@ -25,7 +25,8 @@ fn no_bytes_in_any_command_panic_or_halt_the_core() {
     run(|bench| {
         let session = bench.open("agent");
         let permit = bench.intend(&session, "read");
-        bench.report(&session, &permit, "write");
+        let gap = bench.report(&session, &permit, "write");
+        bench.ok("alice", decision(&gap["hem_id"], "APPROVE", json!({})));
         bench.ok("operator", grant(bench, json!({}), DAY));
         bench.submit("agent", closing(&session));
         bench.ok("regulator", json!({"request_package": {}}));
@@ -97,6 +98,7 @@ fn no_bytes_in_any_command_panic_or_halt_the_core() {
                 },
                 Command::FinishPackage,
                 Command::OfferKeys { keys: bytes },
+                Command::OfferIntent { entry: bytes, call: bytes },
                 Command::Redact { erasure: &erasure, keys: bytes },
                 Command::FinishErasure { erasure: bytes, withheld: u64::MAX },
                 Command::ExpireKeys { keys: bytes },

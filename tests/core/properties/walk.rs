@@ -315,6 +315,9 @@ impl<'a> Walk<'a> {
             ("operator", json!({"register_rationale": prd})),
             ("operator", grant(self.bench, json!({}), 1000)),
             ("regulator", json!({"request_package": {"submit": true}})),
+            ("operator", json!({"set_groups": {"agent_id": "agent", "groups": ["staff"]}})),
+            ("operator", json!({"change_list": {"list_id": "payees", "members": ["a", "b"]}})),
+            ("operator", json!({"withdraw_rationale": {"prd_id": "prd-refunds"}})),
             ("auditor", json!({"run_audit": {"scope": {}}})),
             ("auditor", json!({"acknowledge_alert": {"alert": alert}})),
         ]);

@@ -7,7 +7,7 @@ use gec_records::event::escalation::{DecisionType, SignedDecision};
 use gec_records::event::lifecycle::Disposition;
 use gec_records::event::session::{MandateTerms, SessionOpened};
 use gec_records::event::{Event, EventType};
-use gec_records::json::{Encode, Text};
+use gec_records::json::{Encode, Omit, Text};
 use gec_records::jws::{Jws, TokenType};
 use gec_records::key::PublicKey;
 use gec_records::mandate::Mandate;
@@ -49,6 +49,7 @@ struct Decision<'a> {
     word: &'a str,
     target: Option<Name>,
     constraints: Option<Text<'a>>,
+    binding: (Omit<u64>, Omit<bool>),
     token: Option<&'a str>,
 }
 
@@ -89,6 +90,7 @@ impl Approvals {
                     word: decided.decision_type.as_str(),
                     target: decided.redirect_action.0,
                     constraints: decided.constraints.0,
+                    binding: (decided.constraint_seconds, decided.bind_waiting),
                     token: decided.signed_decision.0,
                 };
                 self.check_decision(inquiry, step, &decision);
@@ -100,6 +102,7 @@ impl Approvals {
                     word: decided.disposition.as_str(),
                     target: decided.rollback_target_state.or(decided.completion_agent_id),
                     constraints: None,
+                    binding: Default::default(),
                     token: decided.principal_signature.signed_decision.0,
                 };
                 self.check_decision(inquiry, step, &decision);
@@ -156,7 +159,8 @@ impl Approvals {
         step: &Step<'_>,
         decision: &Decision<'_>,
     ) {
-        let Decision { by, word, target, constraints, token } = *decision;
+        let Decision { by, word, target, constraints, binding: (seconds, waiting), token } =
+            *decision;
         self.note_act(by);
         let raised = step.payload.session.0.and_then(|session| self.raised.get(&session)).copied();
         match self.key_at(by, step.sequence) {
@@ -168,8 +172,9 @@ impl Approvals {
                 inquiry.outcome.counts.approvals_unchecked += 1
             }
             (Some(token), Some(Raised::Shown { entry, hem_id, shown }), Some(instance)) => {
-                let signed =
-                    SignedDecision::new(instance, hem_id, shown, word).with(target, constraints);
+                let signed = SignedDecision::new(instance, hem_id, shown, word)
+                    .with(target, constraints)
+                    .binding(seconds, waiting);
                 let holds = self.key_at(by, entry).is_some_and(|key| signed.is_signed(token, &key));
                 let message = format_args!(
                     "`{by}` did not sign this decision on entry {entry}, with the key that they had then"

@@ -201,7 +201,7 @@ impl Attestations {
     }
 
     fn load(&mut self, inquiry: &mut Inquiry<'_>, loaded: &PolicyLoaded<'_>) {
-        let PolicyLoaded { cedar_policy_hash: hash, version, policies } = *loaded;
+        let PolicyLoaded { cedar_policy_hash: hash, version, policies, .. } = *loaded;
         let attested = self.in_force.as_ref().map(|attested| attested.policy_hash);
         let fields = [
             ("cedar_policy_hash", attested == Some(hash)),

@@ -31,6 +31,8 @@ fn trigger_of(event: &Event<'_>) -> Option<Trigger> {
             Trigger::CapViolationDetected
         }
         Event::SarScittFailed(_) => Trigger::SarScittSubmissionFailed,
+        Event::PermitWithoutOutcome(_) => Trigger::PermitWithoutOutcome,
+        Event::DispositionOverdue(_) => Trigger::DispositionOverdue,
         Event::AttestationLost(_) => Trigger::AttestationLost,
         _ => return None,
     })

@@ -10,6 +10,7 @@ use gec_records::event::session::{
 use gec_records::event::{Event, EventType};
 use gec_records::json::Omit;
 use gec_records::retention::Stub;
+use gec_records::sar::GovernanceDecision;
 use gec_records::{Name, Time, Uuid};
 
 use super::attestation::Attested;
@@ -49,6 +50,7 @@ pub struct Sessions {
     /// Numbers that a declared loss took with it.
     pub lost: Vec<Range<u64>>,
     pub sar_ids: HashSet<Uuid>,
+    log_version: u64,
 }
 
 impl Sessions {
@@ -82,6 +84,7 @@ impl Sessions {
             Event::SarGenerated(generated) => {
                 return self.generate(inquiry, step, generated, attested, attachments);
             }
+            Event::EnclaveAttested(attested) => self.log_version = attested.log_version,
             Event::VerifierNotice(notice) if notice.kind == NoticeKind::LossDeclared => {
                 let next = notice.next_session_number.0.unwrap_or(0);
                 self.lost.push(self.last + 1..next);
@@ -95,6 +98,15 @@ impl Sessions {
             (Some(session), _)
                 if session.closing.is_none() && kind != EventType::SarScittSubmitted =>
             {
+                if let (Event::SessionClosing(closing), 4..) = (&step.event, self.log_version) {
+                    let is_allowed = closing.governance_decision == GovernanceDecision::Allow;
+                    let message = "the session broke a prohibition, and closes as ALLOW";
+                    inquiry.require(
+                        !(is_allowed && session.tally.has_violations()),
+                        Code::SessionMismatch,
+                        message,
+                    );
+                }
                 session.take(inquiry, step, obligations);
             }
             (Some(session), Event::SarScittSubmitted(submitted)) => {
@@ -176,6 +188,8 @@ impl Sessions {
                 cedar_policy_hash: opened.cedar_policy_hash,
                 timeout_seconds: opened.timeout_seconds,
                 mandate: Omit::NONE,
+                task_id: opened.task_id,
+                end_user: opened.end_user,
             },
             opened_at: step.payload.recorded_at,
             reported_by,
@@ -206,7 +220,10 @@ impl Sessions {
         let bytes = attachments.sar(inquiry, generated.sar_id);
         let session = step.payload.session.0.and_then(|number| self.unfinished.remove(&number));
         let session = session.ok_or("its session was never opened, or has a SAR already");
-        let Some(session) = inquiry.accept(Code::SarMismatch, session) else { return };
+        let Some(mut session) = inquiry.accept(Code::SarMismatch, session) else { return };
+        if self.log_version >= 4 {
+            session.tally.state_later_counts();
+        }
         session.require_kept_until(inquiry, step.sequence);
         if let Some(bytes) = bytes {
             sar::check(inquiry, *session, generated, &bytes, attested, attachments);
@@ -274,6 +291,13 @@ impl Session {
             }
             Event::CommitmentVerified(record) => self.commit(inquiry, record, MatchResult::Matched),
             Event::CommitmentGap(record) => self.commit(inquiry, record, MatchResult::Gap),
+            Event::PermitWithoutOutcome(ended) => {
+                let (number, action) = (self.opened.session_sequence_number, ended.action);
+                let message = format_args!(
+                    "session {number} never said what came of its permit for `{action}`"
+                );
+                inquiry.warn(Disclosure::PermitWithoutOutcome, message);
+            }
             Event::SessionClosing(closing) => {
                 self.require_commitment(inquiry);
                 let id = [("session_id", closing.session_id == self.opened.session_id)];
@@ -302,7 +326,9 @@ impl Session {
             ("actual_action", record.actual_action == done.action),
             (
                 "match_result",
-                record.match_result == result && (result == MatchResult::Gap || done.was_declared),
+                record.match_result == result
+                    && (result == MatchResult::Gap
+                        || (done.was_declared && record.arguments_match.0 != Some(false))),
             ),
         ];
         inquiry.compare(Code::CommitmentMismatch, "the intent and its transition", &fields);

@@ -3,6 +3,7 @@
 use gec_records::event::Event;
 use gec_records::event::escalation::DecisionType;
 use gec_records::event::lifecycle::AleHeader;
+use gec_records::event::prohibition::{CapHumanViolation, CapViolation};
 use gec_records::event::session::CedarOutcome;
 use gec_records::json::{Encode, Text};
 use gec_records::sar::{
@@ -57,6 +58,8 @@ pub struct Tally {
     violations: Rows,
     ales: Rows,
     summary: AuditSummary,
+    denials: u64,
+    permits_without_outcome: u64,
 }
 
 impl Tally {
@@ -91,6 +94,9 @@ impl Tally {
             }
             Event::CedarDeny(deny) => {
                 self.decide(Some(deny.idp_id), CedarOutcome::Deny);
+                self.denials += 1;
+                // The rules may deny what a human has approved.
+                self.intent.iter_mut().for_each(|it| it.is_referred &= it.id != deny.idp_id);
                 self.summary.transparency_refs_missing +=
                     uncited(deny.record_id, deny.policy_reference);
             }
@@ -105,6 +111,10 @@ impl Tally {
                     timestamp,
                 }]);
                 self.summary.total_transitions += 1;
+            }
+            Event::PermitWithoutOutcome(ended) => {
+                self.permits_without_outcome += 1;
+                self.intent.iter_mut().for_each(|it| it.permitted &= it.id != ended.idp_id);
             }
             Event::ActionResult(result) => {
                 self.intent.iter_mut().for_each(|it| it.has_result |= it.id == result.idp_id);
@@ -136,25 +146,30 @@ impl Tally {
                         u64::from(resolved.decision_rationale_class.is_none());
                 }
             }
-            Event::CapViolation(v) => {
-                let (violation_id, prohibition_id) = (v.violation_id, v.prohibition_id);
-                self.violate(ViolationSummary {
+            &Event::CapViolation(CapViolation {
+                violation_id,
+                tier,
+                prohibition_id,
+                action,
+                outcome,
+                ..
+            })
+            | &Event::CapHumanViolation(CapHumanViolation {
+                violation_id,
+                tier,
+                prohibition_id,
+                action,
+                outcome,
+                ..
+            }) => {
+                self.violations.add(&[&ViolationSummary {
                     violation_id,
-                    tier: v.tier,
+                    tier,
                     prohibition_id,
-                    action: v.action,
-                    outcome: v.outcome,
-                });
-            }
-            Event::CapHumanViolation(v) => {
-                let (violation_id, prohibition_id) = (v.violation_id, v.prohibition_id);
-                self.violate(ViolationSummary {
-                    violation_id,
-                    tier: v.tier,
-                    prohibition_id,
-                    action: v.action,
-                    outcome: v.outcome,
-                });
+                    action,
+                    outcome,
+                }]);
+                self.summary.cap_violation_count += 1;
             }
             Event::CapConflict(_) => self.summary.jurisdictional_conflicts += 1,
             Event::SessionClosing(closing) => {
@@ -169,6 +184,16 @@ impl Tally {
             event if event.kind().is_ale() => self.ale(step.payload.record.decode().ok()),
             _ => {}
         }
+    }
+
+    pub fn has_violations(&self) -> bool {
+        self.summary.cap_violation_count > 0
+    }
+
+    /// A SAR has these from version 4 of the log.
+    pub fn state_later_counts(&mut self) {
+        self.summary.denial_count = self.denials.into();
+        self.summary.permits_without_outcome = self.permits_without_outcome.into();
     }
 
     /// Whether each part of `sar` that rests on entries which can expire agrees with the count.
@@ -207,11 +232,6 @@ impl Tally {
         if let Some(intent) = self.intent.as_mut().filter(|intent| Some(intent.id) == id) {
             intent.outcome.get_or_insert(outcome);
         }
-    }
-
-    fn violate(&mut self, row: ViolationSummary) {
-        self.violations.add(&[&row]);
-        self.summary.cap_violation_count += 1;
     }
 
     fn ale(&mut self, header: Option<AleHeader>) {

@@ -17,6 +17,8 @@ pub enum Kind {
     /// Why policies exist, and why humans decided as they did
     Rationales,
     Principals,
+    /// Each change of an agent's groups
+    Groups,
     Types,
     Objects,
     Prohibitions,
@@ -69,7 +71,14 @@ impl Kind {
                 &["principal_id", "principal_type"],
                 &[(PrincipalRemoved, "removed")],
             ),
-            Self::Types => of(ObjectTypeRegistered, &["so_type_id", "designation_chain"], &[]),
+            Self::Types => of(
+                ObjectTypeRegistered,
+                &["so_type_id", "designation_chain"],
+                &[(ObjectTypeRetired, "retired")],
+            ),
+            Self::Groups => {
+                of(GroupsChanged, &["agent_id", "groups"], &[(GroupsChanged, "replaced")])
+            }
             Self::Objects => of(
                 ObjectCreated,
                 &["so_id", "so_type_id", "created_by"],

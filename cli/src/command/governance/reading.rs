@@ -81,7 +81,7 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
             let sar = rows.first().map(record).with_context(|| {
                 format!("session {id} has no SAR that you may read; is it closed?")
             })?;
-            reader.client.check_record(sar)?;
+            reader.client.check_record_as(&reader.caller, sar)?;
             ensure!(
                 sar["session_id"] == id && sar["audit_summary"].is_object(),
                 "the host sent something other than this session's SAR"
@@ -171,7 +171,7 @@ fn list(reader: &Reader, asked: &List) -> Result<Report> {
         cells.push(headings.iter().map(cell).collect());
         listed.push(item);
         if listing.is_signed
-            && let Err(error) = reader.client.check_record(record(row))
+            && let Err(error) = reader.client.check_record_as(&reader.caller, record(row))
         {
             doubts += &format!("Entry {} is NOT VERIFIED: {error}\n", sequence(row));
         }

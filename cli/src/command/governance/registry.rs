@@ -28,13 +28,16 @@ pub enum Command {
     Rationale {
         prd_id: Name,
         /// The policy's @id
-        #[arg(long, value_name = "ID")]
-        policy: Name,
-        #[arg(long)]
-        text: String,
+        #[arg(long, value_name = "ID", required_unless_present = "withdraw")]
+        policy: Option<Name>,
+        #[arg(long, required_unless_present = "withdraw")]
+        text: Option<String>,
         /// After this day or time, it raises an alert
-        #[arg(long, value_name = "TIME", value_parser = time_or_day)]
-        review_by: Time,
+        #[arg(long, value_name = "TIME", value_parser = time_or_day, required_unless_present = "withdraw")]
+        review_by: Option<Time>,
+        /// End a PRD whose policy is gone
+        #[arg(long, conflicts_with_all = ["policy", "text", "review_by"])]
+        withdraw: bool,
         #[command(flatten)]
         signing: Signing,
     },
@@ -76,6 +79,13 @@ where order.json holds:
     AddType {
         /// The type as JSON, or - for standard input
         file: PathBuf,
+        #[command(flatten)]
+        signing: Signing,
+    },
+    /// Retire a type whose objects are all archived, to make room for others
+    #[command(after_help = "Example:\n  gec object retire-type shop/order/1")]
+    RetireType {
+        so_type_id: Name,
         #[command(flatten)]
         signing: Signing,
     },
@@ -171,7 +181,14 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     match command {
         Command::Object(command) => object(deployment, command),
         Command::Prohibition(command) => prohibition(deployment, command),
-        Command::Rationale { prd_id, policy, text, review_by, signing } => {
+        Command::Rationale {
+            prd_id,
+            policy: Some(policy),
+            text,
+            review_by: Some(review_by),
+            signing,
+            ..
+        } => {
             let prd = json!({
                 "prd_id": prd_id,
                 "policy_id": policy,
@@ -181,6 +198,12 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
             Step::new("register_rationale", prd, format!("Registered `{prd_id}` for `{policy}`."))
                 .take(deployment, &signing)
         }
+        Command::Rationale { prd_id, signing, .. } => Step::new(
+            "withdraw_rationale",
+            json!({"prd_id": prd_id}),
+            format!("Withdrew `{prd_id}`."),
+        )
+        .take(deployment, &signing),
         Command::Settings {
             sar_retention_days,
             reauthorization_threshold,
@@ -207,6 +230,11 @@ fn object(deployment: &Deployment, command: Object) -> Result<Report> {
             let kind = document.value()?;
             let done = format!("Registered the type `{}`.", shown(&kind["so_type_id"]));
             Step::new("register_object_type", kind, done).take(deployment, &signing)
+        }
+        Object::RetireType { so_type_id, signing } => {
+            let done = format!("Retired the type `{so_type_id}`.");
+            Step::new("retire_object_type", json!({"so_type_id": so_type_id}), done)
+                .take(deployment, &signing)
         }
         Object::Create { so_type_id, signing } => {
             let create = json!({"create_object": {"so_type_id": so_type_id}});

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::value_parser;
-use gec_gateway::{Namespace, Options};
+use gec_gateway::{Extras, Namespace, Options};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::command::Report;
@@ -36,6 +36,9 @@ pub struct Arguments {
     /// Append the GEC's acknowledgements to this file, for `gec verify --acknowledgements`
     #[arg(long, value_name = "FILE")]
     acknowledgements: Option<PathBuf>,
+    /// The end user for whom this run works. Policies see them as context.end_user
+    #[arg(long, value_name = "USER", env = "GEC_ON_BEHALF_OF")]
+    on_behalf_of: Option<String>,
     /// The server's command
     #[arg(last = true, required = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -70,5 +73,8 @@ fn serve(arguments: Arguments) -> Result<bool> {
         session_timeout: Duration::from_secs(arguments.session_timeout),
         require_hardware: arguments.require_hardware,
     };
-    Ok(gec_gateway::run_keeping(options, arguments.acknowledgements, &STOP)?)
+    let mut extras = Extras::default();
+    (extras.acknowledgements, extras.on_behalf_of) =
+        (arguments.acknowledgements, arguments.on_behalf_of);
+    Ok(gec_gateway::run_with(options, extras, &STOP)?)
 }

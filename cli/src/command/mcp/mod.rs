@@ -26,6 +26,9 @@ pub enum Command {
 pub fn run(dir: &Path, command: Command) -> Result<Report> {
     match command {
         Command::Agent(agent::Command::Add(asked)) => agent::add(&Deployment::open(dir)?, &asked),
+        Command::Agent(agent::Command::Groups(asked)) => {
+            agent::set_groups(&Deployment::open(dir)?, &asked)
+        }
         Command::Mcp(arguments) => gateway::run(arguments),
     }
 }

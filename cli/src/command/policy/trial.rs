@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::command::inspect::time_or_day;
 use crate::command::request::read_text;
-use crate::command::{Report, word};
+use crate::command::{Report, shown, word};
 use gec_audit::document::Document;
 
 #[derive(clap::Args)]
@@ -49,6 +49,11 @@ pub struct Trial {
     /// By default, now
     #[arg(long, value_name = "TIME", value_parser = time_or_day)]
     at: Option<Time>,
+    /// A group that the agent is in
+    #[arg(long = "group", value_name = "NAME")]
+    groups: Vec<Name>,
+    #[arg(long, value_name = "USER")]
+    on_behalf_of: Option<String>,
     /// Fail unless the decision is this: permit, deny or hem-routed
     #[arg(long, value_name = "DECISION", value_parser = word::<CedarOutcome>)]
     expect: Option<CedarOutcome>,
@@ -59,7 +64,9 @@ impl Trial {
     pub fn decide(&self, policies: &str) -> Result<Option<Report>> {
         let Some(action) = self.action else { return Ok(None) };
         ensure!(!action.has_wildcard(), "--action is one action, so it cannot end in *");
-        let verdict = policy::Trial {
+        let mut world = policy::World::default();
+        world.groups.insert(self.agent, self.groups.clone());
+        let tried = policy::Trial {
             action,
             agent: self.agent,
             metadata: self.metadata.as_deref().map(metadata).transpose()?,
@@ -73,17 +80,21 @@ impl Trial {
             urgency: self.urgency,
             step: self.step,
             at: self.at,
+            user: self.on_behalf_of.clone().map(|user| (user, false)),
         }
-        .decide(policies)?;
+        .decide(policies, &world)?;
+        let verdict = tried.judgement.verdict;
         let missed = self.expect.filter(|expected| *expected != verdict.outcome);
         let remark = missed.map(|expected| format!(", but {expected} was expected"));
-        let text =
-            format!("{} by `{}`{}.", verdict.outcome, verdict.policy, remark.unwrap_or_default());
+        let text = shown(&format!("{tried}{}.", remark.unwrap_or_default()).into());
         let json = json!({
             "decision": verdict.outcome,
             "policy_reference": verdict.policy,
             "record_id": verdict.record_id,
             "prd_id": verdict.prd_id,
+            "evaluation_error": tried.error,
+            "approvers": tried.judgement.approvals,
+            "shadow_decision": tried.judgement.shadow.map(|shadow| shadow.outcome),
             "expected": self.expect,
         });
         Ok(Some(Report { holds: missed.is_none(), ..Report::new(text, json) }))

@@ -2,9 +2,8 @@
 
 import functools
 import inspect
-import logging
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AsyncExitStack, ExitStack
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast, overload
@@ -16,7 +15,6 @@ from gec._intent import Personal, action_of
 from gec._lane import Lane
 from gec._session import Session
 
-_log = logging.getLogger("gec")
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -64,15 +62,18 @@ class Agent:
         source = self._source
         return source if isinstance(source, Credentials) else Credentials.load(source)
 
-    def _open_lane(self) -> Lane:
+    def _open_lane(self, task: Mapping[str, str]) -> Lane:
         credentials = self._credentials()
         if credentials != self.client.credentials:
             self.client = self._connect(credentials)
-        return Lane(self.client, self._session_timeout)
+        return Lane(self.client, self._session_timeout, task)
 
-    def session(self) -> Session:
-        """For `with` or `async with`. Tools that are called within it act in it."""
-        return Session(self._open_lane, self._current, self._on_escalation)
+    def session(self, *, on_behalf_of: str | None = None) -> Session:
+        """One task, for `with` or `async with`. Tools that are called within it act in it.
+
+        `on_behalf_of` names the end user, whom policies see as `context.end_user`.
+        """
+        return Session(self._open_lane, self._current, self._on_escalation, on_behalf_of)
 
     @overload
     def tool(self, function: _F, /) -> _F: ...
@@ -120,18 +121,13 @@ class Agent:
             session = self._current.get()
             return session if session is not None and session.is_open else None
 
-        def begin(result: _Result, session: Session, is_own: bool) -> None:
-            result.has_begun = True
-            if is_own and session._pinned is not None:
-                _log.warning("the constraints on %s end with this call; use a session", action)
-
         @functools.wraps(function)
         def governed(*args: Any, **kwargs: Any) -> Any:
             arguments = bind(args, kwargs)
             with _Result(action) as result, ExitStack() as stack:
-                session = (given := within()) or stack.enter_context(self.session())
+                session = within() or stack.enter_context(self.session())
                 with session.action(action, arguments, personal=personal):
-                    begin(result, session, given is None)
+                    result.has_begun = True
                     return result.keep(_finished(function(*args, **kwargs)))
 
         @functools.wraps(function)
@@ -139,9 +135,9 @@ class Agent:
             arguments = bind(args, kwargs)
             with _Result(action) as result:
                 async with AsyncExitStack() as stack:
-                    session = (given := within()) or await stack.enter_async_context(self.session())
+                    session = within() or await stack.enter_async_context(self.session())
                     async with session.action(action, arguments, personal=personal):
-                        begin(result, session, given is None)
+                        result.has_begun = True
                         return result.keep(await function(*args, **kwargs))
 
         return cast(_F, governed_async if inspect.iscoroutinefunction(function) else governed)

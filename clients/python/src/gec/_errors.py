@@ -1,5 +1,11 @@
 """What can go wrong. After any of these but `Unrecorded` and `PartlyRun`, the tool has not run."""
 
+from dataclasses import dataclass
+from decimal import Decimal
+
+_LONGEST_WINDOW = 90 * 86_400
+_UNITS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
+
 
 class GecError(Exception):
     """The base of this package's errors."""
@@ -36,15 +42,48 @@ class Refused(GecError):
         return "".join(c if c.isprintable() else "?" for c in f"{self.code}: {self.detail}")
 
 
+@dataclass(frozen=True)
+class Limit:
+    """The history that a denial rested on. `total` includes the call that was denied."""
+
+    name: str
+    measure: str
+    """`count`, `sum` or `formerly`."""
+    per: str
+    """`task`, `agent`, `mandate` or `user`."""
+    window_seconds: int
+    total: Decimal
+
+    def __str__(self) -> str:
+        state = f"would come to {self.total:f}"
+        if self.measure == "formerly":
+            state = "has happened" if self.total else "has not happened"
+        seconds = self.window_seconds
+        unit = next(unit for unit, size in _UNITS.items() if seconds % size == 0)
+        window = f" within {seconds // _UNITS[unit]}{unit}" if seconds < _LONGEST_WINDOW else ""
+        return f"`{self.name}` {state} for this {self.per}{window}"
+
+
 class Denied(GecError):
     """The GEC denied the intent. `rule` is the policy or the regulation record that it cites."""
 
-    def __init__(self, action: str, code: str, rule: str) -> None:
+    def __init__(
+        self,
+        action: str,
+        code: str,
+        rule: str,
+        limit: Limit | None = None,
+        evaluation_failed: bool = False,
+    ) -> None:
         super().__init__(action, code, rule)
         self.action, self.code, self.rule = action, code, rule
+        self.limit, self.evaluation_failed = limit, evaluation_failed
 
     def __str__(self) -> str:
-        return f"the GEC denied `{self.action}` under `{self.rule}` ({self.code})"
+        why = f": {self.limit}" if self.limit else ""
+        if self.evaluation_failed:
+            why = ": a rule could not be evaluated on these arguments"
+        return f"the GEC denied `{self.action}` under `{self.rule}` ({self.code}){why}"
 
 
 class NotApproved(GecError):

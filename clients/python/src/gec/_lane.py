@@ -1,7 +1,7 @@
 """One session at the GEC. It holds one intent at a time, so a `Session` may need several."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timezone
 from typing import Any
@@ -16,19 +16,27 @@ def code_of(error: BaseException) -> str | None:
 
 
 class Lane:
-    def __init__(self, client: Client, idle_timeout: int) -> None:
+    def __init__(self, client: Client, idle_timeout: int, task: Mapping[str, str]) -> None:
         self._client = client
-        terms = {"mandate": client.credentials.mandate, "timeout_seconds": idle_timeout}
-        self._opened = client.call({"open_session": terms})
+        terms = {"mandate": client.credentials.mandate, "timeout_seconds": idle_timeout, **task}
+        try:
+            self._opened = client.call({"open_session": terms})
+        except Refused as refusal:
+            if not (refusal.acknowledged and "task_id" in refusal.detail):
+                raise
+            # The enclave of an earlier release knows no tasks, and compares no arguments.
+            del terms["task_id"]
+            self._opened = client.call({"open_session": terms})
+        self._is_current = "task_id" in self._opened
         self.id: str = self._opened["session_id"]
         self._step = 0
-        self._intent: tuple[str, str] | None = None
+        self._intent: tuple[str, str, dict[str, Any]] | None = None
         # An outcome that the GEC has not taken yet. It goes ahead of the next operation.
         self._owed: dict[str, Any] | None = None
 
     def submit(self, action: str, metadata: dict[str, Any], marks: Sequence[Mark]) -> Any:
         self._step += 1
-        self._intent = (str(uuid.uuid4()), action)
+        self._intent = (str(uuid.uuid4()), action, metadata)
         now = datetime.now(timezone.utc).isoformat(timespec="milliseconds")
         intent = {
             "idp_id": self._intent[0],
@@ -56,10 +64,11 @@ class Lane:
         An older outcome that is still owed means that the latest intent got no permit, and so stays.
         """
         if self._intent is not None and self._owed is None:
-            idp_id, action = self._intent
+            idp_id, action, metadata = self._intent
             about = {"session_id": self.id, "idp_id": idp_id}
             if failure is None:
-                self._owed = {"record_transition": {**about, "action": action}}
+                used = {"metadata": metadata} if self._is_current else {}
+                self._owed = {"record_transition": {**about, "action": action, **used}}
             else:
                 self._owed = {"record_failure": {**about, "detail": failure}}
         self._intent = None
@@ -68,10 +77,13 @@ class Lane:
         self.owe(failure)
         self._send(None)
 
-    def close(self, reason: str) -> str | None:
+    def close(self, reason: str, *, end_task: bool) -> str | None:
         """Returns the SAR's id, or None if the GEC had closed the session already."""
+        close: dict[str, object] = {"session_id": self.id, "close_reason": reason}
+        if end_task and self._is_current:
+            close["end_task"] = True
         try:
-            closed = self._send({"close_session": {"session_id": self.id, "close_reason": reason}})
+            closed = self._send({"close_session": close})
         except GecError as error:
             if code_of(error) == "SESSION_NOT_OPEN":
                 return None

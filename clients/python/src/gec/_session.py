@@ -3,14 +3,17 @@
 import logging
 import threading
 import time
+import uuid
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar, Token
+from decimal import Decimal
 from typing import Any
 
 from gec import _threads
 from gec._errors import (
     Denied,
     GecError,
+    Limit,
     Redirected,
     Refused,
     Terminated,
@@ -32,27 +35,28 @@ _SESSIONS_ON_AN_OBJECT = 256
 
 
 class Session:
-    """A run of actions that ends in a signed Session Audit Record (SAR). Use `Agent.session`.
+    """A task: a run of actions that ends in a signed Session Audit Record (SAR).
 
-    Actions in turn share one session at the GEC. One that overlaps another gets a second, as does
-    one that finds the first full or timed out.
+    Use `Agent.session`. Actions in turn share one session at the GEC. One that overlaps another
+    gets a second, as does one that finds the first full or timed out. Rules count over them all.
     """
 
     def __init__(
         self,
-        open_lane: Callable[[], Lane],
+        open_lane: Callable[[Mapping[str, str]], Lane],
         current: "ContextVar[Session | None]",
         on_escalation: Callable[[str], object] | None,
+        on_behalf_of: str | None = None,
     ) -> None:
         self.sar_ids: list[str] = []
         """Of the sessions that this has closed."""
         self.is_open = False
-        self._open_lane, self._current, self._on_escalation = open_lane, current, on_escalation
+        self._opener, self._current, self._on_escalation = open_lane, current, on_escalation
         self._lock = threading.Lock()
         self._idle: list[Lane] = []
         self._retired: list[Lane] = []
-        # The one that a human has constrained or halted. Using another would evade them.
-        self._pinned: Lane | None = None
+        self._unclosed: set[Lane] = set()
+        self._task = {} if on_behalf_of is None else {"on_behalf_of": on_behalf_of}
         self._token: Token[Session | None] | None = None
 
     def action(
@@ -86,8 +90,15 @@ class Session:
     def _open(self) -> None:
         if self.is_open:
             raise RuntimeError("the session is open already")
+        self._task = {**self._task, "task_id": str(uuid.uuid4())}
         self._idle.append(self._open_lane())
         self.is_open = True
+
+    def _open_lane(self) -> Lane:
+        lane = self._opener(self._task)
+        with self._lock:
+            self._unclosed.add(lane)
+        return lane
 
     def _leave_context(self) -> None:
         token, self._token = self._token, None
@@ -100,7 +111,7 @@ class Session:
 
     def _close(self, failed: bool) -> None:
         with self._lock:
-            self.is_open, self._pinned = False, None
+            self.is_open = False
             lanes, self._idle, self._retired = self._idle + self._retired, [], []
         errors = [error for lane in lanes if (error := self._close_lane(lane, failed))]
         # The caller's own exception matters more.
@@ -110,8 +121,11 @@ class Session:
             ) from errors[0]
 
     def _close_lane(self, lane: Lane, failed: bool) -> GecError | None:
+        with self._lock:
+            self._unclosed.discard(lane)
+            is_last = not self.is_open and not self._unclosed
         try:
-            if sar_id := lane.close("ERROR" if failed else "NORMAL_COMPLETION"):
+            if sar_id := lane.close("ERROR" if failed else "NORMAL_COMPLETION", end_task=is_last):
                 self.sar_ids.append(sar_id)
         except GecError as error:
             _log.warning("session %s is not closed: %s", lane.id, error)
@@ -122,17 +136,14 @@ class Session:
         with self._lock:
             if not self.is_open:
                 raise RuntimeError("the session is not open; use it in a `with` statement")
-            if self._pinned in self._idle:
-                self._idle.remove(self._pinned)
-                return self._pinned
-            if self._pinned is not None:
-                detail = (
-                    "a human has restricted the agent to one session, which is busy or given up"
-                )
-                raise Refused("IDP_OUTSTANDING", detail, False)
             if self._idle:
                 return self._idle.pop()
-        return self._open_lane()
+        lane = self._open_lane()
+        if not self.is_open:
+            # The task has ended meanwhile, and what it had counted may be forgotten.
+            self._close_lane(lane, False)
+            raise RuntimeError("the session was closed before the action had begun")
+        return lane
 
     def _give_back(self, lane: Lane) -> None:
         with self._lock:
@@ -141,15 +152,7 @@ class Session:
                 return
         self._close_lane(lane, False)
 
-    def _forget(self, lane: Lane) -> None:
-        """For one that the GEC has ended, and a human's constraints with it."""
-        with self._lock:
-            if self._pinned is lane:
-                self._pinned = None
-        self._retire(lane)
-
     def _retire(self, lane: Lane, *, close_now: bool = True) -> None:
-        """A pin stays, or cancelling a call or filling a session would shake off constraints."""
         if (not close_now and self.is_open) or self._close_lane(lane, False):
             with self._lock:
                 self._retired.append(lane)
@@ -193,7 +196,8 @@ class Action:
         elif decided["decision"] != "PERMIT":
             self._session._give_back(lane)
             rule = decided.get("record_id") or decided.get("policy_reference")
-            raise Denied(self._action, decided["deny_code"], rule)
+            failed = decided.get("evaluation_failed", False)
+            raise Denied(self._action, decided["deny_code"], rule, _limit_in(decided), failed)
         self._lane = lane
         try:
             # A list or a dict may have been changed while the decision was awaited.
@@ -213,14 +217,12 @@ class Action:
                 code = code_of(error)
                 if code in ("SESSION_NOT_OPEN", "SESSION_FULL"):
                     # If a revocation ended it, the GEC will refuse to open another.
-                    (session._retire if code == "SESSION_FULL" else session._forget)(lane)
+                    session._retire(lane)
                     if (tried := tried + 1) <= _SESSIONS_ON_AN_OBJECT:
                         continue
                 elif code is None:
                     session._abandon(lane, error)
                 else:
-                    if code == "HEM_PENDING_ACTIVE":
-                        session._pinned = lane
                     session._give_back(lane)
                 raise
 
@@ -232,15 +234,18 @@ class Action:
             session._abandon(lane, error)
             raise
         if status and lane.is_permitted(status):
-            if status["last_hem_decision"] == "APPROVE_WITH_CONSTRAINTS":
-                session._pinned = lane
             return
         if status and status["phase"] == "READY":
             session._give_back(lane)
+            if overruled := status.get("overruled"):
+                rule = overruled["policy_reference"]
+                raise Denied(self._action, "POLICY_DENY", rule, _limit_in(overruled))
+            if status["last_hem_decision"] != "REDIRECT":
+                raise Refused("IDP_MISSING", "it was approved, but its permit has expired", False)
             redirected = Redirected(self._action, hem_id)
             redirected.instead = status["redirect_action"]
             raise redirected
-        session._forget(lane)
+        session._retire(lane)
         try:
             # A closed session cannot be asked why it ended, but a termination revokes the mandate.
             session._give_back(session._open_lane())
@@ -281,8 +286,6 @@ class Action:
         try:
             lane.record(failure)
         except GecError as error:
-            if code_of(error) == "HEM_PENDING_ACTIVE":
-                self._session._pinned = lane
             if failure is None:
                 raise Unrecorded(
                     f"`{self._action}` was done but is not recorded: {error}"
@@ -290,3 +293,13 @@ class Action:
             _log.warning("the failure of %s is not recorded: %s", self._action, error)
         finally:
             self._session._give_back(lane)
+
+
+def _limit_in(denial: Mapping[str, Any]) -> Limit | None:
+    limit = denial.get("limit")
+    if limit is None:
+        return None
+    history, total = limit["history"], Decimal(limit["total"])
+    return Limit(
+        history["name"], history["measure"], history["per"], history["window_seconds"], total
+    )

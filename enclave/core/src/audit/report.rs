@@ -2,7 +2,7 @@
 
 use gec_records::entry::Payload;
 use gec_records::event::audit::{AuditCompleted, AuditInitiated, Finding, Pattern};
-use gec_records::event::escalation::DecisionType;
+use gec_records::event::escalation::{COMMITMENT_GAP, DecisionType};
 use gec_records::event::{Event, EventType};
 use gec_records::json::{List, Omit, Text};
 use gec_records::outcome::{Created, Outcome};
@@ -11,7 +11,6 @@ use gec_records::{Name, Uuid};
 
 use super::access::{check_scope, describe};
 use crate::Platform;
-use crate::commitment::COMMITMENT_GAP;
 use crate::limits::{FINDINGS, JOBS};
 use crate::log::Gec;
 use crate::refusal::{Result, detail, room};

@@ -5,13 +5,14 @@ use gec_records::entry::LOG_VERSION;
 use gec_records::event::instance::*;
 use gec_records::event::lifecycle::*;
 use gec_records::event::{Event, EventType};
-use gec_records::json::{Json, Text};
+use gec_records::json::{Json, List, Text};
 use gec_records::outcome::Code;
 use gec_records::sar::CloseReason;
 use gec_records::signature::{Field, Label, Signature};
 use gec_records::{Uuid, name};
 
 use super::Grounds;
+use crate::limits::HISTORIES;
 use crate::log::Gec;
 use crate::refusal::{OrRefuse, Result, detail};
 use crate::state::{Cause, Stage, proposal_tag};
@@ -40,7 +41,10 @@ impl<P: Platform> Gec<'_, P> {
         };
         self.record(None, Event::EnclaveAttested(attested))?;
         if self.state.head().policy != Some((policy.version, identity.policy_hash)) {
+            let histories: heapless::Vec<_, HISTORIES> =
+                self.platform.histories().iter().copied().take(HISTORIES).collect();
             let loaded = PolicyLoaded {
+                histories: List::new(&histories).unless_empty(),
                 cedar_policy_hash: identity.policy_hash,
                 version: policy.version,
                 policies: policy.policies,
@@ -126,7 +130,13 @@ impl<P: Platform> Gec<'_, P> {
         }
         let (reason, trigger) =
             (SuspensionReason::KiaAttestationFailure, detail(format_args!("{incident}")));
-        self.suspend(INSTANCE_AGENT, reason, SuspensionSource::Operator, Text::new(&trigger), true)
+        self.suspend(
+            INSTANCE_AGENT,
+            reason,
+            SuspensionSource::KiaAttestation,
+            Text::new(&trigger),
+            true,
+        )
     }
 
     /// Takes an ALE-007, or the oldest proposed ALE with its countersignature.

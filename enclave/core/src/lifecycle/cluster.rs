@@ -153,7 +153,8 @@ impl<P: Platform> Gec<'_, P> {
                     _ => refusal,
                 }
             })?;
-            let verdict = self.ask_policies(number, name!("BUDGET_TRANSFER"), None)?;
+            let verdict =
+                self.judge(number, name!("BUDGET_TRANSFER"), None, Default::default())?.verdict;
             require!(
                 verdict.outcome == CedarOutcome::Permit,
                 PolicyDeny,

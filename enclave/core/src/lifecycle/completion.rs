@@ -10,14 +10,14 @@ use heapless::Vec;
 
 use super::{Grounds, ale};
 use crate::Platform;
-use crate::commitment::COMMITMENT_GAP;
 use crate::escalation::Referral;
 use crate::limits::{CLUSTER_MEMBERS, DAY, STATES};
 use crate::log::Gec;
 use crate::refusal::Result;
+use crate::scratch::Array;
 use crate::state::{Cause, IntentStage, ObjectType, Session};
 
-/// How long a human has to decide on a partial state. It stays open if nobody does.
+/// How long a human has to decide on a partial state. After that its object is stopped.
 const DISPOSITION_SECONDS: u64 = DAY;
 
 impl<P: Platform> Gec<'_, P> {
@@ -52,7 +52,7 @@ impl<P: Platform> Gec<'_, P> {
         let unreported = session.intent_at(IntentStage::Permitted);
         let at_breakpoint = object.state == terms.state_at_open || kind.is_breakpoint(object.state);
         // What an undeclared action did to the object is not known until a human has looked.
-        let in_gap = session.escalation.is_some_and(|e| e.cause.either() == Some(COMMITMENT_GAP));
+        let in_gap = session.has_open_gap;
         let in_doubt = unreported.is_some() || in_gap;
         let completion_state = match (in_doubt, at_breakpoint || session.tally.transitions == 0) {
             (true, _) => CompletionState::Unknown,
@@ -61,7 +61,7 @@ impl<P: Platform> Gec<'_, P> {
         };
         let (state, rollback) =
             (kind.state_name(object.state), rollback_path(kind, object.state, terms.state_at_open));
-        let rollback = rollback.filter(|_| session.irreversible.is_empty());
+        let rollback = rollback.filter(|_| session.tally.irreversible == 0);
         let depth = grounds
             .mandate
             .and_then(|named| session.ancestors().iter().rev().position(|id| *id == named));
@@ -78,7 +78,8 @@ impl<P: Platform> Gec<'_, P> {
             so_id: session.so_id,
             revocation_class: grounds.class,
             revocation_reason: grounds.reason,
-            revocation_source: if depth.is_some() {
+            // The session that was halted is the cause, even if a mandate above its own is named.
+            revocation_source: if depth.is_some() && !session.halted {
                 RevocationSource::Cascade
             } else {
                 grounds.source
@@ -86,7 +87,7 @@ impl<P: Platform> Gec<'_, P> {
             trigger_event_ref: grounds.trigger,
             completion_state,
             natural_breakpoint_reached: at_breakpoint && !in_doubt,
-            irreversible_actions_taken: !session.irreversible.is_empty(),
+            irreversible_actions_taken: session.tally.irreversible > 0,
             rollback_available: rollback.is_some(),
             so_state_at_revocation: state,
             iterations_completed: session.tally.transitions,
@@ -96,6 +97,8 @@ impl<P: Platform> Gec<'_, P> {
 
         if completion_state != CompletionState::Clean {
             let (hem_id, rollback) = (self.new_id(), rollback.unwrap_or_default());
+            let own = self.state.irreversible.iter().filter(|(session, _)| *session == number);
+            let irreversible = Array::<P::Buffer>::of(own.map(|(_, action)| action))?;
             let partial = ale!(
                 self,
                 self.new_id(),
@@ -108,7 +111,7 @@ impl<P: Platform> Gec<'_, P> {
                     last_committed_action: session.last_transition.map(|last| last.action),
                     last_committed_event_id: session.last_transition.map(|last| last.event_id),
                     uncommitted_idp_ref: unreported.map(|intent| intent.idp_id),
-                    irreversible_actions: List::new(&session.irreversible),
+                    irreversible_actions: irreversible.read()?,
                     rollback_path: List::new(&rollback),
                     hem_escalation_id: hem_id,
                     disposition_required_by: self.now.plus_seconds(DISPOSITION_SECONDS),

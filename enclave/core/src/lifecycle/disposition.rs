@@ -2,7 +2,7 @@
 
 use gec_records::event::Event;
 use gec_records::event::escalation::{DecisionType, HemResolved, SignedDecision};
-use gec_records::event::lifecycle::{Disposition, PrincipalSignature};
+use gec_records::event::lifecycle::{Disposition, DispositionOverdue, PrincipalSignature};
 use gec_records::event::registry::Role;
 use gec_records::name;
 use gec_records::outcome::Code;
@@ -26,6 +26,24 @@ impl<P: Platform> Gec<'_, P> {
                 .filter(|link| self.state.principals.contains_key(&link.principal_id));
             present.clone().next().is_none() || present.any(|link| link.principal_id == caller.id)
         })
+    }
+
+    pub fn record_overdue_dispositions(&mut self) -> Result {
+        let partial = self.state.partial_states.iter();
+        let late = partial.filter(|(_, it)| !it.is_overdue && it.deadline <= self.now);
+        let late: heapless::Vec<_, 256> =
+            late.map(|(number, it)| (*number, *it)).take(256).collect();
+        late.into_iter().try_for_each(
+            |(number, PartialState { session_id, so_id, hem_id, deadline, .. })| {
+                let overdue = DispositionOverdue {
+                    session_id,
+                    so_id,
+                    hem_id,
+                    disposition_required_by: deadline,
+                };
+                self.record(number, Event::DispositionOverdue(overdue))
+            },
+        )
     }
 
     /// ALE-005.

@@ -15,7 +15,7 @@ use crate::log::Gec;
 use crate::refusal::{Result, room};
 use crate::request::Caller;
 use crate::scratch::{Array, check_text, lend};
-use crate::state::{Constrained, Lineage, PartialState, Recovery, Session, Stage};
+use crate::state::{Lineage, PartialState, Recovery, Session, Stage};
 
 impl<P: Platform> Gec<'_, P> {
     pub(super) fn recovery_of(&self, agent: Name) -> Result<Recovery> {
@@ -242,7 +242,7 @@ impl<P: Platform> Gec<'_, P> {
             threshold.get()
         );
         if constrained {
-            self.check_constraints(&Constrained::Agent(agent_id), "", asked.constraints.iter())?;
+            self.check_constraints(asked.constraints.iter())?;
         }
         let restored = ale!(
             self,

@@ -4,7 +4,7 @@ use gec_records::event::Event;
 use gec_records::event::lifecycle::*;
 use gec_records::event::prohibition::SessionCapSuspended;
 use gec_records::event::registry::{MandateRevoked, Role};
-use gec_records::json::Text;
+use gec_records::json::{Omit, Text};
 use gec_records::outcome::Code;
 use gec_records::request::{RevokeMandate, SuspendAgent};
 use gec_records::{Name, Uuid, name};
@@ -54,16 +54,27 @@ impl<'a> Grounds<'a> {
 #[derive(Clone, Copy)]
 pub(super) enum Target {
     Mandate(Uuid),
+    /// A mandate on this object.
+    OnObject(Uuid, Uuid),
     Mission(Name),
+}
+
+impl Session {
+    /// What its agent loses when it is stopped. A mandate that it gave itself is not all of that.
+    fn authority_at_stake(&self) -> Target {
+        Target::OnObject(self.first_held(), self.so_id)
+    }
 }
 
 impl<P: Platform> Gec<'_, P> {
     pub fn revoke_on_request(&mut self, caller: &Caller<'_>, asked: &RevokeMandate<'_>) -> Result {
         use RevocationClass::*;
         check_text(asked.reason, "reason", 1000)?;
+        let class = asked.revocation_class.0.unwrap_or(Operator);
+        let cascade = asked.cascade.0.unwrap_or(class != Rotation);
         let target = match (asked.mandate_id.0, asked.session_id.0, asked.mission_ref.0) {
             (Some(mandate), None, None) => Target::Mandate(mandate),
-            (None, Some(session), None) => self.mandate_of(session)?,
+            (None, Some(session), None) => self.mandate_of(session, cascade)?,
             (None, None, Some(mission)) => Target::Mission(mission),
             _ => {
                 return Err(refusal!(
@@ -72,7 +83,6 @@ impl<P: Platform> Gec<'_, P> {
                 ));
             }
         };
-        let class = asked.revocation_class.0.unwrap_or(Operator);
         require!(
             !matches!(class, Prohibition | Attestation),
             OperationInvalid,
@@ -85,34 +95,21 @@ impl<P: Platform> Gec<'_, P> {
         );
         let trigger = detail(format_args!("{}", caller.request_hash));
         let grounds = Grounds::new(class, RevocationSource::Operator, asked.reason, &trigger);
-        self.check_revocation_room()?;
-        self.revoke_mandates(
-            caller.id,
-            target,
-            asked.cascade.0.unwrap_or(class != Rotation),
-            &grounds,
-        )
+        self.revoke_mandates(caller.id, target, cascade, &grounds)
     }
 
-    pub(super) fn mandate_of(&self, session_id: Uuid) -> Result<Target> {
-        let session = self
-            .state
-            .session_numbers
-            .get(&session_id)
-            .and_then(|number| self.state.sessions.get(number));
-        let mandate = session
-            .filter(|session| session.terms().is_some())
-            .map(|session| Target::Mandate(session.mandate_id));
-        mandate.ok_or_else(|| {
-            refusal!(SessionNotOpen, "this GEC governs no open session {session_id}")
-        })
+    pub(super) fn mandate_of(&self, session_id: Uuid, cascade: bool) -> Result<Target> {
+        let number = self.state.session_numbers.get(&session_id);
+        let session = number.and_then(|number| self.state.sessions.get(number));
+        match session.filter(|session| session.terms().is_some()) {
+            Some(session) if cascade => Ok(session.authority_at_stake()),
+            Some(session) => Ok(Target::OnObject(session.mandate_id, session.so_id)),
+            None => Err(refusal!(SessionNotOpen, "this GEC governs no open session {session_id}")),
+        }
     }
 
-    pub(super) fn check_revocation_room(&mut self) -> Result {
-        self.state.make_room(self.now);
-        room(self.state.revocations.len(), REVOCATIONS, "revocations; suspend the agent instead")
-    }
-
+    /// With the table full, a revocation whose object is known takes every mandate on that object,
+    /// which needs no row. Any other is refused.
     pub(super) fn revoke_mandates(
         &mut self,
         by: Name,
@@ -120,30 +117,55 @@ impl<P: Platform> Gec<'_, P> {
         cascade: bool,
         grounds: &Grounds<'_>,
     ) -> Result {
-        let (mandate_id, mission_ref) = match target {
-            Target::Mandate(id) => (Some(id), None),
-            Target::Mission(mission) => (None, Some(mission)),
+        let (mandate_id, so_id, mission_ref) = match target {
+            Target::Mandate(id) => (Some(id), None, None),
+            Target::OnObject(id, so_id) => (Some(id), Some(so_id), None),
+            Target::Mission(mission) => (None, None, Some(mission)),
         };
-        // When the GEC itself revokes, a full table must not stop the sessions from ending.
-        if self.check_revocation_room().is_ok() {
-            let revoked = MandateRevoked {
-                mandate_id,
-                mission_ref,
-                cascade,
-                revoked_by: by,
-                reason: grounds.reason,
+        self.state.make_room(self.now);
+        let rows = self.state.revocations.len();
+        let all_on_object = match room(rows, REVOCATIONS, "revocations; revoke by session instead")
+        {
+            Ok(()) => None,
+            Err(full) => Some(so_id.ok_or(full)?),
+        };
+        let revoked = MandateRevoked {
+            mandate_id,
+            mission_ref,
+            cascade,
+            all_on_object: Omit(all_on_object),
+            revoked_by: by,
+            reason: grounds.reason,
+        };
+        self.record(None, Event::MandateRevoked(revoked))?;
+        let falls = |session: &Session| {
+            let is_named = match mandate_id {
+                Some(id) => session.mandate_id == id || (cascade && session.is_under(id)),
+                None => session.mission_ref == mission_ref,
             };
-            self.record(None, Event::MandateRevoked(revoked))?;
+            session.terms().is_some() && (is_named || all_on_object == Some(session.so_id))
+        };
+        if self.state.sessions.values().any(|session| session.closing.is_none() && falls(session)) {
+            return self.revoke_sessions(&Grounds { mandate: mandate_id, ..*grounds }, falls);
         }
-        self.revoke_sessions(&Grounds { mandate: mandate_id, ..*grounds }, |session| {
-            session.terms().is_some()
-                && match target {
-                    Target::Mandate(id) => {
-                        session.mandate_id == id || (cascade && session.ancestors().contains(&id))
-                    }
-                    Target::Mission(mission) => session.mission_ref == Some(mission),
-                }
-        })
+        let idle = ale!(
+            self,
+            self.new_id(),
+            IdleMandateRevoked {
+                prior_event_id: self
+                    .state
+                    .head()
+                    .last_entry_id
+                    .or_refuse(Code::Internal, "empty log")?,
+                mandate_jwt_id: mandate_id,
+                mission_ref,
+                revocation_class: grounds.class,
+                revocation_reason: grounds.reason,
+                revocation_source: grounds.source,
+                trigger_event_ref: grounds.trigger,
+            }
+        );
+        self.record(None, idle)
     }
 
     /// Whether a revocation reaches past one mandate, which is the trigger MISSION_REVOKE_CASCADE.
@@ -156,18 +178,22 @@ impl<P: Platform> Gec<'_, P> {
 
     /// TERMINATE revokes the mandate too, or the agent could open another session under it.
     pub fn terminate(&mut self, number: u64, escalation: &Escalation, by: Option<Name>) -> Result {
-        let (mandate, trigger) =
-            (self.state.session(number)?.mandate_id, detail(format_args!("{}", escalation.hem_id)));
-        let reason = "an escalation ended in TERMINATE";
+        let target = self.state.session(number)?.authority_at_stake();
+        let trigger = detail(format_args!("{}", escalation.hem_id));
+        let reason = match by {
+            Some(_) => "an escalation ended in TERMINATE",
+            None => "no human settled an escalation, so the GEC ended it in TERMINATE",
+        };
         let grounds =
             Grounds::new(RevocationClass::Operator, RevocationSource::Operator, reason, &trigger);
         let grounds = Grounds { cause: escalation.cause, ..grounds };
-        self.revoke_mandates(by.unwrap_or(INSTANCE_AGENT), Target::Mandate(mandate), true, &grounds)
+        self.revoke_mandates(by.unwrap_or(INSTANCE_AGENT), target, true, &grounds)
     }
 
     pub fn suspend_for(&mut self, number: u64, suspension: Suspension) -> Result {
         let Some((violation_id, prohibition)) = suspension else { return Ok(()) };
-        let Session { id: session_id, mandate_id, .. } = *self.state.session(number)?;
+        let session = self.state.session(number)?;
+        let (session_id, target) = (session.id, session.authority_at_stake());
         let suspended = SessionCapSuspended {
             session_id,
             violation_id,
@@ -184,7 +210,7 @@ impl<P: Platform> Gec<'_, P> {
             &trigger,
         );
         let grounds = Grounds { cause: Cause::record(prohibition), ..grounds };
-        self.revoke_mandates(INSTANCE_AGENT, Target::Mandate(mandate_id), true, &grounds)
+        self.revoke_mandates(INSTANCE_AGENT, target, true, &grounds)
     }
 
     pub fn suspend_on_request(&mut self, asked: &SuspendAgent<'_>) -> Result {
@@ -227,6 +253,8 @@ impl<P: Platform> Gec<'_, P> {
         };
         let sessions = Array::<P::Buffer>::of(affected().map(|session| session.id))?;
         let objects = Array::<P::Buffer>::of(affected().map(|session| session.so_id))?;
+        let is_a_persons =
+            matches!(source, SuspensionSource::Operator | SuspensionSource::RegulatoryAuthority);
         let event = ale!(
             self,
             self.new_id(),
@@ -243,7 +271,7 @@ impl<P: Platform> Gec<'_, P> {
                 affected_session_ids: sessions.read()?,
                 affected_so_ids: objects.read()?,
                 recovery_permitted,
-                operator_authority_ref: (source != SuspensionSource::RiscSignal).then_some(trigger),
+                operator_authority_ref: is_a_persons.then_some(trigger),
             }
         );
         self.record_ale(None, reason == SuspensionReason::KiaAttestationFailure, event)?;

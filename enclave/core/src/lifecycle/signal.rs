@@ -35,7 +35,7 @@ impl<P: Platform> Gec<'_, P> {
     pub fn obey_signal(&mut self, transmitter: &Caller<'_>, signal: &Signal<'_>) -> Result {
         match (signal.events.session_revoked.0, signal.events.account_disabled.0) {
             (Some(event), None) => {
-                let target = self.mandate_of(subject(signal, event, "session")?)?;
+                let target = self.mandate_of(subject(signal, event, "session")?, true)?;
                 let grounds = Grounds::new(
                     RevocationClass::Operator,
                     RevocationSource::CaepSignal,

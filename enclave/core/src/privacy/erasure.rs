@@ -34,6 +34,7 @@ pub(super) fn shown(keys: &[u8]) -> Result<impl Iterator<Item = DataKey<'_>>> {
 impl<P: Platform> Gec<'_, P> {
     pub fn take_keys(&mut self, keys: &[u8]) -> Result {
         shown(keys)?.for_each(|key| self.memory.take_key(self.state, &key));
+        self.memory.members.take_stock(self.state, self.now);
         Ok(())
     }
 

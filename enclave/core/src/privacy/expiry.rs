@@ -42,7 +42,9 @@ impl<P: Platform> Gec<'_, P> {
         let window_days = self.state.head().personal_data_days;
         let latest = self.now.millis().saturating_sub(window_days.saturating_mul(DAY * 1000));
         let is_due = |key: &DataKey<'_>| {
-            key.purpose == Purpose::PersonalData
+            let has_left =
+                key.purpose == Purpose::Member && !self.state.members.contains_key(&key.id().0);
+            (key.purpose == Purpose::PersonalData || has_left)
                 && key.created_at.millis() <= latest
                 && self.hold_on(key.subjects).is_none()
         };

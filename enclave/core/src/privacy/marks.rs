@@ -144,7 +144,7 @@ fn unescaped(step: &str) -> impl Iterator<Item = char> {
 }
 
 /// The same for the usual ways of writing one address or number, so that an erasure finds them all.
-pub(super) fn subject_tag(name: Text<'_>) -> SubjectTag {
+pub fn subject_tag(name: Text<'_>) -> SubjectTag {
     let count = |wanted: fn(&char) -> bool| name.chars().filter(wanted).count();
     let all = |wanted: fn(char) -> bool| name.chars().all(wanted);
     let is_email = count(|c| *c == '@') == 1;

@@ -12,5 +12,6 @@ mod walk;
 
 pub(crate) use expiry::ExpiryRun;
 pub(crate) use marks::Marks;
-pub(crate) use scrub::Originals;
+pub use marks::subject_tag;
 pub use scrub::holds_personal_data;
+pub(crate) use scrub::{MARKED_TEXT, Originals};

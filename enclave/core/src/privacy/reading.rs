@@ -1,10 +1,10 @@
 //! Who may read originals (ACGP-5 4.2), and where records may go (6.3).
 
 use gec_records::Name;
-use gec_records::event::Event;
 use gec_records::event::access::{PersonalDataRead, ReadingGranted};
 use gec_records::event::privacy::may_transfer;
 use gec_records::event::registry::Role;
+use gec_records::event::{Event, EventType};
 use gec_records::json::Omit;
 use gec_records::outcome::Outcome;
 use gec_records::request::{Collection, GrantPersonalData, Query, ReadPersonalData};
@@ -42,16 +42,21 @@ impl<P: Platform> Gec<'_, P> {
         asked: &ReadPersonalData<'_>,
     ) -> Result<Outcome<'static>> {
         let until = self.state.principal(&caller.id, caller.role)?.reads_personal_data_until;
+        let (sequence, session_id) = (asked.sequence.0, asked.session_id.0);
+        let lists = asked.lists.0.filter(|asked| *asked);
+        // Nobody can approve what they may not see, and an agent must not decide what they see.
+        let is_theirs_to_decide =
+            caller.role == Role::Hem && self.entries_with(caller.id).any(|it| Some(it) == sequence);
         require!(
-            until > self.now,
+            until > self.now || is_theirs_to_decide,
             Forbidden,
             "you have no right to read personal data; an operator gives it with `grant_personal_data`"
         );
-        let (sequence, session_id) = (asked.sequence.0, asked.session_id.0);
+        let ways = [sequence.is_some(), session_id.is_some(), lists.is_some()];
         require!(
-            sequence.is_some() != session_id.is_some(),
+            ways.into_iter().filter(|given| *given).count() == 1,
             OperationInvalid,
-            "give exactly one of `sequence` and `session_id`"
+            "give exactly one of `sequence`, `session_id` and `lists`"
         );
         check_text(asked.purpose, "purpose", 1000)?;
         self.check_residency(caller.id)?;
@@ -61,7 +66,7 @@ impl<P: Platform> Gec<'_, P> {
             scope: Omit(is_outsider.then(|| self.granted_scope(caller.id, None)).transpose()?),
             session_id: asked.session_id,
             agent_id: Omit::NONE,
-            event_type: Omit::NONE,
+            event_type: Omit(lists.map(|_| EventType::MemberAdded)),
             from_sequence: Omit(sequence.or(asked.from_sequence.0)),
             limit: if sequence.is_some() { 1 } else { 1000 }.into(),
             newest_first: Omit::NONE,
@@ -71,6 +76,7 @@ impl<P: Platform> Gec<'_, P> {
             principal_id: caller.id,
             entry_sequence: sequence,
             session_id,
+            lists: Omit(lists),
             purpose: asked.purpose,
         };
         self.record(None, Event::PersonalDataRead(read)).map(|()| Outcome::Revealable(query))

@@ -3,12 +3,14 @@
 use core::fmt::{self, Write as _};
 
 use gec_records::buffer::Buffer;
+use gec_records::envelope::Original;
 use gec_records::event::EventType;
-use gec_records::json::{Encode, Json};
+use gec_records::event::escalation::WHOLE_CALL;
+use gec_records::json::{Encode, Json, Text};
 use gec_records::outcome::Code;
 use gec_records::{Name, name};
 
-use super::marks::phrases;
+use super::marks::{phrases, subject_tag};
 use super::walk::Walk;
 use crate::Platform;
 use crate::limits::{FINDINGS_IN_AN_OPERATION, SUBJECTS_IN_AN_OPERATION};
@@ -19,6 +21,7 @@ use crate::scratch::kept;
 
 /// The kind of a value that the caller marked.
 pub(super) const MARKED: Name = name!("PERSONAL");
+pub(crate) const MARKED_TEXT: Text<'static> = Text::new("[REDACTED:PERSONAL]");
 
 /// Which envelope an original goes in: that of a marked subject, by its place, or one of these.
 pub(super) type Group = u8;
@@ -26,6 +29,8 @@ pub(super) const UNATTRIBUTED: Group = SUBJECTS_IN_AN_OPERATION as Group;
 /// What several marked subjects have in common. Erasing any of them destroys it.
 pub(super) const SHARED: Group = UNATTRIBUTED + 1;
 pub(super) const WHOLE_RECORD: Group = SHARED + 1;
+/// All of what an escalation is about. Erasing anyone in the record destroys it.
+pub(super) const CALL: Group = WHOLE_RECORD + 1;
 
 /// Marked subjects, a bit for each place.
 pub(super) type Subjects = u32;
@@ -54,6 +59,23 @@ impl<B: Buffer> Originals<B> {
         self.lines.bytes().is_empty()
     }
 
+    /// For a record whose one `field` is the name of a subject.
+    pub fn of_subject(field: &str, name: Text<'_>) -> Result<Self>
+    where
+        B: Default,
+    {
+        let (mut originals, mut value) = (Self::default(), B::default());
+        name.encode(&mut value)?;
+        let original = Original { field: Text::new(field), kind: MARKED, value: kept(&value)? };
+        originals.push(UNATTRIBUTED, Item::Original, &original)?;
+        originals.push(UNATTRIBUTED, Item::Tag, &subject_tag(name)).map(|()| originals)
+    }
+
+    pub fn add_call(&mut self, call: Json<'_>) -> Result {
+        let original = Original { field: Text::new(""), kind: WHOLE_CALL, value: call };
+        self.push(CALL, Item::Original, &original)
+    }
+
     /// The group for a value that is of these subjects, if it is of any.
     pub(super) fn group_for(&mut self, subjects: Subjects) -> Option<Group> {
         if subjects.count_ones() > 1 {
@@ -65,7 +87,9 @@ impl<B: Buffer> Originals<B> {
 
     /// Whether the envelope of `group` is of the marked subject at `place`.
     pub(super) fn is_of(&self, group: Group, place: Group) -> bool {
-        group == place || (group == SHARED && self.sharers & only(place) != 0)
+        let shares = self.sharers & only(place) != 0;
+        let has_own = || self.of(place, Item::Original).next().is_some();
+        group == place || (group == SHARED && shares) || (group == CALL && (shares || has_own()))
     }
 
     pub(super) fn push(&mut self, group: Group, item: Item, value: &dyn Encode) -> Result {

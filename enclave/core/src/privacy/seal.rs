@@ -7,7 +7,7 @@ use gec_records::json::{Encode, List, Omit};
 use gec_records::{Bytes, Uuid};
 
 use super::Originals;
-use super::scrub::{Item, WHOLE_RECORD};
+use super::scrub::{CALL, Item, WHOLE_RECORD};
 use crate::Platform;
 use crate::log::Gec;
 use crate::refusal::Result;
@@ -41,12 +41,14 @@ impl<P: Platform> Gec<'_, P> {
         session: Option<u64>,
     ) -> Result<Array<P::Buffer>> {
         let mut envelopes = Array::default();
-        for group in 0..=WHOLE_RECORD {
+        for group in 0..=CALL {
             let plain = Array::<P::Buffer>::of(originals.of(group, Item::Original))?;
             if plain.size() == 0 {
                 continue;
             }
-            let mut subjects = Array::<P::Buffer>::of(originals.of(group, Item::Tag))?;
+            let groups = if group == CALL { 0..=CALL } else { group..=group };
+            let tags = groups.flat_map(|group| originals.of(group, Item::Tag));
+            let mut subjects = Array::<P::Buffer>::of(tags)?;
             let mut marked = (0..).zip(&self.marks.subjects);
             marked.try_for_each(|(place, tag)| match originals.is_of(group, place) {
                 true => subjects.push(tag),
@@ -55,6 +57,7 @@ impl<P: Platform> Gec<'_, P> {
             let purpose = match kind {
                 _ if group == WHOLE_RECORD => Purpose::Record,
                 EventType::PrincipalRegistered => Purpose::Pseudonym,
+                EventType::MemberAdded | EventType::EndUserMet => Purpose::Member,
                 _ => Purpose::PersonalData,
             };
             let key = DataKey {

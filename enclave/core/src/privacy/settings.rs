@@ -46,7 +46,7 @@ impl<P: Platform> Gec<'_, P> {
         let head = self.state.head();
         let personal_data_days = asked.personal_data_days.0.unwrap_or(head.personal_data_days);
         require!(
-            (1..=2557).contains(&personal_data_days),
+            (1..=LONGEST_RETENTION_DAYS).contains(&personal_data_days),
             OperationInvalid,
             "`personal_data_days` must be 1 to 2,557"
         );

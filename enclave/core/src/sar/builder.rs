@@ -59,7 +59,9 @@ fn count(counter: &mut u64, when: bool) {
 
 impl<B: Buffer + Default> SarBuilder<B> {
     pub fn new(number: u64) -> Self {
-        Self { number, ..Self::default() }
+        let (denial_count, permits_without_outcome) = (0.into(), 0.into());
+        let summary = AuditSummary { denial_count, permits_without_outcome, ..Default::default() };
+        Self { number, summary, ..Self::default() }
     }
 
     pub fn take_rows(&mut self, payloads: &[u8]) -> Result {
@@ -114,6 +116,7 @@ impl<B: Buffer + Default> SarBuilder<B> {
             Event::CedarPermit(permit) => outcome_of(Some(permit.idp_id), CedarOutcome::Permit),
             Event::CedarDeny(deny) => {
                 outcome_of(Some(deny.idp_id), CedarOutcome::Deny);
+                count(summary.denial_count.0.get_or_insert(0), true);
                 count(
                     &mut summary.transparency_refs_missing,
                     deny.record_id.or(deny.policy_reference).is_none(),
@@ -203,6 +206,9 @@ impl<B: Buffer + Default> SarBuilder<B> {
                     action: v.action,
                     outcome: v.outcome,
                 })?;
+            }
+            Event::PermitWithoutOutcome(_) => {
+                count(summary.permits_without_outcome.0.get_or_insert(0), true)
             }
             Event::CapConflict(_) => count(&mut summary.jurisdictional_conflicts, true),
             Event::SessionClosing(closing) => {

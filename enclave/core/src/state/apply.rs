@@ -37,6 +37,7 @@ impl State {
     pub(crate) fn apply(&mut self, committed: Committed<'_>) -> Applied {
         self.head_mut().last_entry_id = Some(committed.entry.entry_id);
         self.apply_to_registry(committed)?;
+        self.apply_to_lists(committed)?;
         self.apply_to_privacy(committed)?;
         self.apply_to_access(committed.event)?;
         self.apply_to_lifecycle(committed)?;
@@ -72,6 +73,13 @@ impl State {
             Event::AccessRevoked(ended) => self.set_grant(ended.auditor_id, None),
 
             Event::EnclaveAttested(attested) => {
+                let earlier = self.head().signer.filter(|(key, _)| *key != attested.public_key);
+                if let Some((key, _)) = earlier {
+                    if self.earlier_keys.is_full() {
+                        self.earlier_keys.pop_front();
+                    }
+                    fits(self.earlier_keys.push_back((key.id(), key)))?;
+                }
                 let head = self.head_mut();
                 if head.signer.is_none_or(|(key, _)| key != attested.public_key) {
                     (head.key_since, head.rotation_is_flagged) = (now, false);
@@ -94,6 +102,10 @@ impl State {
                 bump(&mut self.head_mut().disclosure_version);
             }
             Event::VerifierNotice(notice) => {
+                // From here only the certificate says which earlier keys are sound.
+                if notice.kind == NoticeKind::KeyCompromised {
+                    self.earlier_keys.clear();
+                }
                 let head = self.head_mut();
                 head.notices = notice.number;
                 if notice.kind == NoticeKind::LossDeclared {
@@ -102,7 +114,10 @@ impl State {
                 head.next_session =
                     head.next_session.max(notice.next_session_number.0.unwrap_or(0));
             }
-            Event::RequestProcessed(request) => self.remember(&request, entry)?,
+            Event::RequestProcessed(request) => {
+                self.remember(&request, entry)?;
+                self.tidy(now);
+            }
             Event::Configured(settings) => {
                 self.head_mut().settings = settings;
                 bump(&mut self.head_mut().disclosure_version);
@@ -114,19 +129,46 @@ impl State {
                     false => self.former(&new.principal_id).map_or(0, |it| it.rekeyed_at),
                 };
                 self.add_principal(new.principal_id, role, new.key, jurisdiction, rekeyed_at)?;
+                self.note_removal(new.principal_id, None);
                 self.use_jurisdiction(jurisdiction.filter(|_| role.access_role().is_none()))?;
             }
-            Event::PrincipalRemoved(old) => self.remove_principal(old.principal_id)?,
+            Event::PrincipalRemoved(old) => {
+                self.remove_principal(old.principal_id)?;
+                self.note_removal(old.principal_id, Some(now));
+            }
+            Event::RecoveryLapsed(old) => _ = self.recoveries.swap_remove(&old.principal_id),
+            Event::ObjectTypeRetired(old) => {
+                let place =
+                    self.types.iter().position(|kind| kind.id == old.so_type_id).ok_or(Full)?;
+                self.types.swap_remove(place);
+                let moved = self
+                    .objects
+                    .values_mut()
+                    .filter(|it| usize::from(it.type_index) == self.types.len());
+                moved.for_each(|object| object.type_index = place as u16);
+            }
             Event::ObjectTypeRegistered(new) => {
                 fits(self.types.push(object_type(&new).ok_or(Full)?))?
             }
             Event::ObjectCreated(new) => {
-                let mut types = (0..=u8::MAX).zip(&self.types);
+                let mut types = (0..=u16::MAX).zip(&self.types);
                 let (type_index, kind) = types.find(|(_, t)| t.id == new.so_type_id).ok_or(Full)?;
-                let object = Object { type_index, state: kind.initial, sessions: 0, mover: 0 };
+                let object = Object {
+                    type_index,
+                    state: kind.initial,
+                    sessions: 0,
+                    mover: 0,
+                    mandates_from: Time::MIN,
+                    overdue: 0,
+                };
                 fits(self.objects.insert(new.so_id, object))?;
             }
             Event::ObjectArchived(old) => _ = self.objects.swap_remove(&old.so_id),
+            Event::MandateRevoked(revoked) if let Some(so_id) = revoked.all_on_object.0 => {
+                // A mandate may be dated a little ahead.
+                let from = now.plus_seconds(CLOCK_SKEW_SECONDS).plus_millis(1);
+                self.objects.get_mut(&so_id).ok_or(Full)?.mandates_from = from;
+            }
             Event::MandateRevoked(revoked) => {
                 self.make_room(now);
                 let tag = revoked.mandate_id.map(Tag::of_mandate);
@@ -141,6 +183,7 @@ impl State {
                 let rationale = Rationale { policy_id, review_date, flagged: false };
                 fits(self.rationales.insert(prd.prd_id, rationale))?;
             }
+            Event::PrdWithdrawn(old) => _ = self.rationales.swap_remove(&old.prd_id),
             Event::PrdReviewDateExceeded(overdue) => {
                 self.rationales.get_mut(&overdue.prd_id).ok_or(Full)?.flagged = true;
             }
@@ -181,7 +224,12 @@ impl State {
     ) -> Applied {
         // The same key may have been registered before, and its requests forgotten since.
         let forgotten_up_to = self.head().forgotten_up_to;
+        // A new key for an agent in recovery changes neither.
+        let (groups, strikes) =
+            self.principals.get(&id).map(|it| (it.groups.clone(), it.strikes)).unwrap_or_default();
         let principal = Principal {
+            groups,
+            strikes,
             role,
             key,
             rekeyed_at,
@@ -203,8 +251,22 @@ impl State {
         if self.former.is_full() {
             self.former.pop_front();
         }
-        let (id, key) = (Tag::of(&[id.as_str().as_bytes()]), key.digest().into());
+        let (id, key) = (Tag::of_name(id), key.digest().into());
         fits(self.former.push_back(Former { id, key, rekeyed_at }))
+    }
+
+    /// What binds an agent outlasts its removal by as long as a mandate can last.
+    fn note_removal(&mut self, id: Name, at: Option<Time>) {
+        if let Some(recovery) = self.recoveries.get_mut(&id) {
+            recovery.removed_at = at;
+        }
+        let until =
+            at.map_or(Time::MAX, |at| at.plus_seconds(MANDATE_SECONDS + CLOCK_SKEW_SECONDS));
+        let subject = Constrained::Agent(Tag::of_name(id));
+        self.constraints
+            .iter_mut()
+            .filter(|it| it.subject == subject)
+            .for_each(|it| it.until = until);
     }
 
     fn set_grant(&mut self, auditor: Name, grant: Option<(gec_records::package::Scope, Time)>) {
@@ -235,12 +297,16 @@ impl State {
         fits(self.requests.insert(tag, processed))
     }
 
-    /// Adds policies to those that already bind `subject`.
+    /// Adds policies to those that already bind an agent or a session.
     pub(super) fn constrain(&mut self, subject: Constrained, policies: Text<'_>) -> Applied {
-        let mut all = self.constraints.swap_remove(&subject).unwrap_or_default();
-        append(&mut all, policies)?;
-        fits(all.push('\n'))?;
-        fits(self.constraints.insert(subject, all))
+        if self.constraints.iter().all(|it| it.subject != subject) {
+            let new =
+                Constraint { subject, until: Time::MAX, spares: None, policies: String::new() };
+            fits(self.constraints.push(new))?;
+        }
+        let all = self.constraints.iter_mut().find(|it| it.subject == subject).ok_or(Full)?;
+        append(&mut all.policies, policies)?;
+        fits(all.policies.push('\n'))
     }
 }
 

@@ -59,6 +59,9 @@ impl State {
                 };
                 fits(self.clusters.insert(new.cluster_id, cluster))?;
             }
+            Event::DispositionOverdue(_) => {
+                self.set_overdue(payload.session.0.ok_or(Full)?, true)?
+            }
             Event::AleProposed(proposed) => {
                 fits(self.proposals.push_back((proposal_tag(proposed.ale), payload.session.0)))?;
             }
@@ -94,6 +97,7 @@ impl State {
                     hem_sequence: 0,
                     shown: Digest::ZERO,
                     deadline: partial.disposition_required_by,
+                    is_overdue: false,
                 };
                 fits(self.partial_states.insert(number.ok_or(Full)?, row))?;
             }
@@ -124,8 +128,13 @@ impl State {
             Event::AuthorityRestored(restored) => {
                 let ended = self.recoveries.swap_remove(&restored.agent_id).ok_or(Full)?;
                 self.head_mut().incident.take_if(|incident| Some(*incident) == ended.incident);
-                let agent = Constrained::Agent(restored.agent_id);
-                self.constraints.swap_remove(&agent);
+                if let Some(agent) =
+                    self.principals.get_mut(&restored.agent_id).filter(|_| ended.suspended)
+                {
+                    agent.strikes = 0;
+                }
+                let agent = Constrained::Agent(Tag::of_name(restored.agent_id));
+                self.constraints.retain(|constraint| constraint.subject != agent);
                 restored
                     .constraints
                     .iter()
@@ -223,6 +232,7 @@ impl State {
                 mandate_hold: earlier.is_some_and(|earlier| earlier.mandate_hold),
                 last_disposition: earlier.and_then(|earlier| earlier.last_disposition),
                 lineage: None,
+                removed_at: earlier.and_then(|earlier| earlier.removed_at),
             };
             fits(self.recoveries.insert(agent, recovery))?;
         }
@@ -256,12 +266,22 @@ impl State {
         Ok(())
     }
 
+    fn set_overdue(&mut self, number: u64, is_overdue: bool) -> Applied {
+        let partial = self.partial_states.get_mut(&number).ok_or(Full)?;
+        let was_overdue = core::mem::replace(&mut partial.is_overdue, is_overdue);
+        let count = &mut self.objects.get_mut(&partial.so_id).ok_or(Full)?.overdue;
+        *count = count.saturating_add(is_overdue.into()).saturating_sub(was_overdue.into());
+        Ok(())
+    }
+
     fn dispose(&mut self, decided: &PartialStateDisposition<'_>, number: u64) -> Applied {
+        self.set_overdue(number, false)?;
         if let Some(deadline) = decided.defer_deadline {
             self.partial_states.get_mut(&number).ok_or(Full)?.deadline = deadline;
             return Ok(());
         }
         self.partial_states.swap_remove(&number);
+        self.held_roots.swap_remove(&number);
         self.recovery(decided.agent_id)?.last_disposition = Some(decided.event_id);
         if let Some(target) = decided.rollback_target_state {
             let (_, kind) = self.object(&decided.so_id).map_err(|_| Full)?;

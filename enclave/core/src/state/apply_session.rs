@@ -3,7 +3,10 @@
 
 use gec_records::buffer::Full;
 use gec_records::event::Event;
-use gec_records::event::escalation::{DecisionType, HemTriggered, ReassignmentCause};
+use gec_records::event::escalation::{
+    DecisionType, HemDecisionReceived, HemTriggered, ReassignmentCause,
+};
+use gec_records::event::history::END_USERS;
 use gec_records::event::lifecycle::IrreversibleAction;
 use gec_records::event::prohibition::Tier;
 use gec_records::event::session::{Idp, SessionClosing, SessionOpened, StateTransitioned};
@@ -38,15 +41,26 @@ impl State {
             session.tally.row_bytes = session.tally.row_bytes.saturating_add(bytes);
         }
         match *event {
-            Event::IdpSubmitted(ref idp) => self.declare(number, idp)?,
+            Event::IdpSubmitted(ref idp) => self.declare(number, idp, committed)?,
             Event::CedarPermit(permit) => {
+                let seconds =
+                    permit.expires_in.0.unwrap_or(session.timeout_seconds.min(PERMIT_SECONDS));
                 if let Some(intent) = session.intent.as_mut().filter(|i| i.idp_id == permit.idp_id)
                 {
                     (intent.stage, session.last_denial) = (IntentStage::Permitted, None);
+                    intent.expires_at = now.plus_seconds(seconds);
                 }
+                let mut counted = permit.counted.0.iter().flat_map(|all| all.iter());
+                counted.try_for_each(|counted| self.count(number, counted, now))?;
+            }
+            Event::PermitWithoutOutcome(ended) => {
+                _ = session.intent.take_if(|i| i.idp_id == ended.idp_id)
             }
             Event::CedarDeny(deny) => {
-                session.intent.take_if(|intent| intent.idp_id == deny.idp_id);
+                let denied = session.intent.take_if(|intent| intent.idp_id == deny.idp_id);
+                let limit = deny.limit.0.map(|limit| (limit.history, limit.total));
+                let approved = denied.filter(|intent| intent.stage == IntentStage::Escalated);
+                session.overruled = approved.and(deny.policy_reference).map(|by| (by, limit));
                 let (record_id, policy_reference) = (deny.record_id, deny.policy_reference);
                 session.last_denial = Some(Cause { record_id, policy_reference });
             }
@@ -56,8 +70,13 @@ impl State {
             }
             Event::CapViolation(violation) => {
                 bump(&mut session.tally.violations);
-                if violation.tier == Tier::Absolute {
-                    bump(&mut session.tally.tier0_violations);
+                session.last_violation = Some(violation.prohibition_id);
+                // A source names whatever agent it likes, so its word is no strike.
+                let is_strike = violation.tier == Tier::Absolute && session.terms().is_some();
+                if let Some(agent) =
+                    self.principals.get_mut(&session.agent_id).filter(|_| is_strike)
+                {
+                    bump(&mut agent.strikes);
                 }
             }
             Event::SessionCapSuspended(suspended) => {
@@ -68,14 +87,16 @@ impl State {
             Event::MandateDelegated(_) => session.blocked_on_child = false,
 
             Event::HemTriggered(ref triggered) => self.escalate(number, triggered, committed)?,
-            Event::HemDecisionReceived(decision) if payload.reported_by.0.is_none() => {
-                session.redirect_action = decision.redirect_action.0;
-                if let Some(policies) = decision.constraints.0 {
-                    self.constrain(Constrained::Session(number), policies)?;
-                }
+            Event::HemDecisionReceived(ref decision) if payload.reported_by.0.is_none() => {
+                self.take_decision(number, decision, now)?
+            }
+            Event::HemChainExhausted(_) => {
+                let gap = session.escalation.as_mut().filter(|escalation| escalation.is_about_gap);
+                gap.into_iter().for_each(|escalation| escalation.deadline = Time::MAX);
             }
             Event::CapHumanViolation(violation) => {
                 bump(&mut session.tally.violations);
+                session.last_violation = Some(violation.prohibition_id);
                 if let Some(escalation) = &mut session.escalation {
                     escalation.last_violation_id = Some(violation.violation_id);
                     bump(&mut escalation.refusals_here);
@@ -95,7 +116,11 @@ impl State {
             }
             Event::HemResolved(resolved) => {
                 if let Some(ended) = session.escalation.take_if(|e| e.hem_id == resolved.hem_id) {
-                    resolve(session, resolved.decision_type, ended.cause);
+                    resolve(session, resolved.decision_type, ended.cause, now);
+                    session.has_open_gap &= resolved.decided_by.is_none();
+                    if !session.has_open_gap {
+                        self.held_roots.swap_remove(&number);
+                    }
                 }
             }
             Event::SessionClosing(ref closing) => self.close(number, closing, now)?,
@@ -117,12 +142,15 @@ impl State {
                         .map_or(StateSet::ALL, |s| kind.state_set(s.iter())),
                     state_at_open: object.state,
                     ancestors: Vec::new(),
+                    holders: Vec::new(),
                     cluster_id: mandate.cluster_id,
                     blocking: mandate.blocking,
                 };
                 let mut actions = mandate.cedar_actions.iter().map(ActionPattern::new);
                 fits(actions.try_for_each(|action| terms.actions.push(action)))?;
                 fits(mandate.ancestors.iter().try_for_each(|id| terms.ancestors.push(id)))?;
+                let mut holders = mandate.holders.0.iter().flat_map(|all| all.iter());
+                fits(holders.try_for_each(|agent| terms.holders.push(Tag::of_name(agent))))?;
                 let object = self.objects.get_mut(&opened.so_id).ok_or(Full)?;
                 object.sessions = object.sessions.saturating_add(1);
                 if let Some(cluster) = mandate.cluster_id.and_then(|id| self.clusters.get_mut(&id))
@@ -142,6 +170,17 @@ impl State {
             (None, Some(source)) => Authority::ReportedBy(source),
             _ => return Err(Full),
         };
+        let end_user = opened.end_user.0.map(|user| (user.key_id.0, user.in_mandate));
+        if let Some((id, _)) = end_user {
+            // A replay that lacks their expired permits may have forgotten them sooner.
+            let unknown =
+                ListMember { list: Tag::of_name(END_USERS), sessions: 0, until: Time::MIN };
+            let user = self.members.get(&id).copied().unwrap_or(unknown);
+            fits(
+                self.members
+                    .insert(id, ListMember { sessions: user.sessions.saturating_add(1), ..user }),
+            )?;
+        }
         let session = Session {
             id: opened.session_id,
             agent_id: opened.agent_id,
@@ -163,7 +202,11 @@ impl State {
             last_denial: None,
             first_transition_at: None,
             last_transition: None,
-            irreversible: Vec::new(),
+            last_violation: None,
+            overruled: None,
+            has_open_gap: false,
+            task_id: opened.task_id.0,
+            end_user,
             blocked_on_child: false,
             halted: false,
             closing: None,
@@ -173,7 +216,7 @@ impl State {
         fits(self.sessions.insert(number, session))
     }
 
-    fn declare(&mut self, number: u64, idp: &Idp<'_>) -> Applied {
+    fn declare(&mut self, number: u64, idp: &Idp<'_>, committed: Committed<'_>) -> Applied {
         let session = self.sessions.get(&number).ok_or(Full)?;
         let object = session.terms().and_then(|_| self.object(&session.so_id).ok());
         let edge = object.and_then(|(object, kind)| kind.edge(object.state, &idp.requested_action));
@@ -182,7 +225,17 @@ impl State {
         }
         let session = self.sessions.get_mut(&number).ok_or(Full)?;
         let (idp_id, action) = (idp.idp_id, idp.requested_action);
-        session.intent = Some(Intent { idp_id, action, edge, stage: IntentStage::Submitted });
+        let is_as_sent = committed.payload.envelopes.0.is_none();
+        session.intent = Some(Intent {
+            idp_id,
+            action,
+            edge,
+            stage: IntentStage::Submitted,
+            entry: committed.entry.payload_hash.into(),
+            arguments: is_as_sent.then(|| Tag::of_arguments(idp.metadata)),
+            expires_at: Time::MAX,
+        });
+        session.overruled = None;
         session.last_idp_id = Some(idp_id);
         let tally = &mut session.tally;
         tally.step_sequence = tally.step_sequence.max(idp.step_sequence);
@@ -215,11 +268,43 @@ impl State {
             return Ok(());
         };
         if edge.irreversible {
-            if session.irreversible.is_full() {
-                session.irreversible.rotate_left(1);
-                session.irreversible.pop();
+            bump(&mut session.tally.irreversible);
+            // Only a log from before version 4 can hold more than fit.
+            let _room_was_kept = self.irreversible.push((number, done));
+        }
+        Ok(())
+    }
+
+    fn take_decision(
+        &mut self,
+        number: u64,
+        decision: &HemDecisionReceived<'_>,
+        now: Time,
+    ) -> Applied {
+        let so_id = self.sessions.get(&number).ok_or(Full)?.so_id;
+        let chain = self.object(&so_id).map_or(&[][..], |(_, kind)| &kind.chain);
+        let place = chain.iter().position(|link| link.principal_id == decision.principal_id);
+        let session = self.sessions.get_mut(&number).ok_or(Full)?;
+        session.redirect_action = decision.redirect_action.0;
+        let approving = place.filter(|_| decision.decision_type.approves());
+        if let Some((escalation, place)) = session.escalation.as_mut().zip(approving) {
+            escalation.approved |= Escalation::bit(place);
+        }
+        let Some(text) = decision.constraints.0 else { return Ok(()) };
+        let Some(until) = decision.constraints_until.0 else {
+            return self.constrain(Constrained::Session(number), text);
+        };
+        let (subject, mut policies) = (Constrained::Mandate(session.first_held()), String::new());
+        append(&mut policies, text).and(fits(policies.push('\n')))?;
+        let spares = (decision.bind_waiting.0 != Some(true)).then_some(decision.hem_id);
+        let is_same = |it: &&mut Constraint| {
+            it.subject == subject && it.until > now && it.policies == policies
+        };
+        match self.constraints.iter_mut().find(is_same) {
+            Some(same) => {
+                (same.until, same.spares) = (same.until.max(until), same.spares.and(spares))
             }
-            fits(session.irreversible.push(done))?;
+            None => fits(self.constraints.push(Constraint { subject, until, spares, policies }))?,
         }
         Ok(())
     }
@@ -250,7 +335,17 @@ impl State {
         }
         (session.blocked_on_child, session.last_hem_decision, session.redirect_action) =
             (false, None, None);
+        let holds_mandate = session.terms().is_some() && triggered.holds_mandate();
+        session.has_open_gap = holds_mandate && triggered.is_about_gap();
+        if holds_mandate {
+            fits(self.held_roots.insert(number, session.root_mandate()))?;
+        }
         session.escalation = Some(Escalation {
+            is_about_gap: session.has_open_gap,
+            holds_mandate,
+            call_hash: triggered.call_hash.0,
+            approvals_needed: triggered.approvals_needed.0.unwrap_or(1),
+            approved: 0,
             hem_id: triggered.hem_id,
             class: triggered.trigger_class,
             cause: Cause {
@@ -296,8 +391,21 @@ impl State {
             let completed = closing.close_reason == CloseReason::NormalCompletion;
             member.standing = if completed { Standing::Completed } else { Standing::Ended };
         }
+        if let Some(user) = session.end_user.and_then(|(id, _)| self.members.get_mut(&id)) {
+            user.sessions = user.sessions.saturating_sub(1);
+        }
+        if session.tally.irreversible > 0 {
+            self.irreversible.retain(|(own, _)| *own != number);
+        }
+        // A gap's hold passes to the partial state that a revocation made of it.
+        if !(session.has_open_gap && self.partial_states.contains_key(&number)) {
+            self.held_roots.swap_remove(&number);
+        }
+        if session.task_id.is_none() || closing.task_ended.0 == Some(true) {
+            self.end_task(number);
+        }
         self.clusters.retain(|_, cluster| cluster.orchestrator != number);
-        self.constraints.swap_remove(&Constrained::Session(number));
+        self.constraints.retain(|constraint| constraint.subject != Constrained::Session(number));
         Ok(())
     }
 
@@ -314,7 +422,7 @@ impl State {
     }
 }
 
-fn resolve(session: &mut Session, decision: DecisionType, cause: Cause) {
+fn resolve(session: &mut Session, decision: DecisionType, cause: Cause, now: Time) {
     session.last_hem_decision = Some(decision);
     session.halted |= decision == DecisionType::Terminate;
     if !decision.approves() {
@@ -323,9 +431,13 @@ fn resolve(session: &mut Session, decision: DecisionType, cause: Cause) {
         let terminates = decision == DecisionType::Terminate;
         session.intent.take_if(|intent| !terminates || intent.stage != IntentStage::Permitted);
         session.last_denial = Some(cause);
-    } else if let Some(intent) =
-        session.intent.as_mut().filter(|i| i.stage == IntentStage::Escalated)
-    {
-        (intent.stage, session.last_denial) = (IntentStage::Permitted, None);
+    } else if let Some(intent) = &mut session.intent {
+        // Before version 4 of the log the approval was itself the permit. And one that was held
+        // through an escalation could not have its outcome reported meanwhile.
+        let was_held = intent.stage == IntentStage::Permitted && intent.expires_at <= now;
+        if intent.stage == IntentStage::Escalated || was_held {
+            (intent.stage, session.last_denial) = (IntentStage::Permitted, None);
+            intent.expires_at = now.plus_seconds(session.timeout_seconds.min(PERMIT_SECONDS));
+        }
     }
 }

@@ -4,17 +4,21 @@ mod apply;
 mod apply_lifecycle;
 mod apply_privacy;
 mod apply_session;
+mod history;
 mod rows;
 mod session;
 mod table;
+mod tidy;
 
 use gec_records::entry::Chain;
 use gec_records::envelope::DataKeyId;
 use gec_records::event::access::AccessSettings;
+use gec_records::event::history::History;
+use gec_records::event::lifecycle::IrreversibleAction;
 use gec_records::event::privacy::Transfer;
 use gec_records::event::registry::{ConflictResolution, Role, Settings};
 use gec_records::json::{Encode, Ratio};
-use gec_records::key::{Ed25519, PublicKey};
+use gec_records::key::{Ed25519, KeyId, PublicKey};
 use gec_records::outcome::Code;
 use gec_records::{Digest, Name, Time, Uuid};
 use heapless::index_map::FnvIndexMap as Map;
@@ -23,14 +27,16 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::apply::{Committed, append, object_type, prohibition};
 pub(crate) use self::apply_lifecycle::{effective_ale, proposal_tag};
+pub(crate) use self::history::{Counter, ListMember, MemberId};
 pub(crate) use self::rows::*;
 pub(crate) use self::session::*;
 use self::table::Slot;
 pub(crate) use self::table::Table;
 use crate::limits::*;
+use crate::memory::Unsaved;
 use crate::refusal::{OrRefuse, Result};
 
-/// Tens of megabytes, so it belongs in a `static`. Only the rows in use are ever touched.
+/// Over a hundred megabytes, so it belongs in a `static`. Only the rows in use are ever touched.
 pub struct State {
     head: Slot<Head>,
     pub(crate) principals: Map<Name, Principal, PRINCIPALS>,
@@ -43,7 +49,7 @@ pub struct State {
     pub(crate) session_numbers: Map<Uuid, u64, SESSIONS>,
     /// Sessions and erasures whose last entry, at this sequence, the verifier has yet to witness.
     pub(crate) unwitnessed: Deque<(u64, Uuid), SESSIONS>,
-    pub(crate) constraints: Map<Constrained, String<CONSTRAINT_BYTES>, CONSTRAINED>,
+    pub(crate) constraints: Vec<Constraint, CONSTRAINED>,
     pub(crate) revocations: Map<Tag, Revocation, REVOCATIONS>,
     pub(crate) rationales: Map<Name, Rationale, RATIONALES>,
     pub(crate) prohibitions: Map<Name, Prohibition, PROHIBITIONS>,
@@ -68,6 +74,17 @@ pub struct State {
     pub(crate) critical_until: Map<Name, Time, PRINCIPALS>,
     pub(crate) holds: Map<Uuid, Hold, LEGAL_HOLDS>,
     pub(crate) erasures: Map<Uuid, Erasure, ERASURES>,
+    /// Those of the policy in force.
+    pub(crate) histories: Vec<History, HISTORIES>,
+    pub(crate) counters: Map<Tag, Counter, COUNTERS>,
+    pub(crate) lists: Vec<Name, LISTS>,
+    pub(crate) members: Map<MemberId, ListMember, MEMBERS>,
+    /// By session: the root mandate that is stopped until a human has decided on that session.
+    pub(crate) held_roots: Map<u64, Uuid, SESSIONS>,
+    /// Those of the open sessions, in order.
+    pub(crate) irreversible: Vec<(u64, IrreversibleAction), IRREVERSIBLE_ACTIONS>,
+    pub(crate) earlier_keys: Deque<(KeyId, Ed25519), EARLIER_KEYS>,
+    pub(crate) unsaved: Unsaved,
 }
 
 /// The state that is not in a table.
@@ -102,6 +119,7 @@ pub(crate) struct Head {
     pub critical_until: Time,
     /// Rises with each change to what is detected or how long it is kept.
     pub privacy_version: u64,
+    pub tidied_at: Time,
 }
 
 static NEW_HEAD: Head = Head {
@@ -130,6 +148,7 @@ static NEW_HEAD: Head = Head {
     jurisdiction: None,
     critical_until: Time::MIN,
     privacy_version: 0,
+    tidied_at: Time::MIN,
 };
 
 /// Lists the tables once, for making, saving and loading them.
@@ -138,7 +157,7 @@ macro_rules! tables {
         impl State {
             #[allow(clippy::new_without_default, reason = "it is meant for a constant")]
             pub const fn new() -> Self {
-                Self { head: Slot::Empty, $($table: $kind::new()),* }
+                Self { head: Slot::Empty, unsaved: Unsaved::new(), $($table: $kind::new()),* }
             }
 
             pub(crate) fn tables(&mut self) -> impl Iterator<Item = &mut dyn Table> {
@@ -150,11 +169,12 @@ macro_rules! tables {
 
 tables! {
     principals: Map, types: Vec, objects: Map, sessions: Map, session_numbers: Map,
-    unwitnessed: Deque, constraints: Map, revocations: Map, rationales: Map, prohibitions: Map,
+    unwitnessed: Deque, constraints: Vec, revocations: Map, rationales: Map, prohibitions: Map,
     clearances: Vec, jobs: Map, sars_by_day: Deque, requests: Map, request_order: Deque,
     recoveries: Map, partial_states: Map, clusters: Map, proposals: Deque,
     patterns: Vec, transfers: Vec, jurisdictions: Vec, critical_until: Map, holds: Map,
-    erasures: Map, former: Deque,
+    erasures: Map, former: Deque, histories: Vec, counters: Map, lists: Vec, members: Map,
+    held_roots: Map, irreversible: Vec, earlier_keys: Deque,
 }
 
 impl State {
@@ -182,7 +202,7 @@ impl State {
 
     /// What is remembered of the last principal of this name, which is not registered now.
     pub(crate) fn former(&self, id: &Name) -> Option<&Former> {
-        let id = Tag::of(&[id.as_str().as_bytes()]);
+        let id = Tag::of_name(*id);
         self.former.iter().rev().find(|former| former.id == id)
     }
 
@@ -220,25 +240,14 @@ impl State {
         found.ok_or_else(|| refusal!(NotFound, "there is no object {id}"))
     }
 
-    pub(crate) fn constraints_on(&self, subject: &Constrained) -> &str {
-        self.constraints.get(subject).map_or("", String::as_str)
+    pub(crate) fn constraints_on(&self, subject: Constrained) -> &str {
+        self.constraints.iter().find(|it| it.subject == subject).map_or("", |it| &it.policies)
     }
 
     /// Closed sessions cost nothing once the log that holds their SAR is witnessed.
     pub(crate) fn forget_witnessed(&mut self, witnessed: u64) {
         while self.unwitnessed.front().is_some_and(|(sequence, _)| *sequence < witnessed) {
             self.unwitnessed.pop_front();
-        }
-    }
-
-    /// Drops the revocations and clearances that can no longer matter, if their table is full.
-    pub(crate) fn make_room(&mut self, now: Time) {
-        if self.revocations.len() == REVOCATIONS {
-            let kept_for = MANDATE_SECONDS.saturating_add(CLOCK_SKEW_SECONDS);
-            self.revocations.retain(|_, revocation| revocation.at.plus_seconds(kept_for) >= now);
-        }
-        if self.clearances.is_full() {
-            self.clearances.retain(|clearance| clearance.expiry > now);
         }
     }
 }

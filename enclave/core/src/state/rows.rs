@@ -3,6 +3,7 @@
 use gec_records::event::lifecycle::{AggregationRule, BlockReason, CompletionState, ResourceType};
 use gec_records::event::prohibition::{DisclosureLevel, Effect, Tier};
 use gec_records::event::registry::{Designation, Role, TimeoutDisposition};
+use gec_records::json::{Json, Omit};
 use gec_records::key::PublicKey;
 use gec_records::outcome::ContextTrigger;
 use gec_records::package::Scope;
@@ -10,7 +11,9 @@ use gec_records::{Digest, Name, Time, Uuid};
 use heapless::{String, Vec};
 use serde::{Deserialize, Serialize};
 
-use crate::limits::{CLUSTER_MEMBERS, DESIGNATIONS, EDGES, SIGN_INS, STATES};
+use crate::limits::{
+    CLUSTER_MEMBERS, CONSTRAINT_BYTES, DESIGNATIONS, EDGES, GROUPS, SIGN_INS, STATES,
+};
 
 /// Half a SHA-256: enough that nobody can find a second input for a given one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -25,6 +28,18 @@ impl From<Digest> for Tag {
 impl Tag {
     pub fn of(parts: &[&[u8]]) -> Self {
         Digest::of_parts(parts).into()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn of_name(name: Name) -> Self {
+        Self::of(&[name.as_str().as_bytes()])
+    }
+
+    pub fn of_arguments(metadata: Omit<Json<'_>>) -> Self {
+        Self::of(&[metadata.0.map_or(b"{}", Json::as_bytes)])
     }
 
     pub fn of_mandate(id: Uuid) -> Self {
@@ -53,6 +68,9 @@ pub(crate) struct Principal {
     pub totp: Option<Totp>,
     /// The hash of each token, and when it times out.
     pub sign_ins: Vec<(Digest, Time), SIGN_INS>,
+    pub groups: Vec<Name, GROUPS>,
+    /// An agent's Tier 0 violations since it was last restored from a suspension.
+    pub strikes: u64,
 }
 
 /// A principal that was removed, so that its return with another key is noticed.
@@ -157,17 +175,32 @@ impl ObjectType {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Object {
-    pub type_index: u8,
+    pub type_index: u16,
     pub state: u8,
     pub sessions: u16,
     /// The last session that asked to change the state. While that intent lasts, no other may.
     pub mover: u64,
+    /// Mandates on it that were issued earlier are revoked.
+    pub mandates_from: Time,
+    /// Its partial states that are past their deadlines.
+    pub overdue: u16,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Constrained {
-    Agent(Name),
+    Agent(Tag),
+    Mandate(Uuid),
+    /// Only by an approval from before version 4 of the log.
     Session(u64),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Constraint {
+    pub subject: Constrained,
+    pub until: Time,
+    /// The escalation whose waiting intent it does not bind.
+    pub spares: Option<Uuid>,
+    pub policies: String<CONSTRAINT_BYTES>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -237,6 +270,7 @@ pub(crate) struct Recovery {
     pub mandate_hold: bool,
     pub last_disposition: Option<Uuid>,
     pub lineage: Option<Lineage>,
+    pub removed_at: Option<Time>,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -277,6 +311,7 @@ pub(crate) struct PartialState {
     pub hem_sequence: u64,
     pub shown: Digest,
     pub deadline: Time,
+    pub is_overdue: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

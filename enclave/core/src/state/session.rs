@@ -1,13 +1,14 @@
 //! What the core keeps of an open session: counters and a running digest, never its history.
 
 use gec_records::event::escalation::{DecisionType, TriggerClass};
+use gec_records::event::history::History;
 use gec_records::event::lifecycle::IrreversibleAction;
 use gec_records::sar::{CloseReason, GovernanceDecision};
-use gec_records::{Digest, Name, Time, Uuid};
+use gec_records::{Amount, Digest, Name, Time, Uuid};
 use heapless::Vec;
 use serde::{Deserialize, Serialize};
 
-use super::{Edge, StateSet, Tag};
+use super::{Edge, MemberId, StateSet, Tag};
 use crate::limits::{DELEGATION_DEPTH, MANDATE_ACTIONS};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -34,8 +35,14 @@ pub(crate) struct Session {
     pub last_denial: Option<Cause>,
     pub first_transition_at: Option<Time>,
     pub last_transition: Option<IrreversibleAction>,
-    /// The latest ones.
-    pub irreversible: Vec<IrreversibleAction, 4>,
+    pub last_violation: Option<Name>,
+    /// The rule that denied the latest intent after its approval, with the total that it read.
+    pub overruled: Option<(Name, Option<(History, Amount)>)>,
+    /// No human has decided on its commitment gap.
+    pub has_open_gap: bool,
+    pub task_id: Option<Uuid>,
+    /// With whether the mandate names them.
+    pub end_user: Option<(MemberId, bool)>,
     /// GAR 12.11: it must delegate again or escalate before it acts.
     pub blocked_on_child: bool,
     /// A source has reported its suspension or termination.
@@ -57,6 +64,8 @@ pub(crate) struct Terms {
     pub states: StateSet,
     pub state_at_open: u8,
     pub ancestors: Vec<Uuid, DELEGATION_DEPTH>,
+    /// The agent that holds each. It is empty in a session from before version 4 of the log.
+    pub holders: Vec<Tag, DELEGATION_DEPTH>,
     pub cluster_id: Option<Uuid>,
     pub blocking: Option<bool>,
 }
@@ -94,7 +103,7 @@ pub(crate) struct Tally {
     pub escalations: u64,
     pub rationale_gaps: u64,
     pub violations: u64,
-    pub tier0_violations: u64,
+    pub irreversible: u64,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -103,6 +112,12 @@ pub(crate) struct Intent {
     pub action: Name,
     pub edge: Option<Edge>,
     pub stage: IntentStage,
+    /// The `payload_hash` of its entry.
+    pub entry: Tag,
+    /// None if the log has markers in their place.
+    pub arguments: Option<Tag>,
+    /// Of its permit.
+    pub expires_at: Time,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -123,6 +138,7 @@ pub(crate) struct Escalation {
     pub shown: Digest,
     /// In the designation chain.
     pub position: usize,
+    /// The end of time for a gap that the whole chain left unanswered.
     pub deadline: Time,
     pub deferred: bool,
     /// Decisions that a prohibition refused: by the present principal, and in all.
@@ -130,6 +146,22 @@ pub(crate) struct Escalation {
     pub refusals: u64,
     pub last_violation_id: Option<Uuid>,
     pub timed_out: bool,
+    pub is_about_gap: bool,
+    pub holds_mandate: bool,
+    pub call_hash: Option<Digest>,
+    pub approvals_needed: u64,
+    /// A bit for each place in the chain whose principal has approved.
+    pub approved: u8,
+}
+
+impl Escalation {
+    pub fn bit(place: usize) -> u8 {
+        1u8.checked_shl(place as u32).unwrap_or(0)
+    }
+
+    pub fn is_approved_at(&self, place: usize) -> bool {
+        self.approved & Self::bit(place) != 0
+    }
 }
 
 /// GAR 8.3: what every DENY, ESCALATE and SUSPEND must cite.
@@ -181,6 +213,22 @@ impl Session {
 
     pub fn ancestors(&self) -> &[Uuid] {
         self.terms().map_or(&[], |terms| &terms.ancestors)
+    }
+
+    pub fn holders(&self) -> &[Tag] {
+        self.terms().map_or(&[], |terms| &terms.holders)
+    }
+
+    /// Whether this is the session's mandate, or one above it.
+    pub fn is_under(&self, mandate: Uuid) -> bool {
+        self.mandate_id == mandate || self.ancestors().contains(&mandate)
+    }
+
+    /// The highest mandate of its line that its agent holds.
+    pub fn first_held(&self) -> Uuid {
+        let agent = Tag::of_name(self.agent_id);
+        let mut above = self.ancestors().iter().zip(self.holders());
+        above.find(|(_, holder)| **holder == agent).map_or(self.mandate_id, |(id, _)| *id)
     }
 
     pub fn root_mandate(&self) -> Uuid {

@@ -1,42 +1,53 @@
 //! Decides each intent again, under the rules then in force, and compares.
 
+mod compare;
+mod facts;
 mod rules;
+mod sanction;
 
-use std::collections::HashMap;
-use std::fmt;
+use std::collections::{BTreeSet, HashMap};
 
-use gec_records::event::escalation::{DecisionType, TriggerClass};
-use gec_records::event::session::{DenyCode, Idp, SessionOpened};
+use gec_records::event::escalation::DecisionType;
+use gec_records::event::instance::PolicyLoaded;
+use gec_records::event::session::{CedarPermit, SessionOpened};
 use gec_records::event::{Event, EventType};
-use gec_records::json::Json;
 use gec_records::retention::Stub;
-use gec_records::{Name, Time, Uuid};
+use gec_records::{Amount, Name, Time, Uuid};
 
-use self::rules::{Expected, Rules};
+use self::compare::Decision;
+use self::facts::Known;
+use self::rules::Rules;
+use self::sanction::Sanctions;
 use super::Step;
 use crate::finding::Code;
 use crate::inquiry::Inquiry;
+use crate::ledger::Owners;
 
 #[derive(Default)]
 pub struct Replay {
     rules: Rules,
+    known: Known,
+    sanctions: Sanctions,
     /// Those that this GEC governs, until they close.
     sessions: HashMap<u64, Session>,
     /// The state of each object, where the whole log is in view and none of its moves has expired.
     states: HashMap<Uuid, Name>,
-    /// Version 1 decided by other rules.
+    /// Version 1 decided by other rules. Before 4, an approval was itself the permit.
     log_version: u64,
 }
 
 struct Session {
-    agent_id: Name,
+    owners: Owners,
+    is_whole_task: bool,
+    end_user_in_mandate: Option<bool>,
+    /// The mandates from the root down to its own, each with its holder if the log names that.
+    line: Vec<(Uuid, Option<Name>)>,
     so_id: Uuid,
     so_type_id: Name,
     mission_ref: Option<Name>,
     actions: Vec<Name>,
     states: Option<Vec<Name>>,
-    /// None once some have expired.
-    constraints: Option<String>,
+    constraints: String,
     intent: Option<Intent>,
     has_expired_intent: bool,
     /// From when a timeout may approve the intent that is with a human.
@@ -55,27 +66,49 @@ enum Silence {
 struct Intent {
     id: Uuid,
     record: Vec<u8>,
-    at: Time,
     has_envelopes: bool,
     used_clearance: bool,
+    referral: Option<Referral>,
 }
 
-/// A decision, as far as the log shows what made it.
-#[derive(Clone, Copy, PartialEq)]
-enum Decision {
-    Permit(Option<Name>),
-    Deny(DenyCode, Option<Name>),
-    Escalate(TriggerClass),
+struct Referral {
+    hem_id: Uuid,
+    approvals_needed: u64,
+    approvers: BTreeSet<Name>,
+    /// Then the timeout may be the one approval.
+    is_exhausted: bool,
 }
 
-impl fmt::Display for Decision {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let by = |name: Option<Name>| name.map_or(String::new(), |name| format!(" by `{name}`"));
-        match *self {
-            Self::Permit(policy) => write!(f, "a permit{}", by(policy)),
-            Self::Deny(code, cause) => write!(f, "a denial ({code}){}", by(cause)),
-            Self::Escalate(class) => write!(f, "an escalation of class {class}"),
-        }
+impl Referral {
+    fn approvals(&self) -> u64 {
+        (self.approvers.len() as u64).max(self.is_exhausted.into())
+    }
+}
+
+impl Session {
+    fn of(opened: &SessionOpened<'_>) -> Option<Self> {
+        let terms = opened.mandate.0?;
+        let mut holders = terms.holders.0.iter().flat_map(|all| all.iter());
+        let above = terms.ancestors.iter().map(|id| (id, holders.next()));
+        Some(Self {
+            owners: Owners::of(opened),
+            is_whole_task: opened.task_id.0.is_none(),
+            end_user_in_mandate: opened.end_user.0.map(|user| user.in_mandate),
+            line: above.chain([(opened.mandate_id, Some(opened.agent_id))]).collect(),
+            so_id: opened.so_id,
+            so_type_id: opened.so_type_id,
+            mission_ref: opened.mission_ref,
+            actions: terms.cedar_actions.iter().collect(),
+            states: terms.permitted_states.map(|states| states.iter().collect()),
+            constraints: String::new(),
+            intent: None,
+            has_expired_intent: false,
+            silence: Silence::Unknown,
+        })
+    }
+
+    fn referral(&mut self) -> Option<&mut Referral> {
+        self.intent.as_mut()?.referral.as_mut()
     }
 }
 
@@ -84,57 +117,75 @@ impl Replay {
         let Some(event) = step.in_effect().filter(|_| step.payload.reported_by.0.is_none()) else {
             return;
         };
+        let (number, now) = (step.payload.session.0, step.payload.recorded_at);
+        let session = number.and_then(|number| self.sessions.get_mut(&number));
+        let owners = session.as_ref().map(|session| session.owners);
         self.rules.take(&event);
-        let session = step.payload.session.0.and_then(|number| self.sessions.get_mut(&number));
+        self.known.take(&event, now);
+        self.sanctions.take(&event, number.zip(owners));
+        let judged = owners.filter(|_| self.log_version >= 4 && inquiry.sees_all());
+        if let Some(objection) = judged.and_then(|owners| self.sanctions.objection(&event, &owners))
+        {
+            inquiry.fail(Code::DecisionWrong, objection);
+        }
         match (&event, session) {
             (Event::EnclaveAttested(attested), _) => self.log_version = attested.log_version,
+            (Event::PolicyLoaded(loaded), _) => self.load(inquiry, loaded, now),
             (Event::ObjectCreated(new), _) => _ = self.states.insert(new.so_id, new.state),
             (Event::ObjectArchived(old), _) => _ = self.states.remove(&old.so_id),
             (Event::StateTransitioned(done), Some(_)) if inquiry.sees_all() => {
                 self.states.insert(done.so_id, done.to_state);
             }
-            (Event::SessionOpened(opened), _) => self.open(opened),
-            (Event::SessionClosing(_), _) => {
-                step.payload.session.0.and_then(|number| self.sessions.remove(&number));
+            (Event::SessionOpened(opened), _) => {
+                self.sessions
+                    .extend(Session::of(opened).map(|it| (opened.session_sequence_number, it)));
+            }
+            (Event::SessionClosing(closing), Some(session)) => {
+                if session.is_whole_task || closing.task_ended.0 == Some(true) {
+                    self.known.ledger.end_task(&session.owners);
+                }
+                number.and_then(|number| self.sessions.remove(&number));
             }
             (Event::IdpSubmitted(idp), Some(session)) => {
                 session.intent = Some(Intent {
                     id: idp.idp_id,
                     record: step.payload.record.as_bytes().to_vec(),
-                    at: step.payload.recorded_at,
                     has_envelopes: step.payload.envelopes.0.is_some(),
                     used_clearance: false,
+                    referral: None,
                 });
             }
             (Event::ClearanceUsed(_), Some(Session { intent: Some(intent), .. })) => {
                 intent.used_clearance = true;
             }
-            (Event::HemDecisionReceived(decided), Some(Session { constraints: Some(all), .. })) => {
-                all.extend(decided.constraints.0.map(|policies| format!("{policies}\n")));
+            (Event::HemDecisionReceived(decided), Some(session)) => {
+                self.known.constrain(session, decided, now);
+                let approved = session.referral().filter(|_| decided.decision_type.approves());
+                approved.map(|referral| referral.approvers.insert(decided.principal_id));
             }
-            (Event::CedarPermit(permit), _) => {
-                let decision = Decision::Permit(permit.policy_reference);
-                self.compare(inquiry, step, Some(permit.idp_id), permit.so_state.0, decision);
+            (Event::HemChainExhausted(_), Some(session)) => {
+                session.referral().into_iter().for_each(|referral| referral.is_exhausted = true);
             }
-            (Event::CedarDeny(deny), _) => {
-                let decision =
-                    Decision::Deny(deny.deny_code, deny.policy_reference.or(deny.record_id));
-                self.compare(inquiry, step, Some(deny.idp_id), deny.so_state.0, decision);
-            }
-            (Event::HemTriggered(raised), _) => {
-                let decision = Decision::Escalate(raised.trigger_class);
-                self.compare(inquiry, step, raised.idp_id, raised.so_state.0, decision);
+            (Event::CedarPermit(_) | Event::CedarDeny(_) | Event::HemTriggered(_), Some(_)) => {
+                self.compare(inquiry, step);
+                if let (Event::CedarPermit(permit), Some(owners)) = (&event, owners) {
+                    self.count(permit, &owners, now);
+                }
             }
             (Event::HemResolved(resolved), Some(session)) => {
                 let is_due = match std::mem::replace(&mut session.silence, Silence::Unknown) {
                     Silence::Unknown => true,
                     Silence::Never => false,
-                    Silence::ApprovesFrom(due) => due <= step.payload.recorded_at,
+                    Silence::ApprovesFrom(due) => due <= now,
                 };
                 let message =
                     "a timeout approved it, and the rules then in force let none do so yet";
                 let is_sound = is_due || resolved.decision_type != DecisionType::AutoApprove;
                 inquiry.require(is_sound, Code::DecisionWrong, message);
+                let undecided = session.intent.take_if(|intent| intent.referral.is_some());
+                let is_owed = undecided.is_some() && resolved.decision_type.approves();
+                let message = "it approves an intent that was not put to the rules again";
+                inquiry.require(!is_owed || self.log_version < 4, Code::DecisionWrong, message);
             }
             (Event::PartialStateDisposition(decided), _) => {
                 let object = self.states.get_mut(&decided.so_id);
@@ -145,7 +196,9 @@ impl Replay {
     }
 
     pub fn take_stub(&mut self, inquiry: &mut Inquiry<'_>, stub: &Stub<'_>) {
-        let Some(session) = stub.session.0.and_then(|number| self.sessions.get_mut(&number)) else {
+        let Some((number, session)) =
+            stub.session.0.and_then(|it| Some((it, self.sessions.get_mut(&it)?)))
+        else {
             return;
         };
         let expired = &mut inquiry.outcome.counts.decisions_expired;
@@ -155,85 +208,39 @@ impl Replay {
             }
             EventType::CedarPermit | EventType::CedarDeny | EventType::HemTriggered => {
                 *expired += u64::from(session.intent.take().is_some());
+                session.has_expired_intent |= stub.event_type == EventType::HemTriggered;
+                if stub.event_type == EventType::CedarPermit {
+                    self.known.ledger.add_unknown(&session.owners, stub.timestamp);
+                }
             }
-            EventType::HemDecisionReceived => session.constraints = None,
-            EventType::HemResolved => session.silence = Silence::Unknown,
+            EventType::HemDecisionReceived | EventType::HemChainExhausted => {
+                self.known.may_lack_constraints = true;
+                (session.intent, session.has_expired_intent) = (None, true);
+            }
+            EventType::HemResolved => {
+                session.silence = Silence::Unknown;
+                self.sanctions.lift(number);
+            }
             EventType::StateTransitioned => _ = self.states.remove(&session.so_id),
             _ => {}
         }
     }
 
-    fn open(&mut self, opened: &SessionOpened<'_>) {
-        let Some(terms) = opened.mandate.0 else { return };
-        let session = Session {
-            agent_id: opened.agent_id,
-            so_id: opened.so_id,
-            so_type_id: opened.so_type_id,
-            mission_ref: opened.mission_ref,
-            actions: terms.cedar_actions.iter().collect(),
-            states: terms.permitted_states.map(|states| states.iter().collect()),
-            constraints: Some(String::new()),
-            intent: None,
-            has_expired_intent: false,
-            silence: Silence::Unknown,
-        };
-        self.sessions.insert(opened.session_sequence_number, session);
+    fn load(&mut self, inquiry: &mut Inquiry<'_>, loaded: &PolicyLoaded<'_>, now: Time) {
+        let stated: Vec<_> = loaded.histories.0.iter().flat_map(|all| all.iter()).collect();
+        let agree =
+            [("histories", self.rules.histories().is_none_or(|declared| declared == stated))];
+        inquiry.compare(Code::PolicyMismatch, "the policy's @history annotations", &agree);
+        self.known.ledger.load(&stated, now);
     }
 
-    fn compare(
-        &mut self,
-        inquiry: &mut Inquiry<'_>,
-        step: &Step<'_>,
-        idp_id: Option<Uuid>,
-        stated: Option<Name>,
-        recorded: Decision,
-    ) {
-        let session = step.payload.session.0.and_then(|number| self.sessions.get_mut(&number));
-        let Some(session) = session else { return };
-        let Some(intent) = session.intent.take_if(|intent| Some(intent.id) == idp_id) else {
-            let is_sound = !matches!(recorded, Decision::Permit(_)) || session.has_expired_intent;
-            return inquiry.require(
-                is_sound,
-                Code::DecisionWrong,
-                "it permits no intent that was waiting",
-            );
-        };
-        let known = self.states.get(&session.so_id).copied();
-        if let Some((known, stated)) = known.zip(stated).filter(|(known, stated)| known != stated) {
-            let message = format_args!(
-                "it was decided for the state `{stated}`, and the object was in `{known}`"
-            );
-            inquiry.fail(Code::DecisionWrong, message);
-        }
-        let idp = Json::assume_canonical(&intent.record)
-            .ok()
-            .and_then(|json| json.decode::<Idp<'_>>().ok());
-        let expected = match idp.zip(known.or(stated)).filter(|_| self.log_version > 1) {
-            Some((idp, state)) => {
-                if let Decision::Escalate(_) = recorded {
-                    session.silence =
-                        self.rules.silence(session, idp.requested_action, state, intent.at);
-                }
-                self.rules.decide(session, &intent, &idp, state, recorded)
+    fn count(&mut self, permit: &CedarPermit<'_>, owners: &Owners, now: Time) {
+        let ledger = &mut self.known.ledger;
+        for counted in permit.counted.0.iter().flat_map(|all| all.iter()) {
+            if let Some(&history) = ledger.histories().iter().find(|it| it.name == counted.history)
+            {
+                ledger.add(&history, owners, counted.amount.0.unwrap_or(Amount::ONE), now);
             }
-            None => Expected::Unknown,
-        };
-        // A package leaves out the ALE-008 that put constraints on an agent.
-        let is_unseen = !inquiry.sees_all()
-            && matches!(recorded, Decision::Deny(_, Some(by)) if by.as_str().starts_with("constraint:"));
-        let counts = &mut inquiry.outcome.counts;
-        match expected {
-            Expected::Redacted => counts.decisions_redacted += 1,
-            Expected::Expired => counts.decisions_expired += 1,
-            Expected::Is(expected) if expected == recorded => counts.decisions_replayed += 1,
-            Expected::Is(expected) if !is_unseen => {
-                counts.decisions_replayed += 1;
-                let message = format_args!(
-                    "the log has {recorded}, and the rules then in force give {expected}"
-                );
-                inquiry.fail(Code::DecisionWrong, message);
-            }
-            Expected::Is(_) | Expected::Unknown => counts.decisions_unknown += 1,
         }
     }
 }

@@ -2,17 +2,17 @@
 
 use std::collections::HashMap;
 
-use gec_policy::{Cedar, Question};
+use gec_policy::{Cedar, DEFAULT_DENY, Judgement, Question, Topic};
 use gec_records::event::Event;
 use gec_records::event::escalation::TriggerClass;
+use gec_records::event::history::History;
 use gec_records::event::prohibition::{Effect, Tier};
 use gec_records::event::registry::{Edge, TimeoutDisposition};
 use gec_records::event::session::{CedarOutcome, DenyCode, HemUrgency, Idp};
 use gec_records::{Name, Time, name};
 
+use super::facts::View;
 use super::{Decision, Intent, Session, Silence};
-
-const MARKER: &str = "[REDACTED:";
 
 #[derive(Default)]
 pub(super) struct Rules {
@@ -21,8 +21,6 @@ pub(super) struct Rules {
     /// For each type on which a timeout approves, the seconds that its whole chain has.
     patience: HashMap<Name, u64>,
     prohibitions: HashMap<Name, Prohibition>,
-    /// By agent.
-    constraints: HashMap<Name, String>,
 }
 
 struct Prohibition {
@@ -37,7 +35,8 @@ pub(super) enum Expected {
     Is(Decision),
     /// A policy read something that was taken out of the log.
     Redacted,
-    Expired,
+    /// A policy read a history of which some permits are not in the record.
+    Uncounted,
     /// The record does not show all that it turned on.
     Unknown,
 }
@@ -50,6 +49,7 @@ impl Rules {
             }
             Event::ObjectTypeRegistered(new) => {
                 self.edges.insert(new.so_type_id, new.state_machine.transitions.iter().collect());
+                self.patience.remove(&new.so_type_id);
                 if new.timeout_disposition.0 == Some(TimeoutDisposition::AutoApprove) {
                     let each = new.designation_chain.iter().map(|link| link.timeout_seconds);
                     self.patience.insert(new.so_type_id, each.fold(0, u64::saturating_add));
@@ -70,39 +70,56 @@ impl Rules {
                 prohibition.into_iter().for_each(|it| it.is_in_force = true);
             }
             Event::ProhibitionWithdrawn(old) => _ = self.prohibitions.remove(&old.prohibition_id),
-            Event::AuthorityRestored(restored) => {
-                let all = restored.constraints.iter().map(|policies| format!("{policies}\n"));
-                self.constraints.insert(restored.agent_id, all.collect());
-            }
             _ => {}
         }
     }
 
+    /// None if the policy cannot be read.
+    pub fn histories(&self) -> Option<&[History]> {
+        self.policy.as_ref().map(Cedar::histories)
+    }
+
+    /// None if the type is not in the record.
+    fn edge(&self, session: &Session, action: Name, state: Name) -> Option<Option<&Edge>> {
+        let mut edges = self.edges.get(&session.so_type_id)?.iter();
+        Some(edges.find(|edge| edge.from == state && edge.cedar_action.covers(&action)))
+    }
+
     /// What nobody's answer may do for an intent that was escalated `at`.
     pub fn silence(&self, session: &Session, action: Name, state: Name, at: Time) -> Silence {
-        let Some(edges) = self.edges.get(&session.so_type_id) else { return Silence::Unknown };
-        let edge =
-            edges.iter().find(|edge| edge.from == state && edge.cedar_action.covers(&action));
+        let Some(edge) = self.edge(session, action, state) else { return Silence::Unknown };
         let is_ordinary = edge.is_some_and(|edge| edge.high_value.0 != Some(true));
         let seconds = self.patience.get(&session.so_type_id).filter(|_| is_ordinary);
         seconds.map_or(Silence::Never, |seconds| Silence::ApprovesFrom(at.plus_seconds(*seconds)))
     }
 
-    /// `recorded` only says which of several prohibitions to name.
+    pub fn judge(&self, view: &View<'_>, idp: &Idp<'_>, state: Name) -> Option<Judgement> {
+        let session = view.session;
+        let question = Question {
+            agent_id: session.owners.agent,
+            action: idp.requested_action,
+            so_id: session.so_id,
+            so_type_id: session.so_type_id,
+            state,
+            mission_ref: session.mission_ref,
+            now: view.now,
+            idp: Some(idp),
+            constraints: ["", &session.constraints],
+        };
+        Some(self.policy.as_ref()?.judge(&question, view))
+    }
+
+    /// `recorded` only says which of several prohibitions or rules to name.
     pub fn decide(
         &self,
-        session: &Session,
-        intent: &Intent,
-        idp: &Idp<'_>,
+        (session, intent, idp): (&Session, &Intent, &Idp<'_>),
         state: Name,
+        judgement: &Judgement,
         recorded: Decision,
     ) -> Expected {
-        let (Some(policy), Some(edges)) = (&self.policy, self.edges.get(&session.so_type_id))
-        else {
-            return Expected::Unknown;
-        };
-        let (action, deny) =
-            (idp.requested_action, |code, by| Expected::Is(Decision::Deny(code, Some(by))));
+        let (action, verdict) = (idp.requested_action, judgement.verdict);
+        let Some(edge) = self.edge(session, action, state) else { return Expected::Unknown };
+        let deny = |code, by| Expected::Is(Decision::Deny(code, Some(by)));
         let matching = |effect| {
             self.prohibitions.iter().filter(move |(_, it)| {
                 (it.effect == effect && it.is_in_force && it.pattern.covers(&action))
@@ -113,8 +130,11 @@ impl Rules {
         if let Some((id, _)) =
             matching(Effect::Forbid).min_by_key(|(id, it)| (!is_cited(id), it.tier, **id))
         {
-            // The log does not say what a clearance or a rival law made of each prohibition.
-            let may_be_lifted = intent.used_clearance || matching(Effect::Require).next().is_some();
+            // The log does not say what a clearance, a legal basis or a rival law made of each.
+            let is_absolute = matching(Effect::Forbid).any(|(_, it)| it.tier == Tier::Operator);
+            let may_be_lifted = intent.used_clearance
+                || (intent.referral.is_some() && !is_absolute)
+                || matching(Effect::Require).next().is_some();
             return if may_be_lifted {
                 Expected::Unknown
             } else {
@@ -127,50 +147,36 @@ impl Rules {
             return deny(DenyCode::Mandate, name!("gec:mandate-scope"));
         }
 
-        let Some(of_session) = &session.constraints else { return Expected::Expired };
-        let of_agent = self.constraints.get(&session.agent_id).map_or("", String::as_str);
-        let question = Question {
-            agent_id: session.agent_id,
-            action,
-            so_id: session.so_id,
-            so_type_id: session.so_type_id,
-            state,
-            mission_ref: session.mission_ref,
-            now: intent.at,
-            idp: Some(idp),
-            constraints: [of_agent, of_session],
-        };
-        if intent.has_envelopes && reads_a_marker(policy, &question, idp) {
-            return Expected::Redacted;
+        let is_denied = verdict.outcome == CedarOutcome::Deny;
+        if let Some(topic) = judgement.unjudged {
+            // A `forbid` that holds is enough, unless one that is not judged came before it.
+            let is_another = matches!(recorded, Decision::Deny(DenyCode::Policy, by) if by != Some(verdict.policy));
+            match topic {
+                _ if is_denied && verdict.policy != DEFAULT_DENY && !is_another => {}
+                Topic::Originals | Topic::Lists | Topic::EndUser => return Expected::Redacted,
+                Topic::History(_) => return Expected::Uncounted,
+                Topic::Groups => return Expected::Unknown,
+            }
         }
-        let verdict = policy.decide(&question);
-        let edge =
-            edges.iter().find(|edge| edge.from == state && edge.cedar_action.covers(&action));
-        Expected::Is(match (verdict.outcome, edge) {
-            (CedarOutcome::Deny, _) => return deny(DenyCode::Policy, verdict.policy),
-            (_, None) => return deny(DenyCode::StateMachine, name!("gec:state-machine")),
-            (outcome, Some(edge))
-                if outcome == CedarOutcome::HemRouted || edge.requires_hem.0 == Some(true) =>
+        let escalate = |class| Decision::Escalate(class, judgement.approvals);
+        Expected::Is(match edge {
+            _ if is_denied => return deny(DenyCode::Policy, verdict.policy),
+            None => return deny(DenyCode::StateMachine, name!("gec:state-machine")),
+            Some(_) if let Some(referral) = &intent.referral => {
+                let needed = judgement.approvals.max(referral.approvals_needed);
+                match referral.approvals() >= needed {
+                    true => Decision::Permit(Some(verdict.policy)),
+                    false => Decision::Escalate(TriggerClass::CedarRouted, needed),
+                }
+            }
+            Some(edge)
+                if verdict.outcome == CedarOutcome::HemRouted
+                    || edge.requires_hem.0 == Some(true) =>
             {
-                Decision::Escalate(TriggerClass::CedarRouted)
+                escalate(TriggerClass::CedarRouted)
             }
-            _ if idp.hem_urgency == HemUrgency::Required => {
-                Decision::Escalate(TriggerClass::AgentEscalated)
-            }
+            _ if idp.hem_urgency == HemUrgency::Required => escalate(TriggerClass::AgentEscalated),
             _ => Decision::Permit(Some(verdict.policy)),
         })
     }
-}
-
-fn reads_a_marker(policy: &Cedar, question: &Question<'_>, idp: &Idp<'_>) -> bool {
-    let in_goal =
-        idp.declared_goal.0.is_some_and(|goal| goal.description.to_string().contains(MARKER));
-    let in_metadata = idp.metadata.0.is_some_and(|metadata| metadata.as_str().contains(MARKER));
-    let members = [
-        ("goal", in_goal),
-        ("metadata", in_metadata),
-        ("rounded_up", in_metadata),
-        ("rounded_down", in_metadata),
-    ];
-    members.into_iter().any(|(member, is_marked)| is_marked && policy.reads(question, member))
 }

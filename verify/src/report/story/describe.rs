@@ -51,7 +51,25 @@ fn of_session(event: &Event<'_>) -> Option<String> {
         },
         Event::CedarPermit(e) => format!("Permitted by {}.", or(e.policy_reference, "the policy")),
         Event::CedarDeny(e) => {
-            format!("Denied by {}.", or(e.record_id.or(e.policy_reference), "default"))
+            let why = match (e.limit.0, e.evaluation_failed.0) {
+                (Some(limit), _) => format!(": {limit}"),
+                (_, Some(true)) => ", as a rule could not be evaluated".into(),
+                _ => String::new(),
+            };
+            format!("Denied by {}{why}.", or(e.record_id.or(e.policy_reference), "default"))
+        }
+        Event::ShadowDecision(e) => {
+            format!(
+                "{}, which is not enforced, would have decided: {}.",
+                e.policy_reference,
+                words(e.decision)
+            )
+        }
+        Event::PermitWithoutOutcome(e) => {
+            format!("Nothing says what came of the permit to {} ({}).", e.action, words(e.cause))
+        }
+        Event::CommitmentGap(e) if e.declared_action == Some(e.actual_action) => {
+            format!("Did {}, with other arguments than it had declared.", e.actual_action)
         }
         Event::StateTransitioned(e) if e.from_state == e.to_state => format!("Did {}.", e.action),
         Event::StateTransitioned(e) => {
@@ -110,6 +128,12 @@ fn of_authority(event: &Event<'_>) -> Option<String> {
                 "{} left its work unfinished, in state {}.",
                 e.agent_id, e.so_state_at_suspension
             )
+        }
+        Event::DispositionOverdue(_) => {
+            "Nobody decided on the unfinished work in time, so its object was stopped.".into()
+        }
+        Event::IdleMandateRevoked(e) => {
+            format!("No session was open under the revoked mandate ({}).", e.revocation_class)
         }
         Event::RecoveryInitiated(e) => {
             format!("{} began the recovery of {}.", e.initiator_ref, e.agent_id)
@@ -199,6 +223,22 @@ fn of_instance(event: &Event<'_>) -> String {
         Event::PrincipalRemoved(e) => format!("{} was removed.", e.principal_id),
         Event::ObjectTypeRegistered(e) => {
             format!("The object type {} was registered.", e.so_type_id)
+        }
+        Event::ListChanged(e) if e.dropped => {
+            format!("{} ended the list {}.", e.changed_by, e.list_id)
+        }
+        Event::ListChanged(e) => {
+            format!(
+                "{} changed the list {}: {} added, {} removed.",
+                e.changed_by,
+                e.list_id,
+                e.added,
+                e.removed.len()
+            )
+        }
+        Event::GroupsChanged(e) => {
+            let groups: Vec<_> = e.groups.iter().map(|group| group.to_string()).collect();
+            format!("The groups of {} became [{}].", e.agent_id, groups.join(", "))
         }
         Event::AlertAcknowledged(e) => format!("{} acknowledged an alert.", e.principal_id),
         Event::AccessGranted(e) => format!("{} was given access for an audit.", e.auditor_id),
