@@ -23,6 +23,7 @@ mod postgres;
 mod privacy;
 mod python;
 mod readme;
+mod rules;
 mod setup;
 mod site;
 mod upgrade;

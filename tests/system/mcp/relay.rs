@@ -162,7 +162,7 @@ fn an_escalated_call_waits_for_its_human_and_holds_up_nothing_else() {
 }
 
 #[test]
-fn a_humans_constraints_are_not_evaded_through_another_session() {
+fn a_humans_constraints_are_not_evaded_through_another_session_or_a_restart() {
     let office = Office::new();
     let gateway = Gateway::start(&office, &PATIENT);
     gateway.send(large_refund(1));
@@ -171,36 +171,15 @@ fn a_humans_constraints_are_not_evaded_through_another_session() {
     approve_without_mail(&office);
     assert_eq!(gateway.at_server.json(), large_refund(1));
     gateway.send(call(3, "mail", json!({})));
-    gateway.pass(json!({"method": "notifications/next"}));
-    gateway.answer(1, json!({}));
     gateway.assert_not_run(3, "under `constraint:");
+    gateway.answer(1, json!({}));
     gateway.complete(4, "other");
-
-    gateway.send(large_refund(5));
-    office.await_escalation();
-    gateway.pass(cancellation(5));
-    eventually("the withdrawal", || office.escalations().is_empty().then_some(()));
-    gateway.send(call(6, "mail", json!({})));
-    gateway.assert_not_run(6, "restart the gateway");
     assert_eq!(gateway.finish(), 0);
-}
 
-#[test]
-fn a_humans_constraints_are_not_evaded_by_filling_the_session() {
-    let office = Office::new();
-    let gateway = Gateway::start(&office, &PATIENT);
-    gateway.send(large_refund(0));
-    approve_without_mail(&office);
-    assert_eq!(gateway.at_server.json(), large_refund(0));
-    gateway.answer(0, json!({}));
-
-    let padding = "x".repeat(63_000);
-    let mut answers = (1..1000).map(|id| {
-        gateway.send(call(id, "mail", json!({"padding": padding})));
-        gateway.at_client.json().to_string()
-    });
-    let last = answers.find(|answer| !answer.contains("under `constraint:")).unwrap();
-    assert!(last.contains("restart the gateway"), "{last}");
+    let restarted = Gateway::start(&office, &PATIENT);
+    restarted.send(call(1, "mail", json!({})));
+    restarted.assert_not_run(1, "under `constraint:");
+    assert_eq!(restarted.finish(), 0);
 }
 
 #[test]
