@@ -7,7 +7,7 @@ TYPED := clients/python/src tests/bench examples
 # The tests that are run a second time, on PostgreSQL. Set it empty for all that use a store.
 ON_POSTGRES ?= api:: crashes:: operations:: durability:: privacy::expiry privacy::no_file witness:: orders:: recovery:: attestation:: service::
 
-.PHONY: demo build optimised guest-alone test lint bench dist test-dist release test-release trusted-base
+.PHONY: demo build optimised guest-alone test test-snp-firmware lint bench dist test-dist release test-release trusted-base
 
 demo: build
 	@if [ -e "$(OUT)" ]; then mv -v --backup=numbered -T "$(OUT)" "$(OUT).old"; fi
@@ -48,6 +48,12 @@ guest-alone:
 	rm -rf target/guest/source && mkdir -p target/guest/source
 	cp -a enclave records target/guest/source
 	cargo build --locked --manifest-path target/guest/source/enclave/guest/Cargo.toml --target-dir target/guest
+
+test-snp-firmware: guest-alone
+	scripts/snp-firmware target/snp-firmware.fd
+	scripts/simulated-chip target/simulated-chip
+	GEC_SNP_FIRMWARE="$(CURDIR)/target/snp-firmware.fd" GEC_SIMULATED_CHIP="$(CURDIR)/target/simulated-chip" \
+		GEC_GUEST="$(CURDIR)/target/guest/debug/gec-enclave" cargo test --locked --workspace --test runtime -- --ignored
 
 # BESIDE is a command to run while the tests wait.
 test:

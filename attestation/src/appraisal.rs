@@ -104,10 +104,19 @@ pub fn appraise(
     approved: &[References],
 ) -> Result<Appraisal, AppraisalError> {
     check_replay(quote, log)?;
+    find_reference(quote, Some(log), approved)
+}
+
+/// The log only explains a refusal.
+pub(crate) fn find_reference(
+    quote: &VerifiedQuote,
+    log: Option<&EventLog>,
+    approved: &[References],
+) -> Result<Appraisal, AppraisalError> {
     let mut refusals = Vec::new();
     for references in approved {
         for reference in references.tpm() {
-            match reference.compare(quote, Some(log)) {
+            match reference.compare(quote, log) {
                 Ok(()) => {
                     let reference = reference.name.clone();
                     return Ok(Appraisal { reference, corim_hash: references.hash() });

@@ -15,7 +15,7 @@ const EK_CERTIFICATE: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.23.133.
 pub enum EndorsementError {
     #[error("the EK certificate is refused: {0}")]
     Chain(#[from] ChainError),
-    #[error("the EK is not RSA-2048; present the certificate in NV index 0x01c00002")]
+    #[error("the EK is neither RSA-2048 nor P-256")]
     UnsupportedKey,
 }
 
@@ -48,12 +48,13 @@ impl Endorsement {
             intermediates.iter().map(|der| parse(der)).collect::<Result<Vec<_>, _>>()?;
         let path = roots.verify(&leaf, &intermediates, at_unix)?;
 
-        let key = match leaf.key() {
-            Ok(PublicKey::Rsa(key)) if key.n().bit_width() == 2048 => key,
-            _ => return Err(EndorsementError::UnsupportedKey),
+        let key = Key::of(&leaf)?;
+        let usage = match key {
+            Key::Rsa(_) => KeyUsages::KeyEncipherment,
+            Key::P256(_) => KeyUsages::KeyAgreement,
         };
         if leaf.is_authority()
-            || leaf.allows(KeyUsages::KeyEncipherment) == Some(false)
+            || leaf.allows(usage) == Some(false)
             || leaf.serves(EK_CERTIFICATE) == Some(false)
         {
             let purpose = "an endorsement key";
@@ -68,10 +69,26 @@ impl Endorsement {
     }
 }
 
+#[derive(Clone, Debug)]
+pub(crate) enum Key {
+    Rsa(rsa::PublicKey),
+    P256(p256::PublicKey),
+}
+
+impl Key {
+    pub fn of(certificate: &Certificate) -> Result<Self, EndorsementError> {
+        match certificate.key() {
+            Ok(PublicKey::Rsa(key)) if key.n().bit_width() == 2048 => Ok(Self::Rsa(key)),
+            Ok(PublicKey::P256(key)) => Ok(Self::P256(key.into())),
+            _ => Err(EndorsementError::UnsupportedKey),
+        }
+    }
+}
+
 /// An EK that a trusted root vouches for. Whoever presented it has yet to prove that they hold it.
 #[derive(Clone, Debug)]
 pub struct VerifiedEndorsement {
-    pub(crate) key: rsa::PublicKey,
+    pub(crate) key: Key,
     id: [u8; 32],
     root: [u8; 32],
     revocation_checked: bool,

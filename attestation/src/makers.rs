@@ -4,7 +4,7 @@
 //! github.com/loicsikidi/tpm-ca-certificates at 366e970a. Authorities that also certify virtual TPMs,
 //! or for several makers, are left out.
 
-const ROOTS: [(&str, &str); 22] = [
+const ROOTS: [(&str, &str); 23] = [
     ("AMD", "30a9a82280ad0fabcc6fdcd61687db21e748a196ba8114d42d15454675dadc45"),
     ("AMD", "5cf1859ffbd2cd18c13345d47692bea4ea2464fbfb74298364fa979e833229f6"),
     ("AMD", "899b9c9d6e926c40aaefbea3905173f00f7b52ad6eb4d2d32e6fcb1979710e2b"),
@@ -13,6 +13,8 @@ const ROOTS: [(&str, &str); 22] = [
     ("Infineon", "8a705088efa28a3845b35c7fcbf9c0f4bf46c77da18a6f1a173eb9074610cbd0"),
     ("Infineon", "d821e2a37a846f9f3a66a82c9346f18cc418c418fb6c55e933b25aee54afe8de"),
     ("Intel", "84b25305bf5f90c399d7f520ad81f451e09b0025d0292143e1388970f9651484"),
+    // "TPM EK root cert signing", for older processors, from github.com/jay0lee/wif-bunker at 6ef2dadf.
+    ("Intel", "baf3caf0db083d8155424bb24d6fbbd8ba7487fc5b3ca45d3eb6b2b2e4656ade"),
     ("NSING", "00846603beb1cd5a41f71a4cf98b0bd77f974c879c94f60809541de7287dea84"),
     ("NSING", "b5eadb92b6aaf54816c45c6bf57a92ac945bf8285a1c7451008c6207269fad1d"),
     ("Nuvoton", "e73d53e508a4558df188cd77d18f3efa5fb18b8b48c1ee3b27679e08f431029c"),
@@ -33,4 +35,12 @@ const ROOTS: [(&str, &str); 22] = [
 pub fn tpm_maker(spki_hash: [u8; 32]) -> Option<&'static str> {
     let hash = hex::encode(spki_hash);
     ROOTS.iter().find(|(_, pinned)| *pinned == hash).map(|(maker, _)| *maker)
+}
+
+/// Google's "EK/AK CA Root", from github.com/google/go-tpm-tools.
+const GOOGLE: &str = "56a613f57126a385dd6949294e93b0b566f96ab0573be0c2368e6f5ca779831f";
+
+/// The cloud whose root has this key.
+pub fn provider(spki_hash: [u8; 32]) -> Option<&'static str> {
+    (hex::encode(spki_hash) == GOOGLE).then_some("Google")
 }

@@ -88,7 +88,7 @@ enum Command {
     /// Check, test, replay or change the Cedar policy, and keep its lists
     #[command(subcommand)]
     Policy(policy::Command),
-    /// Move to a new image
+    /// Move to a new image, or enrol an appliance's firmware
     #[command(subcommand)]
     Image(maintain::Image),
     /// Rotate a key, or declare one compromised

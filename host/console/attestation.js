@@ -6,6 +6,7 @@ import { entryList } from "./entries.js";
 const ROOTS = new Map([
   ["none", ["bad", "No root of trust.", "Nothing vouches for the code that signs these records."]],
   ["emulated", ["warn", "Emulated root of trust.", "A software TPM: its host can read the key."]],
+  ["provider", ["warn", "Root of trust: the cloud provider.", "Its software is the TPM, and it can read the key."]],
   ["tpm", ["good", "Root of trust: a TPM.", "That is the host’s copy of the verifier’s result."]],
   ["sev-snp", ["good", "Root of trust: SEV-SNP.", "That is the host’s copy of the verifier’s result."]],
 ]);

@@ -39,7 +39,7 @@ struct ExpectedTpm {
 }
 
 impl Verifier {
-    /// Both byte arguments are empty without a TPM. An SEV-SNP report needs only the nonce.
+    /// Both byte arguments are empty without a TPM. SEV-SNP and a cloud's TPM need only the nonce.
     pub fn challenge(
         &self,
         ek_certificate: &[u8],
@@ -49,7 +49,7 @@ impl Verifier {
         let identity = self.trust.with(|trust| {
             if !(ek_certificate.is_empty() && ak_public.is_empty()) {
                 Ok(Some(enclave::identify(ek_certificate, ak_public, trust, now)?))
-            } else if trust.allow_unattested || enclave::accepts_snp(trust) {
+            } else if trust.allow_unattested || enclave::accepts_unchallenged(trust) {
                 Ok(None)
             } else {
                 Err(Error::Evidence(enclave::Error::Unattested))
@@ -115,7 +115,7 @@ impl Verifier {
         if now.millis().abs_diff(pending.issued_at.millis()) > NONCE_SECONDS * 1000 {
             return Err(Error::NonceExpired);
         }
-        let (expected, tpm) = match (pending.tpm, evidence.tpm.0) {
+        let (expected, tpm) = match (pending.tpm, evidence.tpm.0.filter(|it| !it.is_of_cloud())) {
             (None, None) => return Ok(None),
             (Some(expected), Some(tpm)) => (expected, tpm),
             _ => return Err(Error::ChallengeMismatch),

@@ -140,8 +140,8 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Restored> {
     // With the witness gone too, only the operator's word can tell of a loss.
     let is_another_machine = witness_goes_back
         || match deployment.config.platform {
-            Platform::Qemu => {
-                !deployment.path(TPM).exists() && deployment.config.host.tpm_device.is_none()
+            Platform::Qemu | Platform::Appliance => {
+                deployment.has_software_tpm() && !deployment.path(TPM).exists()
             }
             // Only the operator knows whether the chip is the same.
             Platform::SevSnp => false,
@@ -156,7 +156,7 @@ pub fn restore(dir: &Path, from: &Path) -> Result<Restored> {
             false => "restored from a backup".into(),
         };
         replace_machine(&deployment, &reason)?;
-    } else if is_another_machine && deployment.config.platform == Platform::Qemu {
+    } else if is_another_machine && deployment.has_software_tpm() {
         deployment.manufacture_tpm()?;
     }
     Ok(Restored {

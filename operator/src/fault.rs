@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use gec_host::{Launcher, Link};
-use gec_qemu::{Image, SoftwareTpm};
+use gec_qemu::{Appliance, Image, SoftwareTpm};
 use gec_records::Bytes;
 use gec_records::attestation::{Binding, Evidence, POSSESSION_CONTEXT};
 use gec_records::json::{Encode, Json};
@@ -82,7 +82,11 @@ pub fn attempt(fault: Fault, runtime: Option<&Path>) -> Result<Outcome> {
 pub(crate) fn spoil_image(deployment: &Deployment, fault: gec_qemu::Fault) -> Result<PathBuf> {
     let approved = deployment.path("image.approved");
     std::fs::rename(deployment.path(IMAGE), &approved)?;
-    Image::open(&approved)?.with_fault(fault, &deployment.path(IMAGE))?;
+    let faulty = deployment.path(IMAGE);
+    match deployment.config.platform {
+        Platform::Appliance => drop(Appliance::open(&approved)?.with_fault(fault, &faulty)?),
+        _ => drop(Image::open(&approved)?.with_fault(fault, &faulty)?),
+    }
     Ok(approved)
 }
 

@@ -5,6 +5,7 @@
 
 pub mod access;
 pub mod agent;
+pub mod attest;
 pub mod audit;
 pub mod backup;
 pub mod change;

@@ -1,17 +1,18 @@
-//! Debian's cloud kernel, unpacked and never installed.
+//! Debian's kernel, unpacked and never installed.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use object::read::elf::ElfFile64;
 use object::{LittleEndian, Object, ObjectSection};
 
-use crate::file::{self, DirLock, FileError, cannot};
-use crate::program::{APT_CACHE, APT_GET, DPKG_DEB, ProgramError};
+use crate::file::{self, FileError};
+use crate::package::{self, file_names};
+use crate::program::ProgramError;
 
-const METAPACKAGE: &str = "linux-image-cloud-amd64";
-const CACHED: &str = "kernel";
+const METAPACKAGE: &str = "linux-image-6.12-cloud-amd64";
+/// Three times the size, and with drivers for physical machines.
+const GENERIC: &str = "linux-image-6.12-amd64";
 
 #[derive(Debug, thiserror::Error)]
 pub enum KernelError {
@@ -50,25 +51,19 @@ pub(crate) struct Module {
 }
 
 impl Kernel {
-    /// The kernel in `cache_dir`, downloaded on first use. It needs no root.
-    ///
-    /// A cached kernel is kept when Debian has a newer one, because a change of kernel is a change
-    /// of measurements. Delete `cache_dir/kernel` to move on.
+    /// The kernel for virtual machines, downloaded into `cache_dir` on first use. It needs no root.
     pub fn fetch(cache_dir: &Path) -> Result<Self, KernelError> {
-        let root = cache_dir.join(CACHED);
-        if !root.exists() {
-            file::create_dir(cache_dir, 0o755).map_err(KernelError::Cache)?;
-            let _lock = DirLock::acquire(cache_dir)?;
-            if !root.exists() {
-                download(cache_dir, &root)?;
-            }
-        }
-        Self::at(&root)
+        Self::at(&package::fetch(cache_dir, METAPACKAGE)?)
+    }
+
+    /// As [`Self::fetch`], for an appliance.
+    pub fn fetch_generic(cache_dir: &Path) -> Result<Self, KernelError> {
+        Self::at(&package::fetch(cache_dir, GENERIC)?)
     }
 
     /// The kernel in `cache_dir`, if one has been fetched.
     pub(crate) fn cached(cache_dir: &Path) -> Option<Result<Self, KernelError>> {
-        Some(cache_dir.join(CACHED)).filter(|root| root.exists()).map(|root| Self::at(&root))
+        Some(cache_dir.join(METAPACKAGE)).filter(|root| root.exists()).map(|root| Self::at(&root))
     }
 
     /// The kernel that `dpkg-deb -x` unpacked into `dir`.
@@ -79,6 +74,11 @@ impl Kernel {
             (Some(release), None) => Ok(Self { root: dir.to_owned(), release: release.to_owned() }),
             _ => Err(KernelError::NotAKernel(dir.to_owned())),
         }
+    }
+
+    /// Where the package is unpacked.
+    pub fn dir(&self) -> &Path {
+        &self.root
     }
 
     /// As `uname -r` prints it.
@@ -166,62 +166,13 @@ fn module_name(path: &str) -> String {
 
 /// The package has no `modules.dep`, which is written on installation, so ask the module itself.
 pub(crate) fn dependencies(module: &[u8]) -> Option<impl Iterator<Item = &str>> {
+    Some(module_info(module, "depends")?.first()?.split_terminator(','))
+}
+
+/// Each value that a module gives for `key`.
+pub(crate) fn module_info<'a>(module: &'a [u8], key: &str) -> Option<Vec<&'a str>> {
     let elf = ElfFile64::<LittleEndian>::parse(module).ok()?;
-    let info = elf.section_by_name(".modinfo")?.data().ok()?;
-    let list = info.split(|&byte| byte == 0).find_map(|field| field.strip_prefix(b"depends="))?;
-    Some(str::from_utf8(list).ok()?.split_terminator(','))
-}
-
-/// `root` appears only once it is complete.
-fn download(cache_dir: &Path, root: &Path) -> Result<(), KernelError> {
-    let temporary = tempfile::tempdir_in(cache_dir).map_err(cannot("write to", cache_dir))?;
-    let staging = std::path::absolute(temporary.path()).map_err(cannot("find", cache_dir))?;
-    // The system's lists may be absent or stale, and only root can update those.
-    download_archive(&staging, &[])
-        .or_else(|_| download_archive(&staging, &own_lists(&staging)?))?;
-    let archives = file_names(&staging)?.into_iter().filter(|name| name.ends_with(".deb"));
-    DPKG_DEB
-        .run(|command| _ = command.arg("-x").args(archives).arg("root").current_dir(&staging))?;
-    let unpacked = staging.join("root");
-    Kernel::at(&unpacked)?;
-    Ok(fs::rename(unpacked, root).map_err(cannot("create", root))?)
-}
-
-/// Fetches the archive's lists into `dir`, and returns the options with which apt uses them.
-fn own_lists(dir: &Path) -> Result<Vec<String>, KernelError> {
-    file::create_dir(&dir.join("lists/partial"), 0o755)?;
-    let dir = dir.display();
-    let options = [format!("-oDir::State::Lists={dir}/lists"), format!("-oDir::Cache={dir}")];
-    APT_GET.run(|command| _ = command.args(&options).arg("update")).map_err(KernelError::Lists)?;
-    Ok(options.into())
-}
-
-fn download_archive(dir: &Path, options: &[String]) -> Result<(), KernelError> {
-    let package = current_package(options)?;
-    APT_GET
-        .run(|command| _ = command.args(options).args(["download", &package]).current_dir(dir))
-        .map(drop)
-        .map_err(|source| KernelError::Download { package, source })
-}
-
-fn current_package(options: &[String]) -> Result<String, KernelError> {
-    let listed = APT_CACHE.run(|command| _ = command.args(options).args(["depends", METAPACKAGE]));
-    let listing = match listed {
-        Err(ProgramError::Failed { .. }) => return Err(KernelError::UnknownPackage),
-        listing => listing?,
-    };
-    listing
-        .lines()
-        .filter_map(|line| line.trim().strip_prefix("Depends: "))
-        .find(|package| package.starts_with("linux-image-"))
-        .map(str::to_owned)
-        .ok_or(KernelError::UnknownPackage)
-}
-
-fn file_names(dir: &Path) -> Result<Vec<String>, FileError> {
-    fs::read_dir(dir)
-        .and_then(|entries| {
-            entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
-        })
-        .map_err(cannot("list", dir))
+    let fields = elf.section_by_name(".modinfo")?.data().ok()?.split(|&byte| byte == 0);
+    let value = |field| str::from_utf8(field).ok()?.strip_prefix(key)?.strip_prefix('=');
+    Some(fields.filter_map(value).collect())
 }

@@ -2,8 +2,10 @@
 //!
 //! [`Image::build`] packs a runtime with a [`Kernel`] and a [`Firmware`]. [`Image::predict`] says
 //! what a TPM will measure of it, and [`Vm::launch`] boots it with a [`SoftwareTpm`].
-//! [`Image::build_snp`], [`Image::predict_snp`] and [`SnpVm::launch`] do the same for SEV-SNP.
+//! [`Image::build_snp`], [`Image::predict_snp`] and [`SnpVm::launch`] do the same for SEV-SNP, and
+//! [`Appliance`] makes a disk for a machine of its own.
 
+pub mod appliance;
 mod bridge;
 mod child;
 mod file;
@@ -15,11 +17,13 @@ mod kernel;
 mod machine;
 mod measurements;
 mod need;
+mod package;
 mod program;
 mod snp;
 mod swtpm;
 mod vm;
 
+pub use appliance::{Appliance, ApplianceInputs, Enrolment};
 pub use bridge::{build_vsock_bridge, can_build_vsock_bridge};
 pub use child::Child;
 pub use file::{FileError, default_cache_dir};
@@ -31,4 +35,4 @@ pub use need::Need;
 pub use program::ProgramError;
 pub use snp::{SnpInputs, SnpOptions};
 pub use swtpm::{SoftwareTpm, SoftwareTpmError, TpmServer};
-pub use vm::{Options, SnpVm, Tpm, Vm, VmError};
+pub use vm::{ApplianceVm, Options, SnpVm, Tpm, Vm, VmError};

@@ -21,8 +21,8 @@ pub(crate) struct Program {
     remedy: &'static str,
 }
 
-const NEEDS_APT: &str = "without Debian's tools, unpack its kernel package into `kernel` in the \
-     cache by other means";
+const NEEDS_APT: &str = "without Debian's tools, unpack its package by other means, into the \
+     directory of the cache that docs/reference/image.md names";
 
 pub(crate) const APT_CACHE: Program = Program::new("apt-cache", NEEDS_APT);
 pub(crate) const APT_GET: Program = Program::new("apt-get", NEEDS_APT);

@@ -17,7 +17,14 @@ pub const MAX_WITNESSES: usize = 14;
 
 vocabulary! {
     /// What vouches for an enclave. It comes from the trust file, never from the evidence.
-    enum RootOfTrust { None = "none", Emulated = "emulated", Tpm = "tpm", SevSnp = "sev-snp" }
+    enum RootOfTrust {
+        None = "none",
+        Emulated = "emulated",
+        /// A TPM that a cloud runs in software, and certifies.
+        Provider = "provider",
+        Tpm = "tpm",
+        SevSnp = "sev-snp",
+    }
 }
 
 impl RootOfTrust {

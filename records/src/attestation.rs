@@ -75,10 +75,14 @@ record! {
     }
 
     struct TpmEvidence<'a> {
-        /// DER.
+        /// DER, and then any intermediates. This and `ak_public` are empty in a cloud.
         ek_certificate: Base64<'a>,
         /// TPMT_PUBLIC.
         ak_public: Base64<'a>,
+        /// At Google: the attestation key's certificate, in DER.
+        ak_certificate: Omit<Base64<'a>>,
+        /// At Azure: the paravisor's SEV-SNP report, with the claims that name the attestation key.
+        hcl_report: Omit<Base64<'a>>,
         /// TPMS_ATTEST.
         quote_message: Base64<'a>,
         /// TPMT_SIGNATURE.
@@ -167,6 +171,13 @@ record! {
         next_session_number: Omit<u64>,
         /// The operator's signed `Order`.
         order: Omit<&'a str>,
+    }
+}
+
+impl TpmEvidence<'_> {
+    /// Whether a cloud vouches for the attestation key, in place of a challenge to the EK.
+    pub fn is_of_cloud(&self) -> bool {
+        self.ak_certificate.0.is_some() || self.hcl_report.0.is_some()
     }
 }
 

@@ -16,6 +16,9 @@ pub struct Abilities {
 pub const TPM: Abilities =
     Abilities { attests: true, is_challenged: true, keeps_key: true, counts_boots: true };
 
+/// Its attestation key is certified, so there is nothing to challenge.
+pub const CLOUD_TPM: Abilities = Abilities { is_challenged: false, ..TPM };
+
 pub const SEV_SNP: Abilities =
     Abilities { attests: true, is_challenged: false, keeps_key: false, counts_boots: false };
 

@@ -18,6 +18,8 @@ pub const KEYS_AT_ONCE: usize = 1000;
 
 /// The vsock port on which the guest serves its host.
 pub const GUEST_PORT: u32 = 5000;
+/// The TCP port of an appliance.
+pub const APPLIANCE_PORT: u16 = 5000;
 /// The host's vsock port to which a guest with a TPM sends [`READY`] once it listens.
 pub const READY_PORT: u32 = 5001;
 /// A runtime that does not contain these bytes is taken to send nothing.
@@ -207,6 +209,17 @@ pub enum Command<'a> {
         entry: &'a [u8],
         #[serde(serialize_with = "whole")]
         call: &'a [u8],
+    },
+    /// Gives the runtime what its TPM lacks. It may come before `Boot`, and then the frames that
+    /// follow its answer are numbered afresh.
+    Equip {
+        #[serde(serialize_with = "whole")]
+        owner_password: &'a [u8],
+        #[serde(serialize_with = "whole")]
+        endorsement_password: &'a [u8],
+        /// In DER: the EK's certificate, and then any intermediates.
+        #[serde(serialize_with = "whole")]
+        ek_certificates: &'a [u8],
     },
 }
 

@@ -56,8 +56,8 @@ fn extend(server: &TpmServer, pcr: u8) {
     tool(server, &format!("pcrextend {pcr}:sha256={}", "01".repeat(32)));
 }
 
-fn assert_only_the_ak_is_loaded(server: &TpmServer) {
-    assert_eq!(tool(server, "getcap handles-transient").lines().count(), 1);
+fn assert_no_more_than_the_ak_is_loaded(server: &TpmServer) {
+    assert!(tool(server, "getcap handles-transient").lines().count() <= 1);
     assert_eq!(tool(server, "getcap handles-loaded-session"), "");
 }
 
@@ -77,7 +77,7 @@ fn hard_kills_lose_nothing_and_never_count_towards_a_lockout() {
     }
     let properties = tool(&boot.server, "getcap properties-variable");
     assert!(properties.contains("TPM2_PT_LOCKOUT_COUNTER: 0x0\n"), "{properties}");
-    assert_only_the_ak_is_loaded(&boot.server);
+    assert_no_more_than_the_ak_is_loaded(&boot.server);
 }
 
 #[test]
@@ -90,7 +90,7 @@ fn a_secret_does_not_unseal_under_other_code_or_on_another_tpm() {
         assert_eq!(*boot.tpm.unseal(&sealed).unwrap(), SECRET);
         extend(&boot.server, pcr);
         assert!(matches!(boot.tpm.unseal(&sealed), Err(TpmError::SealedElsewhere)));
-        assert_only_the_ak_is_loaded(&boot.server);
+        assert_no_more_than_the_ak_is_loaded(&boot.server);
     }
     let other = Machine::new();
     assert!(matches!(other.boot().tpm.unseal(&sealed), Err(TpmError::SealedElsewhere)));
@@ -163,7 +163,7 @@ fn only_the_certified_tpm_activates_a_credential() {
     let altered = boot.tpm.activate(&made.id_object[1..], &made.encrypted_secret);
     assert!(matches!(altered, Err(TpmError::Credential(_))));
     assert_eq!(boot.tpm.activate(&made.id_object, &made.encrypted_secret).unwrap(), [5; 32]);
-    assert_only_the_ak_is_loaded(&boot.server);
+    assert_no_more_than_the_ak_is_loaded(&boot.server);
 
     let other = Machine::new();
     let foreign = other.boot().tpm.activate(&made.id_object, &made.encrypted_secret);
@@ -196,7 +196,7 @@ fn thousands_of_quotes_leak_nothing() {
     for _ in 0..2000 {
         boot.tpm.quote(&[0; 32]).unwrap();
     }
-    assert_only_the_ak_is_loaded(&boot.server);
+    assert_no_more_than_the_ak_is_loaded(&boot.server);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod access;
 mod alerts;
 mod api;
+mod appliance;
 mod bench;
 mod browser;
 mod client;

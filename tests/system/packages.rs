@@ -65,10 +65,10 @@ impl Unpacked {
 /// export to `out`. The user gets our kernel, since tests reach no network.
 pub fn demo_from_the_deb(out: &Path) -> Value {
     let (unpacked, cache) = (Unpacked::new(), gec_qemu::default_cache_dir().unwrap());
-    gec_qemu::Kernel::fetch(&cache).unwrap();
+    let kernel = gec_qemu::Kernel::fetch(&cache).unwrap();
     let theirs = unpacked.path("home/.cache/gec");
     std::fs::create_dir_all(&theirs).unwrap();
-    stdout(Command::new("cp").arg("-r").args([cache.join("kernel"), theirs]));
+    stdout(Command::new("cp").arg("-r").args([kernel.dir(), &theirs]));
     let mut demo = unpacked.as_new_user(&["gec", "demo", "--json", "--out", "out"]);
     let verdict = json_of(&demo.output().unwrap(), 0);
     stdout(Command::new("cp").arg("-rT").arg(unpacked.path("home/out")).arg(out));

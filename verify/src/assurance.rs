@@ -168,6 +168,13 @@ impl Assessor<'_, '_> {
                 detail: "A root that you trust vouches for it, and the verifier's results agree."
                     .into(),
             },
+            RootOfTrust::Provider => Reliance {
+                rests_on: RestsOn::ThirdParty,
+                who: self.grounds.roots.clone(),
+                detail: "It rests on the provider, whose software is the TPM and who can read the \
+                         machine's memory. No hardware vouches for it."
+                    .into(),
+            },
             _ if self.grounds.has_doubted_root => self.operator(
                 "The trust file calls it hardware, and that does not count: the verifier's results \
                  disagree, or the root is neither a maker's that gec pins nor one that you added.",

@@ -119,6 +119,8 @@ gec_records::vocabulary! {
         NotNewest = "NOT_NEWEST",
         PermitWithoutOutcome = "PERMIT_WITHOUT_OUTCOME",
         LongWindow = "LONG_WINDOW",
+        FirmwareEnrolled = "FIRMWARE_ENROLLED",
+        SnpImageOpen = "SNP_IMAGE_OPEN",
     }
 }
 

@@ -158,9 +158,13 @@ impl Verdict {
                 "The TPM or the processor was emulated in software. That proves the protocol, not \
                  secrecy: whoever ran the machine could have read the signing key."
             }
+            RootOfTrust::Provider => {
+                "A cloud's software TPM measured the code. That rests on the provider, who could \
+                 have read the signing key."
+            }
             RootOfTrust::Tpm => {
                 "A hardware TPM measured the code. It does not encrypt \
-                 memory, so it does not protect the key from whoever controls the hypervisor."
+                 memory, so it does not protect the key from whoever controls the machine."
             }
             RootOfTrust::SevSnp => {
                 "An AMD SEV-SNP processor measured the code and encrypted its memory."

@@ -4,6 +4,7 @@
 //! left to the verifier, because they cannot be repeated: that the nonce is fresh, and that the
 //! attestation key lives in the TPM that the EK certificate names.
 
+mod cloud;
 mod process;
 mod snp;
 mod tpm;
@@ -16,7 +17,7 @@ use gec_records::machine::Abilities;
 use gec_records::{Base64, Digest, Time};
 
 pub use self::snp::{accepts_snp, claimed_chip};
-pub use self::tpm::{Identity, identify};
+pub use self::tpm::{Genuine, Identity, claimed_key, genuine, identify};
 use crate::corim::{CorimError, References};
 use crate::endorsement::EndorsementError;
 use crate::eventlog::EventLogError;
@@ -44,6 +45,11 @@ pub enum Error {
         "the report has no chip id, so nothing says which machine it is from; unmask it on the host"
     )]
     ChipMasked,
+    #[error(
+        "the paravisor is not pinned: its measurement is {measurement}, and the digest of its ID \
+         key {id_key}. If you know either to be Microsoft's, give it to `gec trust add --paravisor`"
+    )]
+    Paravisor { measurement: String, id_key: String },
     #[error(transparent)]
     Snp(#[from] SnpError),
     #[error(transparent)]
@@ -81,6 +87,7 @@ impl Error {
             Self::NoRoots => "NO_ATTESTATION_ROOTS",
             Self::RootNotAmd => "SNP_ROOT_NOT_AMD",
             Self::ChipMasked => "SNP_CHIP_MASKED",
+            Self::Paravisor { .. } => "PARAVISOR_NOT_PINNED",
             Self::Snp(error) | Self::Boot(BootError::Launch(error)) => error.code(),
             Self::Endorsement(error) => error.code(),
             Self::Key(error) => error.code(),
@@ -110,6 +117,22 @@ pub struct Appraised<'a> {
     pub root: Option<Digest>,
     /// The maker whose pinned root vouches for the machine.
     pub maker: Option<&'static str>,
+    pub caveat: Option<Caveat>,
+}
+
+/// What a reader must know of evidence that holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caveat {
+    /// The firmware was taken as it was found. This is its PCR 0.
+    EnrolledFirmware(Digest),
+    /// The reference does not say that its image is of [`crate::snp::CLOSED_PROFILE`].
+    OpenSnpImage,
+}
+
+/// Whether the trust file has a use for a machine that offers no key to challenge.
+pub fn accepts_unchallenged(trust: &Trust<'_>) -> bool {
+    accepts_snp(trust)
+        || trust.attestation_roots.iter().any(|root| root.root_of_trust == RootOfTrust::Provider)
 }
 
 /// The part of some evidence that one kind of machine gives.
@@ -131,6 +154,7 @@ struct Vouched {
     is_release: bool,
     root: Option<Digest>,
     maker: Option<&'static str>,
+    caveat: Option<Caveat>,
 }
 
 fn machine_of<'e>(evidence: &'e Evidence<'_>) -> Result<&'e dyn Machine, Error> {
@@ -161,7 +185,7 @@ pub fn appraise<'a>(
     possession.map_err(|_| Error::Possession)?;
 
     let machine = machine_of(evidence)?;
-    let Vouched { root_of_trust, reference, endorsement_id, is_release, root, maker } =
+    let Vouched { root_of_trust, reference, endorsement_id, is_release, root, maker, caveat } =
         machine.appraise(bound, trust, at)?;
     let abilities = machine.abilities();
     Ok(Appraised {
@@ -173,6 +197,7 @@ pub fn appraise<'a>(
         is_release,
         root,
         maker,
+        caveat,
     })
 }
 

@@ -24,6 +24,7 @@ impl Machine for Unattested {
             is_release: false,
             root: None,
             maker: None,
+            caveat: None,
         })
     }
 

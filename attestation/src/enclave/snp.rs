@@ -6,9 +6,11 @@ use gec_records::machine::{self, Abilities};
 use gec_records::{Digest, Time};
 use sha2::{Digest as _, Sha512};
 
-use super::{BootError, Error, Machine, Vouched, approved_image};
-use crate::snp::{Policy, Report, Roots, SnpError, VerifiedReport, certificate_table};
-use crate::x509::{Certificate, ChainError};
+use super::{BootError, Caveat, Error, Machine, Vouched, approved_image};
+use crate::snp::{
+    CLOSED_PROFILE, Policy, Report, Roots, SnpError, VerifiedReport, WantedVcek, certificate_table,
+};
+use crate::x509::{Bundle, Certificate, ChainError};
 
 /// Keeps a chip's identity apart from any TPM's.
 const CHIP_CONTEXT: &[u8] = b"gec-snp-chip/v1\n";
@@ -19,14 +21,18 @@ impl Machine for SnpEvidence<'_> {
     }
 
     fn appraise(&self, binding: &[u8], trust: &Trust<'_>, at: Time) -> Result<Vouched, Error> {
-        let (report, root_of_trust) = verify(self, binding, trust, at)?;
+        let report = Report::parse(&self.report.to_vec()?)?;
+        let supplied = certificate_table(&self.certificates.to_vec()?).map_err(SnpError::from)?;
+        let (report, entry) =
+            verify(&report, &supplied, &Sha512::digest(binding).into(), trust, at)?;
         let endorsement_id = Some(claimed_chip(self)?);
         let launch = |set: &[_]| crate::snp::appraise(&report, set).map_err(BootError::Launch);
-        let reference = Some(approved_image(trust, at, launch)?);
+        let reference = approved_image(trust, at, launch)?;
         let maker = report.is_rooted_in_amd().then_some("AMD");
         Ok(Vouched {
-            root_of_trust,
-            reference,
+            root_of_trust: entry.root_of_trust,
+            caveat: (!reference.ends_with(CLOSED_PROFILE)).then_some(Caveat::OpenSnpImage),
+            reference: Some(reference),
             endorsement_id,
             is_release: false,
             root: None,
@@ -58,16 +64,15 @@ pub fn claimed_chip(evidence: &SnpEvidence<'_>) -> Result<Digest, Error> {
     Ok(Digest::of_parts(&[CHIP_CONTEXT, report.chip_id()]))
 }
 
-/// The report, with the root of trust of the first entry that vouches for it.
-fn verify(
-    evidence: &SnpEvidence<'_>,
-    binding: &[u8],
-    trust: &Trust<'_>,
+/// The report, with the first entry that vouches for it.
+pub(super) fn verify<'t>(
+    report: &Report,
+    supplied: &[Certificate],
+    report_data: &[u8; 64],
+    trust: &Trust<'t>,
     at: Time,
-) -> Result<(VerifiedReport, RootOfTrust), Error> {
-    let report = Report::parse(&evidence.report.to_vec()?)?;
-    let supplied = certificate_table(&evidence.certificates.to_vec()?).map_err(SnpError::from)?;
-    let report_data = Sha512::digest(binding).into();
+) -> Result<(VerifiedReport, AttestationRoot<'t>), Error> {
+    let mut known = supplied.to_vec();
     let mut refusal: Option<SnpError> = None;
     let mut refuse = |error| {
         if refusal.as_ref().is_none_or(|before| weight(&error) > weight(before)) {
@@ -75,45 +80,46 @@ fn verify(
         }
     };
     for entry in trust.attestation_roots.iter().filter(is_for_snp) {
-        let (roots, chains) = match candidates(&entry.certificates.to_string(), &supplied) {
-            Ok(candidates) => candidates,
-            Err(error) => {
-                refuse(error);
-                continue;
-            }
-        };
+        let bundle = Bundle::read(entry.certificates.to_string().as_bytes());
+        known.extend(bundle.iter().flat_map(|bundle| bundle.certificates.clone()));
+        let (roots, chains) =
+            match bundle.map_err(Into::into).and_then(|it| candidates(it, supplied)) {
+                Ok(candidates) => candidates,
+                Err(error) => {
+                    refuse(error);
+                    continue;
+                }
+            };
         for chain in chains {
-            match report.verify(&chain, &roots, &Policy::default(), &report_data, at.seconds()) {
+            match report.verify(&chain, &roots, &Policy::default(), report_data, at.seconds()) {
                 Ok(report) if entry.root_of_trust.is_hardware() && !report.is_rooted_in_amd() => {
                     return Err(Error::RootNotAmd);
                 }
-                Ok(report) => return Ok((report, entry.root_of_trust)),
+                Ok(report) => return Ok((report, entry)),
                 Err(error) => refuse(error),
             }
         }
     }
-    Err(refusal.map_or(Error::NoRoots, Error::Snp))
+    let lacks_key = matches!(refusal, Some(SnpError::NoCertificate | SnpError::Signature));
+    let wanted = WantedVcek::of(report, &known).filter(|_| lacks_key).map(SnpError::VcekWanted);
+    Err(wanted.or(refusal).map_or(Error::NoRoots, Error::Snp))
 }
 
 /// An entry's roots and CRLs, and a chain for each key that may have signed.
 ///
 /// Only self-signed certificates are roots, so that an ARK's CRL reaches a listed ASK. The entry's
-/// own VCEKs stand in when the host supplies none.
+/// own VCEKs stand in when the host supplies none, or an old one.
 fn candidates(
-    pem: &str,
+    bundle: Bundle,
     supplied: &[Certificate],
 ) -> Result<(Roots, Vec<Vec<Certificate>>), SnpError> {
-    let (anchors, listed): (Vec<_>, Vec<_>) = (Certificate::read_all(pem.as_bytes())?.into_iter())
-        .partition(|one| one.is_authority() && one.issued(one));
-    let mut roots = Roots::new(anchors);
-    if pem.contains("-----BEGIN X509 CRL-----") {
-        roots = roots.with_crls(pem)?;
-    }
+    let is_root = |one: &Certificate| one.is_authority() && one.issued(one);
+    let (anchors, listed): (Vec<_>, Vec<_>) = bundle.certificates.into_iter().partition(is_root);
+    let roots = Roots::new(anchors, bundle.crls);
     let is_leaf = |one: &&Certificate| !one.is_authority();
-    let leaves = if supplied.iter().any(|one| is_leaf(&one)) { supplied } else { &listed };
     let authorities = listed.iter().chain(supplied).filter(|one| !is_leaf(one));
     let chain = |leaf| std::iter::once(leaf).chain(authorities.clone()).cloned().collect();
-    let chains: Vec<_> = leaves.iter().filter(is_leaf).map(chain).collect();
+    let chains: Vec<_> = supplied.iter().chain(&listed).filter(is_leaf).map(chain).collect();
     if chains.is_empty() {
         return Err(SnpError::NoCertificate);
     }

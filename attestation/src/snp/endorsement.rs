@@ -38,8 +38,15 @@ pub(super) fn check(report: &Report, leaf: &Certificate) -> Result<Product, SnpE
     Ok(product)
 }
 
+/// What a VCEK is for, if that is the report's chip.
+pub(super) fn for_same_chip(report: &Report, leaf: &Certificate) -> Option<(Product, Tcb)> {
+    let product = Product::certified_by(leaf).ok()?;
+    check_chip(report, product, leaf.extension(HARDWARE_ID)?).ok()?;
+    Some((product, tcb(leaf, product).ok()?))
+}
+
 fn check_chip(report: &Report, product: Product, certified: &[u8]) -> Result<(), SnpError> {
-    let length = if product == Product::Turin { 8 } else { 64 };
+    let length = product.chip_id_length();
     let zero = |bytes: &[u8]| bytes.iter().all(|byte| *byte == 0);
     let reported = report.chip_id();
     let same = certified.len() >= length && reported.strip_prefix(certified).is_some_and(zero);
@@ -57,6 +64,10 @@ fn decode<'a, T: Decode<'a>>(leaf: &'a Certificate, oid: Oid) -> Result<T, Malfo
 }
 
 impl Product {
+    pub(super) fn chip_id_length(self) -> usize {
+        if self == Self::Turin { 8 } else { 64 }
+    }
+
     pub(crate) fn certified_by(leaf: &Certificate) -> Result<Self, SnpError> {
         let name: Ia5StringRef = decode(leaf, PRODUCT_NAME)?;
         let value = format!("{:?}", name.as_str());

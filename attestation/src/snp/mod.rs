@@ -8,6 +8,7 @@ mod report;
 mod roots;
 mod table;
 mod tcb;
+mod vcek;
 
 pub use policy::Policy;
 pub use reference::{Claim, Expected, Field, FieldDifference, Reference, appraise};
@@ -15,9 +16,14 @@ pub use report::{Report, SigningKey};
 pub use roots::Roots;
 pub use table::certificate_table;
 pub use tcb::{Product, Tcb};
+pub use vcek::WantedVcek;
 
 use crate::Malformed;
 use crate::x509::{Certificate, ChainError};
+
+/// Ends the name of a reference whose image has firmware that starts nothing unmeasured, and runs
+/// none of its host's ACPI code. A measurement does not show that, so it is the signer's word.
+pub const CLOSED_PROFILE: &str = " (closed firmware, no ACPI)";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SnpError {
@@ -34,6 +40,8 @@ pub enum SnpError {
     RevocationUnchecked,
     #[error("the host supplied no VCEK or VLEK; add it and its ASK to the trust file's entry")]
     NoCertificate,
+    #[error("{0}")]
+    VcekWanted(WantedVcek),
     #[error("the report was not signed by the key of this certificate")]
     Signature,
     #[error("the report names a {0}, but the certificate is not for one")]
@@ -76,6 +84,8 @@ impl SnpError {
             Self::Chain(error) => error.code(),
             Self::RevocationUnchecked => "SNP_REVOCATION_UNCHECKED",
             Self::NoCertificate => "SNP_NO_CERTIFICATE",
+            Self::VcekWanted(WantedVcek { outdated: None, .. }) => "SNP_NO_CERTIFICATE",
+            Self::VcekWanted(_) => "SNP_VCEK_OUTDATED",
             Self::Signature => "SNP_SIGNATURE",
             Self::SigningKey(_) => "SNP_SIGNING_KEY",
             Self::Product { .. } => "SNP_PRODUCT",

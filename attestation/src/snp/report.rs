@@ -127,6 +127,11 @@ impl Report {
         &self.measurement
     }
 
+    /// Of the key that signed the launch, or all zeros.
+    pub fn id_key_digest(&self) -> &[u8; 48] {
+        &self.id_key_digest
+    }
+
     pub fn report_data(&self) -> &[u8; 64] {
         &self.report_data
     }

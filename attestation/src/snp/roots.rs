@@ -58,11 +58,11 @@ impl Roots {
 
     /// Trusts these certificates instead of AMD's, as a simulated device needs.
     pub fn from_pem(pem: impl AsRef<[u8]>) -> Result<Self, Malformed> {
-        Certificate::read_all(pem.as_ref()).map(Self::new)
+        Certificate::read_all(pem.as_ref()).map(|roots| Self::new(roots, Vec::new()))
     }
 
-    pub(crate) fn new(certificates: Vec<Certificate>) -> Self {
-        Self { instead_of_amd: Some(certificates), crls: Vec::new() }
+    pub(crate) fn new(certificates: Vec<Certificate>, crls: Vec<Crl>) -> Self {
+        Self { instead_of_amd: Some(certificates), crls }
     }
 
     /// Adds CRLs, from PEM or DER. From then on a chain that none of them covers is refused, so
@@ -86,7 +86,7 @@ impl Roots {
         let authorities: Vec<_> = authorities.into_iter().cloned().collect();
         let anchors =
             self.instead_of_amd.clone().unwrap_or_else(|| amd_anchors(&authorities, leaf));
-        let roots = x509::Roots { certificates: anchors, crls: self.crls.clone() };
+        let roots = x509::Roots { crls: self.crls.clone(), ..x509::Roots::new(anchors) };
         let path = roots.verify(leaf, &authorities, at_unix)?;
         if path.crls_applied == 0 && !self.crls.is_empty() {
             return Err(SnpError::RevocationUnchecked);

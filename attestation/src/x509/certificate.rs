@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use x509_cert::TbsCertificate;
 use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
-use x509_cert::der::{Decode, Encode};
+use x509_cert::der::{Decode, Encode, Reader, SliceReader};
 use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::{
     BasicConstraints, CertificatePolicies, ExtendedKeyUsage, KeyUsage, KeyUsages, SubjectAltName,
@@ -78,6 +78,21 @@ impl Certificate {
         Ok(certificates)
     }
 
+    /// A leaf and its intermediates, in DER as a TPM holds them. Padding may come between them, and
+    /// whatever else cannot be read after the leaf is left out: it could only have helped.
+    pub fn read_chain(bytes: &[u8]) -> Result<(Self, Vec<Self>), Malformed> {
+        let mut rest = bytes;
+        let mut values = std::iter::from_fn(|| {
+            rest = rest.get(rest.iter().position(|byte| !matches!(byte, 0 | 0xff))?..)?;
+            let value = SliceReader::new(rest).and_then(|mut reader| reader.tlv_bytes()).ok()?;
+            rest = rest.get(value.len()..)?;
+            Some(value)
+        });
+        let leaf = Self::from_der(values.next().unwrap_or(bytes))?;
+        let above = values.take(super::chain::MAX_INTERMEDIATES).flat_map(Self::from_der);
+        Ok((leaf, above.collect()))
+    }
+
     pub fn der(&self) -> &[u8] {
         &self.der
     }
@@ -89,6 +104,10 @@ impl Certificate {
 
     pub fn subject(&self) -> String {
         self.body.subject().to_string()
+    }
+
+    pub fn issuer(&self) -> String {
+        self.body.issuer().to_string()
     }
 
     pub fn not_after(&self) -> u64 {
@@ -107,7 +126,7 @@ impl Certificate {
         self.extensions().find(|one| one.extn_id == oid).map(|one| one.extn_value.as_bytes())
     }
 
-    pub(crate) fn is_authority(&self) -> bool {
+    pub fn is_authority(&self) -> bool {
         self.constraints.as_ref().is_some_and(|constraints| constraints.ca)
     }
 

@@ -9,6 +9,8 @@ pub(super) const MAX_INTERMEDIATES: usize = 8;
 #[derive(Clone, Debug)]
 pub struct Roots {
     pub(crate) certificates: Vec<Certificate>,
+    /// Intermediates, which complete a chain and are not trusted by themselves.
+    pub(crate) listed: Vec<Certificate>,
     pub(crate) crls: Vec<Crl>,
 }
 
@@ -19,7 +21,7 @@ impl Roots {
     }
 
     pub fn new(certificates: Vec<Certificate>) -> Self {
-        Self { certificates, crls: Vec::new() }
+        Self { certificates, listed: Vec::new(), crls: Vec::new() }
     }
 
     /// Adds CRLs, from PEM or DER. Each applies to the chains that pass through its issuer.
@@ -44,7 +46,8 @@ impl Roots {
             sorted.sort_by_key(|certificate| certificate.check_usable(at_unix).is_err());
             sorted
         };
-        let (roots, mut unused) = (current_first(&self.certificates), current_first(intermediates));
+        let (roots, mut unused) = (current_first(&self.certificates), current_first(&self.listed));
+        unused.extend(current_first(intermediates));
 
         let mut links = Vec::new();
         let mut child = leaf;

@@ -10,6 +10,7 @@ use crate::{Malformed, encoding};
 
 #[derive(Clone, Debug)]
 pub struct Crl {
+    der: Vec<u8>,
     body: TbsCertList,
     signed: Signed,
 }
@@ -42,7 +43,20 @@ impl Crl {
             return Err(malformed(format!("its critical extension {oid} is not understood")));
         }
         let signed = Signed::new(der, &body.signature, &list.signature).map_err(malformed)?;
-        Ok(Self { body, signed })
+        Ok(Self { der: der.to_vec(), body, signed })
+    }
+
+    pub(super) fn der(&self) -> &[u8] {
+        &self.der
+    }
+
+    pub(super) fn is_by(&self, issuer: &Certificate) -> bool {
+        self.names(issuer) && issuer.key().is_ok_and(|key| self.signed.is_by(&key))
+    }
+
+    pub(super) fn supersedes(&self, other: &Self) -> bool {
+        let issued = |crl: &Self| crl.body.this_update.to_unix_duration();
+        self.body.issuer == other.body.issuer && issued(self) >= issued(other)
     }
 
     pub(super) fn names(&self, issuer: &Certificate) -> bool {

@@ -1,11 +1,13 @@
 //! Certificate paths for keys that TLS libraries refuse: empty subjects, critical directory names,
 //! serial number zero and RSA-PSS.
 
+mod bundle;
 mod certificate;
 mod chain;
 mod crl;
 mod signed;
 
+pub use bundle::Bundle;
 pub use certificate::Certificate;
 pub use chain::Roots;
 pub use crl::Crl;

@@ -4,6 +4,7 @@ mod appraisal;
 mod certificates;
 mod fixtures;
 mod live_tpm;
+mod machines;
 mod manifests;
 #[path = "../../../tests/support/needs.rs"]
 mod needs;

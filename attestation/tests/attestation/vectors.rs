@@ -189,8 +189,11 @@ fn amds_roots_in_a_trust_file_vouch_for_genuine_reports_up_to_the_binding() {
         let pem =
             [vectors.read("snp/amd-arks.pem"), vectors.read(&format!("snp/{name}.certs.pem"))];
         let pem = String::from_utf8(pem.concat()).unwrap();
-        let roots =
-            [AttestationRoot { root_of_trust: RootOfTrust::SevSnp, certificates: Text::new(&pem) }];
+        let roots = [AttestationRoot {
+            root_of_trust: RootOfTrust::SevSnp,
+            certificates: Text::new(&pem),
+            paravisors: Default::default(),
+        }];
         let trust = Trust {
             parties: List::EMPTY,
             releases: List::EMPTY,

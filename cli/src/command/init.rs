@@ -35,6 +35,9 @@ pub struct Arguments {
     /// For sev-snp: a file with the [snp] table for gec.toml
     #[arg(long, value_name = "FILE", required_if_eq("platform", "sev-snp"))]
     snp: Option<PathBuf>,
+    /// For appliance: a file with the [appliance] table. Without one, the machine is emulated
+    #[arg(long, value_name = "FILE", conflicts_with = "snp")]
+    appliance: Option<PathBuf>,
     /// A PostgreSQL database for the stores, in place of SQLite. A password can be in
     /// GEC_DATABASE_PASSWORD
     #[arg(long, value_name = "URL")]
@@ -64,6 +67,10 @@ pub fn run(dir: &Path, asked: Arguments) -> Result<Report> {
         asked.join.is_none() || !asked.witnessing.is_given(),
         "with --join, witnessing is as in that deployment"
     );
+    ensure!(
+        asked.appliance.is_none() || asked.platform == Platform::Appliance,
+        "--appliance goes with --platform appliance"
+    );
     let verifier = asked.verifier.iter().map(|path| (path, PartyRole::Verifier));
     let transparency = asked.transparency.iter().map(|path| (path, PartyRole::Transparency));
     let witnesses = asked.witnesses.iter().map(|path| (path, PartyRole::Witness));
@@ -78,14 +85,23 @@ pub fn run(dir: &Path, asked: Arguments) -> Result<Report> {
         transparency_url: asked.transparency_url,
         transparency_key: asked.transparency_key,
         entry_rule: asked.entry_rule,
-        snp: asked.snp,
+        machine: asked.snp.or(asked.appliance),
         database: asked.database,
         join: asked.join,
     };
     let made = deployment::init(dir, &init)?;
     let (dir, url) = (made.dir.display(), &made.config.host.url);
+    let first = match (init.platform, made.appliance()) {
+        (_, Some(_)) => format!(
+            "Boot the machine from {dir}/image/disk.img, and try it with `gec doctor --attest --dir {dir}`.\nEnrol its firmware with `gec image enrol --dir {dir}`.\n"
+        ),
+        (Platform::Appliance, None) => format!(
+            "Its machine is emulated. Enrol its firmware with `gec image enrol --dir {dir}`.\n"
+        ),
+        _ => String::new(),
+    };
     let mut text = format!(
-        "Made a deployment in {dir}.\nStart it with `gec up --dir {dir}`. It will serve at {url}."
+        "Made a deployment in {dir}.\n{first}Start it with `gec up --dir {dir}`. It will serve at {url}."
     );
     if !init.anchoring.cards.is_empty() {
         made.own_card(None)?;

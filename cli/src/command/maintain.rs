@@ -32,12 +32,20 @@ pub enum Image {
         #[arg(long)]
         withdraw_others: bool,
     },
+    /// Take the firmware that an appliance's machine has now for the right one, and sign that
+    #[command(after_help = "Example:\n  gec image enrol")]
+    Enrol,
 }
 
-pub fn image(
-    deployment: &Deployment,
-    Image::Upgrade { runtime, release, withdraw_others }: Image,
-) -> Result<Report> {
+pub fn image(deployment: &Deployment, command: Image) -> Result<Report> {
+    let Image::Upgrade { runtime, release, withdraw_others } = command else {
+        let pcr = gec_operator::attest::enrol(deployment)?;
+        let text = format!(
+            "Enrolled the firmware whose PCR 0 is {pcr}. Every verdict will say that this is your word.\n\
+             Regulators and any outside verifier need the new trust.json."
+        );
+        return Ok(Report::new(text, serde_json::json!({"pcr0": pcr})));
+    };
     let code = release.as_deref().map(Code::Release).or(runtime.as_deref().map(Code::Runtime));
     change::upgrade_image(deployment, code, withdraw_others)?;
     Ok(Report::done(

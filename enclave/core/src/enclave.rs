@@ -321,6 +321,7 @@ impl<'s, P: Platform> Enclave<'s, P> {
             | Command::Replay { .. }
             | Command::Resume { .. }
             | Command::Stop
+            | Command::Equip { .. }
             | Command::TimeSignatures { .. } => {
                 return Err(refusal!(WrongPhase, "the enclave is already serving"));
             }

@@ -11,10 +11,18 @@ pub use crate::process::Unattested;
 /// The keys that the verifier is to challenge.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Identity {
-    /// The endorsement key's certificate, in DER.
+    /// The endorsement key's certificate in DER, and then any intermediates.
     pub ek_certificate: Vec<u8>,
     /// The attestation key, as TPMT_PUBLIC.
     pub ak_public: Vec<u8>,
+}
+
+/// What the host knows and a TPM may lack. Each is empty if it is not given.
+#[derive(Clone, Copy, Default)]
+pub struct Equipment<'a> {
+    pub owner_password: &'a [u8],
+    pub endorsement_password: &'a [u8],
+    pub ek_certificates: &'a [u8],
 }
 
 /// A method is called only if the machine has the ability that it names. One that is claimed and
@@ -24,6 +32,11 @@ pub trait Attester {
 
     /// Adds the machine's part to evidence that has only its binding and proof of possession.
     fn complete(&mut self, evidence: Evidence<'_>) -> Result<Vec<u8>, Error>;
+
+    /// It comes before all else, if at all.
+    fn equip(&mut self, _equipment: Equipment<'_>) -> Result<(), Error> {
+        Err(Error::Unable("use passwords or certificates"))
+    }
 
     /// For [`Abilities::is_challenged`].
     fn identity(&mut self) -> Result<Identity, Error> {

@@ -18,8 +18,8 @@ pub enum Error {
     NotStartedByHost,
     #[error(transparent)]
     Guest(#[from] GuestError),
-    #[error("there is no TPM, and no SEV-SNP either: {0}")]
-    NoMachine(Box<Error>),
+    #[error("the machine has no TPM 2.0 that works: {0}")]
+    NoTpm(String),
     #[error("this kind of machine cannot {0}")]
     Unable(&'static str),
     #[error(transparent)]

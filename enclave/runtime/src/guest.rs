@@ -1,4 +1,4 @@
-//! The duties of PID 1 in a guest that has no shell, disk or network.
+//! The duties of PID 1 in a guest that has no shell and no disk.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -10,13 +10,15 @@ use rustix::rand::GetRandomFlags;
 use rustix::system::RebootCommand;
 pub use vsock::{VsockListener, VsockStream};
 
+use crate::parameters::Parameters;
+pub use crate::parameters::{Address, Profile};
+
 /// The vsock port on which the guest serves its host.
 pub const PORT: u32 = wire::GUEST_PORT;
 
 /// The image builder numbers the files here in the order in which they must be loaded.
 const MODULES: &str = "/modules";
 const TPM: &str = "/dev/tpmrm0";
-const ANCHORS_PARAMETER: &str = "gec.anchors=";
 const FILE_SYSTEMS: [(&str, &str); 4] = [
     ("devtmpfs", "/dev"),
     ("proc", "/proc"),
@@ -34,8 +36,10 @@ pub enum GuestError {
     Module { path: PathBuf, source: io::Error },
     #[error("cannot read the kernel command line: {0}")]
     CommandLine(io::Error),
-    #[error("the kernel command line must have exactly one {ANCHORS_PARAMETER}<64 hex digits>")]
+    #[error("the kernel command line must have exactly one gec.anchors=<64 hex digits>")]
     Anchors,
+    #[error("on the kernel command line, {0} is repeated, malformed or out of place")]
+    Parameter(&'static str),
     #[error("the kernel's random number generator is unavailable: {0}")]
     Entropy(io::Error),
     #[error("cannot listen on vsock port {PORT}: {0}")]
@@ -47,6 +51,7 @@ pub enum GuestError {
 pub struct Guest {
     /// The hash of the trust anchors, from the measured command line.
     pub anchors_hash: [u8; 32],
+    pub profile: Profile,
 }
 
 /// Brings the guest up. Call it once, before anything else.
@@ -56,10 +61,10 @@ pub fn boot() -> Result<Guest, GuestError> {
         mount(file_system, target)?;
     }
     let command_line = fs::read_to_string("/proc/cmdline").map_err(GuestError::CommandLine)?;
-    let anchors_hash = anchors_hash(&command_line)?;
+    let Parameters { anchors_hash, profile } = Parameters::parse(&command_line)?;
     load_modules()?;
     fill_random(&mut [0; 1])?;
-    Ok(Guest { anchors_hash })
+    Ok(Guest { anchors_hash, profile })
 }
 
 /// Call [`boot`] first.
@@ -91,7 +96,10 @@ pub fn power_off() -> ! {
         // The last words on the console are all that explains a failed boot.
         let _ = io::stdout().flush();
         let _ = rustix::termios::tcdrain(io::stderr());
-        if let Err(errno) = rustix::system::reboot(RebootCommand::PowerOff) {
+        // Only ACPI can cut the power. Without it the launcher takes a restart for the end.
+        let has_acpi = Path::new("/sys/firmware/acpi").exists();
+        let command = if has_acpi { RebootCommand::PowerOff } else { RebootCommand::Restart };
+        if let Err(errno) = rustix::system::reboot(command) {
             eprintln!("cannot power off: {errno}");
         }
     }
@@ -109,29 +117,18 @@ fn require_init() -> Result<(), GuestError> {
     if std::process::id() == 1 { Ok(()) } else { Err(GuestError::NotInit) }
 }
 
-fn anchors_hash(command_line: &str) -> Result<[u8; 32], GuestError> {
-    let mut values = command_line
-        .split_ascii_whitespace()
-        .filter_map(|word| word.strip_prefix(ANCHORS_PARAMETER));
-    let (Some(value), None) = (values.next(), values.next()) else {
-        return Err(GuestError::Anchors);
-    };
-    let mut hash = [0; 32];
-    hex::decode_to_slice(value, &mut hash).map_err(|_| GuestError::Anchors)?;
-    Ok(hash)
-}
-
 fn load_modules() -> Result<(), GuestError> {
     let mut modules: Vec<PathBuf> = fs::read_dir(MODULES)
         .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
         .map_err(|source| GuestError::Module { path: MODULES.into(), source })?;
     modules.sort();
-    for path in modules {
-        File::open(&path)
-            .and_then(|module| Ok(rustix::system::finit_module(module, c"", 0)?))
-            .map_err(|source| GuestError::Module { path, source })?;
-    }
-    Ok(())
+    modules.into_iter().try_for_each(load_module)
+}
+
+pub(crate) fn load_module(path: PathBuf) -> Result<(), GuestError> {
+    File::open(&path)
+        .and_then(|module| Ok(rustix::system::finit_module(module, c"", 0)?))
+        .map_err(|source| GuestError::Module { path, source })
 }
 
 /// `getrandom` returns only once the kernel's generator is seeded. With RDRAND, which the launcher
@@ -143,43 +140,4 @@ pub(crate) fn fill_random(mut bytes: &mut [u8]) -> Result<(), GuestError> {
         bytes = &mut bytes[filled..];
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
-
-    use super::*;
-
-    #[test]
-    fn missing_repeated_or_malformed_anchors_are_refused() {
-        let good = format!("gec.anchors={}", "ab".repeat(32));
-        assert_eq!(anchors_hash(&good).unwrap(), [0xab; 32]);
-        for line in [
-            "quiet".to_owned(),
-            format!("{good} {good}"),
-            format!("x{good}"),
-            format!("{good}ab"),
-            good[..good.len() - 2].to_owned(),
-            good.replace("abab", "zzzz"),
-        ] {
-            assert!(matches!(anchors_hash(&line), Err(GuestError::Anchors)), "{line}");
-        }
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
-
-        #[test]
-        fn anchors_are_found_among_other_parameters(
-            hash: [u8; 32],
-            before in "[a-z0-9=, ]{0,40}",
-            after in "[a-z0-9=, ]{0,40}",
-        ) {
-            let digits: String = hash.iter().map(|byte| format!("{byte:02x}")).collect();
-            let line = format!("{before} gec.anchors={digits} {after}\n");
-            prop_assert_eq!(anchors_hash(&line).unwrap(), hash);
-        }
-    }
 }

@@ -1,9 +1,11 @@
 //! The only process of the measured guest: the core, with a socket, an attester and Cedar around it.
 
+mod appliance;
 pub mod attester;
 pub mod detector;
 mod error;
 pub mod guest;
+mod parameters;
 mod platform;
 pub mod process;
 mod serve;
@@ -59,11 +61,21 @@ pub fn main() -> ExitCode {
 }
 
 fn run_as_guest() -> Result<(), Error> {
-    let anchors_hash = Digest(guest::boot()?.anchors_hash);
-    let (mut attester, listener) = (open_attester()?, guest::listen()?);
-    if guest::has_tpm() {
-        guest::announce();
-    }
+    let guest::Guest { anchors_hash, profile } = guest::boot()?;
+    let anchors_hash = Digest(anchors_hash);
+    // The host decides which devices there are, and has no say in which of them is opened.
+    let mut attester: Box<dyn attester::Attester> = match profile {
+        guest::Profile::Tpm => Box::new(tpm::Tpm::open()?),
+        guest::Profile::SevSnp => {
+            guest::mount_configfs()?;
+            Box::new(snp::Snp::open(snp::REPORTS.as_ref())?)
+        }
+        guest::Profile::Appliance { host, address } => {
+            return appliance::run(anchors_hash, host, address);
+        }
+    };
+    let listener = guest::listen()?;
+    guest::announce();
     // A boot serves one connection: once that ends, the host's log may be behind our state.
     loop {
         let (stream, _) = listener.accept()?;
@@ -73,18 +85,6 @@ fn run_as_guest() -> Result<(), Error> {
             return Ok(());
         }
     }
-}
-
-/// The host decides which devices there are. It gains nothing by that: a guest that has chosen one
-/// root of trust never gives evidence from the other.
-fn open_attester() -> Result<Box<dyn attester::Attester>, Error> {
-    if guest::has_tpm() {
-        return Ok(Box::new(tpm::Tpm::open()?));
-    }
-    let snp = guest::mount_configfs()
-        .map_err(Error::from)
-        .and_then(|()| Ok(snp::Snp::open(snp::REPORTS.as_ref())?));
-    Ok(Box::new(snp.map_err(|error| Error::NoMachine(error.into()))?))
 }
 
 fn run_as_process(anchors_hash: Digest) -> Result<(), Error> {

@@ -14,7 +14,7 @@ use gec_records::wire::{self, Answer, Command, Numbering, Reply};
 use gec_records::{Bytes, Digest};
 use zeroize::Zeroizing;
 
-use crate::attester::{Attester, Identity};
+use crate::attester::{Attester, Equipment, Identity};
 use crate::guest::fill_random;
 use crate::{Error, Runtime};
 
@@ -38,7 +38,17 @@ pub fn serve(
         received: Numbering::default(),
         sent: Numbering::default(),
     };
-    let Some(frame) = link.receive()? else { return Ok(false) };
+    let Some(mut frame) = link.receive()? else { return Ok(false) };
+    if let Command::Equip { owner_password, endorsement_password, ek_certificates } =
+        Numbering::default().decode(&frame)?
+    {
+        let equipment = Equipment { owner_password, endorsement_password, ek_certificates };
+        attester.equip(equipment).or_else(|error| link.give_up(error))?;
+        link.answer(Answer::Done(&[]))?;
+        link.sent = Numbering::default();
+        let Some(next) = link.receive()? else { return Ok(true) };
+        frame = next;
+    }
     let first = link.received.decode(&frame)?;
     if let Command::TimeSignatures { millis } = first {
         let mut rates = Vec::new();
@@ -47,16 +57,11 @@ pub fn serve(
         link.output.flush()?;
         return Ok(true);
     }
-    let (mut enclave, sealed_key) = match boot(&first, attester, anchors_hash, state) {
-        Ok(booted) => booted,
-        Err(error) => {
-            link.refuse(&error)?;
-            link.output.flush()?;
-            return Err(error);
-        }
-    };
+    let (mut enclave, sealed_key) =
+        boot(&first, attester, anchors_hash, state).or_else(|error| link.give_up(error))?;
     let is_challenged = attester.abilities().is_challenged;
-    let identity = if is_challenged { attester.identity()? } else { Identity::default() };
+    let identity = if is_challenged { attester.identity() } else { Ok(Identity::default()) };
+    let identity = identity.or_else(|error| link.give_up(error))?;
     link.answer(Answer::Identity {
         ek_certificate: &identity.ek_certificate,
         ak_public: &identity.ak_public,
@@ -202,6 +207,13 @@ impl<R: Read, W: Write> Link<R, W> {
     fn refuse(&mut self, error: &Error) -> Result<(), Error> {
         let (code, detail) = error.refusal();
         self.answer(Answer::Refused { code, detail: &detail })
+    }
+
+    /// Tells the host why the connection ends.
+    fn give_up<T>(&mut self, error: Error) -> Result<T, Error> {
+        self.refuse(&error)?;
+        self.output.flush()?;
+        Err(error)
     }
 
     fn send(&mut self, reply: &Reply<'_>) -> Result<(), Error> {

@@ -11,8 +11,11 @@ use crate::fixtures::{
 
 fn approve(world: &World, machine: &Machine, corims: &[&[u8]], withdrawn_at: Option<Time>) {
     let pem = [&*machine.chip.root_pem, &*machine.chip.intermediate_pem].concat();
-    let roots =
-        [AttestationRoot { root_of_trust: RootOfTrust::Emulated, certificates: Text::new(&pem) }];
+    let roots = [AttestationRoot {
+        root_of_trust: RootOfTrust::Emulated,
+        certificates: Text::new(&pem),
+        paravisors: Default::default(),
+    }];
     let image =
         |corim| ApprovedImage { corim: Base64::Plain(corim), withdrawn_at: Omit(withdrawn_at) };
     let images: Vec<_> = corims.iter().copied().map(image).collect();

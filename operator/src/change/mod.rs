@@ -29,8 +29,8 @@ pub fn upgrade_image(
     let beside = if code.is_none() { runtime_path()? } else { PathBuf::new() };
     let code = code.unwrap_or(Code::Runtime(&beside));
     let _pause = deployment.pause()?;
-    let corim: Value =
-        serde_json::from_slice(&Base64::Plain(&deployment.replace_image(code)?).to_json())?;
+    let signed = deployment.replace_image(code)?.unwrap_or_default();
+    let corim: Value = serde_json::from_slice(&Base64::Plain(&signed).to_json())?;
     deployment.edit(TRUST, |trust| {
         for image in trust["images"].as_array_mut().into_iter().flatten() {
             if withdraw_others && image["corim"] != corim && image["withdrawn_at"].is_null() {
@@ -44,7 +44,7 @@ pub fn upgrade_image(
 pub fn replace_machine(deployment: &Deployment, reason: &str) -> Result<()> {
     let _pause = deployment.pause()?;
     order(deployment, OrderKind::ReplaceMachine, reason, |order| order)?;
-    if deployment.config.platform == Platform::Qemu && deployment.config.host.tpm_device.is_none() {
+    if deployment.has_software_tpm() {
         if deployment.path(TPM).exists() {
             std::fs::rename(
                 deployment.path(TPM),

@@ -51,11 +51,13 @@ impl Cast {
         let deployment = deployment::init(&root.join("operator"), &init)?;
         let operator = deployment.own_card(None)?;
 
+        (platform == Platform::Appliance).then(|| crate::attest::enrol(&deployment)).transpose()?;
         let trust_machine = |trust: &mut TrustFile| match &release {
             Some(release) => {
                 trust.add_release(release)?;
                 trust.add_root(&deployment.path(TPM_ROOT), RootOfTrust::Emulated)
             }
+            None if platform == Platform::Appliance => trust.add(&deployment.path(TRUST)),
             None => Ok(trust.allow_unattested()),
         };
         for party in [&verifier, &approver].into_iter().chain(&witnesses) {

@@ -32,8 +32,7 @@ pub fn run(out: &Path, platform: Platform, narrate: &dyn Fn(&str)) -> Result<()>
         out.display()
     );
     let (narrator, directory) = (Narrator(narrate), tempfile::tempdir()?);
-    ensure!(platform != Platform::SevSnp, "the demo runs on qemu or process");
-    let is_measured = platform == Platform::Qemu;
+    ensure!(platform != Platform::SevSnp, "the demo runs on qemu, appliance or process");
 
     narrator.say(
         "This one machine plays every party, each from a separate directory with its own keys: an \
@@ -42,21 +41,23 @@ pub fn run(out: &Path, platform: Platform, narrate: &dyn Fn(&str)) -> Result<()>
     );
     let cast = Cast::gather(directory.path(), platform)?;
     let (deployment, children) = (&cast.deployment, cast.serve()?);
-    narrator.say(if is_measured {
-        "They exchanged cards. The regulator wrote a trust file from those and from the release"
-    } else {
-        "They exchanged cards. The regulator wrote a trust file from those"
-    });
-    narrator.say(if is_measured {
-        "Booting the enclave under QEMU"
-    } else {
-        "Starting the enclave as an unattested process"
-    });
+    let (grounds, start) = match platform {
+        Platform::Process => ("", "Starting the enclave as an unattested process"),
+        Platform::Appliance => (
+            " and from the operator's enrolment of an emulated machine's firmware",
+            "Booting the appliance's disk under QEMU, and reaching it over TCP",
+        ),
+        _ => (" and from the release", "Booting the enclave under QEMU"),
+    };
+    narrator.say(format_args!(
+        "They exchanged cards. The regulator wrote a trust file from those{grounds}"
+    ));
+    narrator.say(start);
     let mut running = Running::start_new(deployment, &|instance| cast.enrol(instance))?;
     narrator.say("The verifier and the witnesses were told of the new instance, and enrolled it");
     let scenario = Scenario::prepare(&cast, narrator)?;
     scenario.govern()?;
-    if is_measured {
+    if platform != Platform::Process {
         running = lose_and_regain_trust(deployment, running, &scenario, narrator)?;
     }
 

@@ -20,6 +20,8 @@ pub enum Platform {
     Process,
     /// An encrypted VM on an AMD host. It has not run on hardware: read docs/guides/sev-snp.md
     SevSnp,
+    /// A disk for a machine with a TPM 2.0, reached over TCP. Read docs/guides/appliance.md
+    Appliance,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -31,6 +33,7 @@ pub struct Config {
     pub verifier: Verifier,
     pub transparency: Transparency,
     pub snp: Option<Snp>,
+    pub appliance: Option<Appliance>,
     pub database: Option<database::Database>,
     pub joined: Option<Joined>,
     #[serde(default)]
@@ -48,12 +51,24 @@ pub struct Joined {
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Snp {
-    pub kernel: PathBuf,
+    /// By default, Debian 12's.
+    pub kernel: Option<PathBuf>,
     pub firmware: PathBuf,
     pub roots: PathBuf,
     pub cid: u32,
     pub product: Product,
     pub minimum_tcb: Tcb,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Appliance {
+    /// Where the host reaches it: a name or an address, and perhaps a port.
+    pub address: String,
+    pub static_address: Option<gec_qemu::appliance::StaticAddress>,
+    pub ek_certificates: Option<PathBuf>,
+    pub owner_password_file: Option<PathBuf>,
+    pub endorsement_password_file: Option<PathBuf>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -91,6 +106,7 @@ pub fn host_text(platform: Platform, port: u16) -> String {
         Platform::Qemu => "qemu",
         Platform::Process => "process",
         Platform::SevSnp => "sev-snp",
+        Platform::Appliance => "appliance",
     };
     format!(
         r#"version = {VERSION}
@@ -103,8 +119,6 @@ url = "https://127.0.0.1:{port}"
 hold_seconds = 10
 # The CA of the receivers that alerts are pushed to, if it is not a public one.
 # push_ca = "receivers.pem"
-# A TPM to pass through, in place of the software one. Read docs/reference/image.md first.
-# tpm_device = "/dev/tpmrm0"
 "#
     )
 }

@@ -11,7 +11,7 @@ use gec_os::{file, keyfile};
 use gec_qemu::SoftwareTpm;
 use gec_records::anchors::*;
 use gec_records::card::PartyRole;
-use gec_records::json::{Encode, Text};
+use gec_records::json::{Encode, Omit, Text};
 use gec_records::key::{Ed25519, PublicKey};
 use gec_records::request::ROOT_OPERATOR;
 use gec_records::scitt::EntryRule;
@@ -30,8 +30,8 @@ pub struct Init {
     pub transparency_url: Option<String>,
     pub transparency_key: Option<PathBuf>,
     pub entry_rule: Option<EntryRule>,
-    /// A file with the `[snp]` table.
-    pub snp: Option<PathBuf>,
+    /// A file with the `[snp]` or the `[appliance]` table.
+    pub machine: Option<PathBuf>,
     /// A PostgreSQL URL.
     pub database: Option<String>,
     /// The deployment whose operator, services and database are shared.
@@ -52,7 +52,7 @@ impl Init {
             transparency_url: None,
             transparency_key: None,
             entry_rule: None,
-            snp: None,
+            machine: None,
             database: None,
             join: None,
             anchoring: Anchoring::default(),
@@ -94,9 +94,10 @@ pub(crate) fn create_whole<T>(dir: &Path, fill: impl FnOnce() -> Result<T>) -> R
 
 fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
     let port = if arguments.port == 0 { free_ports()? } else { arguments.port };
-    let snp = arguments.snp.as_ref().map(|path| file::read_text(path, 1 << 16)).transpose()?;
+    let table =
+        arguments.machine.as_ref().map(|path| file::read_text(path, 1 << 16)).transpose()?;
     let mut host = config::host_text(arguments.platform, port);
-    host.extend(snp.map(|snp| format!("\n{snp}\n")));
+    host.extend(table.map(|table| format!("\n{table}\n")));
     let inherited = arguments.join.as_deref().map(Deployment::open).transpose()?;
     let inherited = inherited.and_then(|first| first.config.database).map(|database| database.url);
     let url = arguments.database.clone().or(inherited);
@@ -162,11 +163,16 @@ fn equip(deployment: &Deployment, arguments: &Init) -> Result<()> {
     match arguments.platform {
         Platform::Process => return Ok(()),
         Platform::Qemu => deployment.manufacture_tpm()?,
+        Platform::Appliance => {
+            deployment.make_host_key()?;
+            deployment.has_software_tpm().then(|| deployment.manufacture_tpm()).transpose()?;
+        }
         Platform::SevSnp => {
             let roots = file::read_text(deployment.path(&deployment.snp()?.roots), 1 << 20)?;
             let root = AttestationRoot {
                 root_of_trust: RootOfTrust::SevSnp,
                 certificates: Text::new(&roots),
+                paravisors: Omit::NONE,
             };
             deployment.approve("attestation_roots", &root)?;
         }
@@ -214,6 +220,7 @@ impl Deployment {
             &AttestationRoot {
                 root_of_trust: RootOfTrust::Emulated,
                 certificates: Text::new(&certificates),
+                paravisors: Omit::NONE,
             },
         )
     }

@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use gec_attestation::corim::{self, Validity};
 use gec_os::file;
+use gec_qemu::appliance::DISK;
 use gec_qemu::{Firmware, Image, Inputs, Kernel, Release, SnpInputs};
 use gec_records::Base64;
 use gec_records::anchors::ApprovedImage;
@@ -22,8 +23,8 @@ pub enum Code<'a> {
 
 impl Deployment {
     /// Builds an image for the present anchors, approves what it is predicted to measure, and makes
-    /// it the one that boots. Returns its signed CoRIM.
-    pub fn replace_image(&self, code: Code<'_>) -> Result<Vec<u8>> {
+    /// it the one that boots. Returns its signed CoRIM, which an appliance lacks until it is enrolled.
+    pub fn replace_image(&self, code: Code<'_>) -> Result<Option<Vec<u8>>> {
         let (new, previous) = (self.path("image.new"), self.path("image.previous"));
         let _may_be_missing = std::fs::remove_dir_all(&new);
         let signed = match code {
@@ -40,21 +41,34 @@ impl Deployment {
                 let release = Release::open(dir)?;
                 let reference =
                     release.image(self.anchors_hash()?.0, &new)?.reference(release.name())?;
-                corim::sign(&[reference], Validity::ALWAYS, self.operator()?.signer.as_dalek())?
+                Some(corim::sign(
+                    &[reference],
+                    Validity::ALWAYS,
+                    self.operator()?.signer.as_dalek(),
+                )?)
             }
         };
-        file::write(new.join("reference.corim"), &signed)?;
-        self.approve(
-            "images",
-            &ApprovedImage { corim: Base64::Plain(&signed), withdrawn_at: Omit::NONE },
-        )?;
+        signed.iter().try_for_each(|signed| self.approve_image(&new, signed))?;
         if self.path(IMAGE).exists() {
             let _may_be_missing = std::fs::remove_dir_all(&previous);
             std::fs::rename(self.path(IMAGE), previous)?;
         }
         std::fs::rename(new, self.path(IMAGE))?;
         file::sync_directory(&self.dir)?;
+        if self.appliance().is_some() && self.path("image.previous").exists() {
+            tracing::warn!(
+                "write {IMAGE}/{DISK} to the appliance's disk, and restart that machine"
+            );
+        }
         Ok(signed)
+    }
+
+    pub(crate) fn approve_image(&self, image: &Path, signed: &[u8]) -> Result<()> {
+        file::write(image.join("reference.corim"), signed)?;
+        self.approve(
+            "images",
+            &ApprovedImage { corim: Base64::Plain(signed), withdrawn_at: Omit::NONE },
+        )
     }
 
     /// Whether what it boots is the runtime beside this program, or a release.
@@ -76,21 +90,27 @@ impl Deployment {
     }
 
     /// Returns the signed CoRIM of the image that it builds.
-    fn build_image(&self, runtime: &Path, out: &Path) -> Result<Vec<u8>> {
+    fn build_image(&self, runtime: &Path, out: &Path) -> Result<Option<Vec<u8>>> {
+        if self.config.platform == Platform::Appliance {
+            return self.sign_appliance(&self.build_appliance(runtime, out)?);
+        }
         let name = concat!("gec ", env!("CARGO_PKG_VERSION"));
         let (anchors_hash, operator) = (self.anchors_hash()?.0, self.operator()?.signer);
         if self.config.platform == Platform::SevSnp {
             let snp = self.snp()?;
-            let (kernel, firmware) =
-                (&Kernel::at(&self.path(&snp.kernel))?, &self.path(&snp.firmware));
+            let kernel = &match &snp.kernel {
+                Some(dir) => Kernel::at(&self.path(dir))?,
+                None => Kernel::fetch(&gec_qemu::default_cache_dir()?)?,
+            };
+            let firmware = &self.path(&snp.firmware);
             let image =
                 Image::build_snp(SnpInputs { runtime, kernel, firmware, anchors_hash }, out)?;
             let references = image.snp_reference(name)?.on(snp.product, snp.minimum_tcb);
-            return Ok(corim::sign_snp(&references, Validity::ALWAYS, operator.as_dalek())?);
+            return Ok(Some(corim::sign_snp(&references, Validity::ALWAYS, operator.as_dalek())?));
         }
         let (kernel, firmware) =
             (&Kernel::fetch(&gec_qemu::default_cache_dir()?)?, &Firmware::system()?);
         let image = Image::build(Inputs { runtime, kernel, firmware, anchors_hash }, out)?;
-        Ok(corim::sign(&[image.reference(name)?], Validity::ALWAYS, operator.as_dalek())?)
+        Ok(Some(corim::sign(&[image.reference(name)?], Validity::ALWAYS, operator.as_dalek())?))
     }
 }

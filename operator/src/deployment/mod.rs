@@ -1,6 +1,7 @@
 //! A deployment's directory: where each thing is, and the clients and keys that it gives.
 
-mod config;
+mod appliance;
+pub(crate) mod config;
 mod create;
 mod image;
 mod parties;
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+pub use appliance::ENROLMENT;
 pub use config::{Config, Platform};
 pub(crate) use create::create_whole;
 pub use create::{Init, init, is_free, runtime_path};

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, anyhow, ensure};
 use gec_attestation::x509::Certificate;
 use gec_os::file;
-use gec_qemu::{Image, Release};
+use gec_qemu::{Appliance, Image, Release};
 use gec_records::Time;
 use gec_records::jws::Jws;
 use gec_transport::http;
@@ -109,7 +109,21 @@ fn certificate(deployment: &Deployment) -> Outcome {
     }
 }
 
+fn appliance(deployment: &Deployment) -> Outcome {
+    let appliance = Appliance::open(&deployment.path(IMAGE)).context("run `gec image upgrade`")?;
+    ensure!(
+        appliance.uki().command_line().ends_with(&deployment.anchors_hash()?.hex().to_string()),
+        "it was built for another {ANCHORS}: put that back, or run `gec image upgrade`"
+    );
+    ensure!(deployment.path(ENROLMENT).exists(), "no firmware is enrolled: run `gec image enrol`");
+    ok("an appliance, on enrolled firmware; `gec doctor --attest` tries the machine")
+}
+
 fn image(deployment: &Deployment) -> Outcome {
+    if deployment.config.platform == Platform::Appliance {
+        return appliance(deployment);
+    }
+    ensure!(deployment.config.host.tpm_device.is_none(), crate::launch::TPM_DEVICE);
     let image = Image::open(&deployment.path(IMAGE)).context("run `gec image upgrade`")?;
     ensure!(
         image.anchors_hash() == deployment.anchors_hash()?.0,

@@ -1,5 +1,6 @@
 //! What this machine or a deployment lacks. It changes nothing, and opens no device.
 
+mod attestation;
 mod deployment;
 
 use std::fmt::Display;
@@ -7,6 +8,7 @@ use std::path::Path;
 
 use gec_qemu::Need;
 
+pub use self::attestation::attest;
 use crate::deployment::{CONFIG, Deployment, Platform, is_free, runtime_path};
 
 #[derive(Clone, Copy, PartialEq, serde::Serialize)]
@@ -51,7 +53,10 @@ pub fn run(dir: &Path, platform: Option<Platform>) -> Vec<Finding> {
     let needs = match platform.or(configured).unwrap_or(Platform::Qemu) {
         Platform::Qemu => Need::ALL.to_vec(),
         Platform::SevSnp => vec![Need::Setpriv, Need::Qemu],
-        Platform::Process => vec![Need::Setpriv],
+        Platform::Appliance if opened.iter().flatten().all(Deployment::has_software_tpm) => {
+            vec![Need::Setpriv, Need::Qemu, Need::Firmware, Need::SoftwareTpm]
+        }
+        Platform::Appliance | Platform::Process => vec![Need::Setpriv],
     };
     for need in needs {
         findings.add(need.name(), need.check().map_err(anyhow::Error::msg).and_then(ok));

@@ -3,11 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use gec_attestation::x509::Certificate;
+use gec_attestation::encoding;
+use gec_attestation::x509::{Bundle, Certificate};
 use gec_audit::document::{self, Document};
 use gec_os::file;
 use gec_qemu::Release;
-use gec_records::anchors::{OWN_TRUST_VERSION, RootOfTrust, TransparencyService, Trust};
+use gec_records::anchors::{
+    OWN_TRUST_VERSION, RootOfTrust, TRUST_VERSION, TransparencyService, Trust,
+};
 use gec_records::card::PartyRole;
 use gec_records::json::{Encode, Json};
 use gec_records::key::{Ed25519, KeyId, PublicKey};
@@ -40,13 +43,17 @@ fn read(path: &Path) -> Result<Value> {
 impl TrustFile {
     /// A file that does not exist yet is empty.
     pub fn open(path: &Path) -> Result<Self> {
+        Self::open_from(path, OWN_TRUST_VERSION)
+    }
+
+    fn open_from(path: &Path, oldest: u64) -> Result<Self> {
         let value = if path.exists() {
             read(path)?
         } else {
             json!({"version": OWN_TRUST_VERSION, "allow_unattested": false})
         };
         ensure!(
-            value["version"] == OWN_TRUST_VERSION,
+            value["version"].as_u64().is_some_and(|it| (oldest..=OWN_TRUST_VERSION).contains(&it)),
             "{} is of version {}, and this writes version {OWN_TRUST_VERSION}. Version 1 is an operator's: \
              name a file of your own with --file",
             path.display(),
@@ -57,10 +64,23 @@ impl TrustFile {
 
     /// Opens, changes and saves a file that a service may be reading, and others changing.
     pub fn change<T>(path: &Path, change: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        Self::change_from(path, OWN_TRUST_VERSION, change)
+    }
+
+    /// As [`Self::change`], for roots and paravisors, which an operator's file takes too.
+    pub fn change_roots<T>(path: &Path, change: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        Self::change_from(path, TRUST_VERSION, change)
+    }
+
+    fn change_from<T>(
+        path: &Path,
+        oldest: u64,
+        change: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
         let folder = std::path::absolute(path)?.with_file_name("");
         let turn = std::fs::File::open(&folder).with_context(|| folder.display().to_string())?;
         turn.lock()?;
-        let mut file = Self::open(path)?;
+        let mut file = Self::open_from(path, oldest)?;
         let result = change(&mut file)?;
         file.save().map(|()| result)
     }
@@ -156,23 +176,67 @@ impl TrustFile {
         Ok(format!("release {:?}, which names {commit}", release.name()))
     }
 
-    /// The certificates that issue endorsement keys, and what the reader takes them to stand for.
-    pub fn add_root(&mut self, pem: &Path, root_of_trust: RootOfTrust) -> Result<String> {
+    /// Certificates and CRLs that vouch for machines, and what the reader takes them to stand for.
+    /// What a listed root has issued, such as a VCEK or a CRL, joins that root's entry.
+    pub fn add_root(&mut self, path: &Path, root_of_trust: RootOfTrust) -> Result<String> {
         ensure!(
             root_of_trust != RootOfTrust::None,
-            "a root stands for `emulated`, `tpm` or `sev-snp`"
+            "a root stands for `emulated`, `provider`, `tpm` or `sev-snp`"
         );
-        let certificates = file::read_text(pem, LIMIT)?;
-        let read = Certificate::read_all(certificates.as_bytes())
-            .with_context(|| pem.display().to_string())?;
-        let first =
-            read.first().with_context(|| format!("{} holds no certificate", pem.display()))?;
-        self.list("attestation_roots").retain(|root| root["certificates"] != certificates);
-        self.push(
-            "attestation_roots",
-            json!({"root_of_trust": root_of_trust, "certificates": certificates}),
-        );
-        Ok(format!("root {:?}, as `{root_of_trust}`", first.subject()))
+        let new =
+            Bundle::read(&file::read(path, LIMIT)?).with_context(|| path.display().to_string())?;
+        let (mut joined, first) = (false, new.certificates.first().map(Certificate::subject));
+        let certificates = new.to_pem()?;
+        let bundle_of =
+            |entry: &Value| Bundle::read(entry["certificates"].as_str()?.as_bytes()).ok();
+        self.list("attestation_roots").retain(|entry| {
+            entry["root_of_trust"] == root_of_trust.as_str()
+                || bundle_of(entry)
+                    .is_none_or(|it| it.to_pem().ok().as_ref() != Some(&certificates))
+        });
+        for entry in self.roots_of(root_of_trust) {
+            if let Some(mut listed) = bundle_of(entry).filter(|it| it.is_above(&new)) {
+                listed.add(new.clone());
+                (entry["certificates"], joined) = (listed.to_pem()?.into(), true);
+            }
+        }
+        if !joined {
+            ensure!(
+                new.certificates.iter().any(Certificate::is_authority),
+                "no root that is listed as `{root_of_trust}` issued {}; add its chain first",
+                path.display()
+            );
+            let entry = json!({"root_of_trust": root_of_trust, "certificates": certificates});
+            self.push("attestation_roots", entry);
+        }
+        Ok(match first {
+            Some(first) if joined => format!("{first:?}, under a root listed as `{root_of_trust}`"),
+            Some(first) => format!("root {first:?}, as `{root_of_trust}`"),
+            None => format!("the CRL of a root listed as `{root_of_trust}`"),
+        })
+    }
+
+    /// Takes the code with this measurement, or under the ID key with this digest, for Azure's.
+    pub fn add_paravisor(&mut self, pin: &str) -> Result<String> {
+        let bytes = encoding::hex(pin).ok().filter(|it| it.len() == 48 && *it != [0; 48]);
+        let bytes = bytes.context("a paravisor is named by 96 hex digits, not all of them zero")?;
+        let pin = json!(bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>());
+        let mut is_listed = false;
+        for kind in [RootOfTrust::SevSnp, RootOfTrust::Emulated] {
+            for entry in self.roots_of(kind) {
+                let others = entry["paravisors"].as_array().into_iter().flatten();
+                entry["paravisors"] =
+                    others.filter(|it| **it != pin).chain([&pin]).cloned().collect();
+                is_listed = true;
+            }
+        }
+        ensure!(is_listed, "add AMD's certificates first, with --root FILE --as sev-snp");
+        Ok(format!("the paravisor {pin}"))
+    }
+
+    fn roots_of(&mut self, kind: RootOfTrust) -> impl Iterator<Item = &mut Value> {
+        let all = self.list("attestation_roots").iter_mut();
+        all.filter(move |entry| entry["root_of_trust"] == kind.as_str())
     }
 
     pub fn add_instance(&mut self, instance: KeyId) -> String {

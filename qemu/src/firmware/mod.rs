@@ -22,9 +22,15 @@ pub enum FirmwareError {
     #[error("the firmware is not OVMF as one file, with SEV metadata that can be read")]
     NotForSnp,
     #[error(
-        "this firmware would boot any kernel under the same measurement: use OVMF's AmdSev build"
+        "this firmware would boot any kernel under the same measurement: build one with scripts/snp-firmware"
     )]
     NoKernelHashes,
+    #[error(
+        "the firmware with SHA-256 {0} is not known to start only measured code. OVMF's AmdSev \
+         build, Debian's included, starts a `shim` or a disk of the host's choice under the same \
+         measurement: build one with scripts/snp-firmware"
+    )]
+    NotKnownForSnp(String),
 }
 
 /// A build of OVMF: its code, and the blank variable store that goes with it.

@@ -1,6 +1,6 @@
 //! The guest's whole file system: the runtime, its libraries and the kernel's modules.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
@@ -15,7 +15,7 @@ use crate::file::{self, cannot};
 use crate::kernel::Module;
 
 /// The `Unused_bit` of the Zstandard frame header (RFC 8878, 3.1.1.1.1.3), as offset and mask.
-pub(super) const IGNORED_BIT: (usize, u8) = (4, 0x10);
+pub(crate) const IGNORED_BIT: (usize, u8) = (4, 0x10);
 
 /// Hashing under emulation is slower than decompressing, so a smaller file boots sooner.
 const COMPRESSION_LEVEL: i32 = 3;
@@ -30,10 +30,11 @@ const LIBRARY_DIRS: [&str; 4] =
 const TCTI_PLUGIN: (&str, &str) = ("libtss2-tctildr.so.0", "libtss2-tcti-device.so.0");
 
 /// The libraries are taken from under `root`.
-pub(super) fn build(
+pub(crate) fn build(
     runtime: &Path,
     root: &Path,
     modules: Vec<Module>,
+    other_files: BTreeMap<String, Vec<u8>>,
 ) -> Result<Vec<u8>, ImageError> {
     let mut archive = Archive::default();
     archive.add("/dev/console", Entry::CharacterDevice { major: 5, minor: 1 });
@@ -45,6 +46,7 @@ pub(super) fn build(
         let path = format!("/modules/{position:02}-{}.ko", module.name);
         archive.add(&path, Entry::File(module.contents));
     }
+    other_files.into_iter().for_each(|(path, contents)| archive.add(&path, Entry::File(contents)));
     add_program(&mut archive, runtime, root)?;
     zstd::bulk::compress(&archive.to_bytes(), COMPRESSION_LEVEL).map_err(ImageError::Compress)
 }

@@ -41,6 +41,8 @@ pub enum ImageError {
     MissingLibrary(String),
     #[error("the kernel is not an x86-64 bzImage with an EFI stub")]
     NotBootable,
+    #[error("that is not systemd's EFI stub for x86-64, or a UKI that was made with it")]
+    NotAUki,
     #[error("the initramfs is too large for the guest's memory")]
     TooLarge,
     #[error("cannot compress the initramfs: {0}")]
@@ -112,7 +114,7 @@ impl Parts {
         drivers: &[&str],
         anchors_hash: [u8; 32],
     ) -> Result<Self, ImageError> {
-        let initramfs = initramfs::build(runtime, root, kernel.modules(drivers)?)?;
+        let initramfs = initramfs::build(runtime, root, kernel.modules(drivers)?, BTreeMap::new())?;
         let mut kernel = kernel.image()?;
         setup_header::fill_in(&mut kernel, initramfs.len())?;
         let command_line = command_line(KERNEL_PARAMETERS, anchors_hash).into();
@@ -138,8 +140,10 @@ impl Image {
         let firmware = file::read(firmware)?;
         sev::Layout::of(&firmware)?;
         let drivers = [&DRIVERS[..], &kernel.loadable(&snp::CIPHERS)?, &[snp::DRIVER]].concat();
+        let parameters = format!("{KERNEL_PARAMETERS} {}", snp::PARAMETERS);
         let parts = Parts {
             firmware,
+            command_line: command_line(&parameters, anchors_hash).into(),
             ..Parts::new(runtime, Path::new("/"), kernel, &drivers, anchors_hash)?
         };
         Self::write(&parts, kernel.release(), anchors_hash, out_dir)

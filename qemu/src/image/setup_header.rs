@@ -31,7 +31,7 @@ const QEMU_COMMAND_LINE_ADDRESS: u32 = 0x2_0000;
 const PAGE_MASK: u32 = !0xfff;
 
 /// A bit of the obsolete `root_dev`, as offset and mask.
-pub(super) const IGNORED_BIT: (usize, u8) = (ROOT_DEV, 0x01);
+pub(crate) const IGNORED_BIT: (usize, u8) = (ROOT_DEV, 0x01);
 
 pub(crate) fn fill_in(kernel: &mut [u8], initramfs_len: usize) -> Result<(), ImageError> {
     let header: &mut [u8; HEADER_END] = kernel.first_chunk_mut().ok_or(ImageError::NotBootable)?;

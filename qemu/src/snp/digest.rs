@@ -52,6 +52,14 @@ pub(crate) fn launch_digest(parts: &Parts) -> Result<[u8; 48], FirmwareError> {
     Ok(digest)
 }
 
+/// The page of hashes, with the address at which the firmware looks for it.
+pub(crate) fn hashes_table(parts: &Parts) -> Result<(u64, [u8; PAGE]), FirmwareError> {
+    let layout = Layout::of(&parts.firmware)?;
+    let area = layout.areas.iter().find(|area| area.contents == Contents::KernelHashes);
+    let page = hashes_page(parts, layout.hashes_offset);
+    area.map(|area| area.address).zip(page).ok_or(FirmwareError::NoKernelHashes)
+}
+
 /// What `kernel-hashes=on` writes, and the firmware holds the three files against.
 fn hashes_page(parts: &Parts, offset: usize) -> Option<[u8; PAGE]> {
     let entry = |id: u128, body: &[u8]| {

@@ -1,15 +1,16 @@
 //! The profile for AMD SEV-SNP. Its measurement is checked against another predictor. No guest has
-//! been launched with it.
+//! been launched with it on such a processor.
 
 pub(crate) mod digest;
 
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use gec_attestation::snp::Reference;
+use gec_attestation::snp::{CLOSED_PROFILE, Reference};
 
 use crate::image::{FIRMWARE, INITRAMFS, KERNEL};
-use crate::{Image, ImageError, Kernel, VmError};
+use crate::measurements::sha256;
+use crate::{FirmwareError, Image, ImageError, Kernel, VmError};
 
 /// Milan, Genoa and Turin can all run this model, so that one measurement holds on each.
 const CPU_MODEL: &str = "EPYC-v4";
@@ -19,6 +20,11 @@ const CPU_SIGNATURE: u64 = 0x0080_0f12;
 const GUEST_POLICY: u32 = 0x3_0000;
 /// An encrypted guest keeps at least 64 MiB of this for bounce buffers.
 pub(crate) const MEMORY_MIB: RangeInclusive<u32> = 512..=65536;
+
+/// ACPI tables are the host's, and hold code that could read the guest's memory.
+pub(crate) const PARAMETERS: &str = "acpi=off gec.attester=sev-snp";
+/// The SHA-256 of each build that `scripts/snp-firmware` has made.
+const KNOWN_FIRMWARE: &str = include_str!("../firmware/snp.sha256");
 
 pub(crate) const DRIVER: &str = "sev_guest";
 /// Before Linux 6.13 the driver asks for AES-GCM by name, and the guest has no `modprobe`.
@@ -30,7 +36,7 @@ pub struct SnpInputs<'a> {
     pub runtime: &'a Path,
     /// Linux 6.7 or later, which has configfs-tsm.
     pub kernel: &'a Kernel,
-    /// OVMF's AmdSev build, as one file. Other builds do not check the kernel's hash.
+    /// What `scripts/snp-firmware` builds. [`Image::snp_reference`] approves no other.
     pub firmware: &'a Path,
     pub anchors_hash: [u8; 32],
 }
@@ -83,6 +89,12 @@ impl Image {
     /// The prediction as an approved launch, for `gec_attestation::corim::sign_snp`.
     /// [`Reference::on`] adds a minimum TCB.
     pub fn snp_reference(&self, name: &str) -> Result<Reference, ImageError> {
-        Ok(Reference::new(name, self.predict_snp()?))
+        let (parts, line) = (self.parts()?, self.command_line()?);
+        let firmware = hex::encode(sha256(&parts.firmware));
+        if KNOWN_FIRMWARE.lines().all(|known| known != firmware) {
+            return Err(FirmwareError::NotKnownForSnp(firmware).into());
+        }
+        let profile = if line.contains(PARAMETERS) { CLOSED_PROFILE } else { "" };
+        Ok(Reference::new(format!("{name}{profile}"), digest::launch_digest(&parts)?))
     }
 }

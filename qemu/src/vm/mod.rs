@@ -1,5 +1,6 @@
 //! A running guest: QEMU, its TPM and the bridge that turns its vsock into a Unix socket.
 
+mod appliance;
 mod connector;
 mod snp;
 
@@ -13,6 +14,7 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+pub use self::appliance::ApplianceVm;
 use self::connector::Connector;
 pub use self::snp::SnpVm;
 use crate::bridge::find_vsock_bridge;
@@ -62,7 +64,7 @@ pub enum VmError {
 pub enum Tpm {
     /// The state directory of a [`crate::SoftwareTpm`].
     Software(PathBuf),
-    /// A TPM device of the host. Its PCRs are not reset for the guest: see docs/reference/image.md.
+    /// A TPM device of the host. Its PCRs are not reset for the guest, so they match no prediction.
     Passthrough(PathBuf),
 }
 
@@ -99,28 +101,58 @@ impl Vm {
         if !MEMORY_MIB.contains(&options.memory_mib) {
             return Err(VmError::Memory(options.memory_mib));
         }
-        let (qemu, bridge) = (QEMU.find()?, find_vsock_bridge()?);
-        let command_line = image.command_line()?;
-        let mut vm = Self::prepare(image, options.console_log)?;
+        let mut vm = Self::prepare(image.dir(), options.console_log)?;
+        let arguments = format!(
+            "{} {} -device tpm-crb,tpmdev=tpm \
+             -drive if=pflash,format=raw,readonly=on,file=image/{FIRMWARE} \
+             -drive if=pflash,format=raw,snapshot=on,file=image/{VARIABLES}",
+            machine::arguments(options.memory_mib),
+            vm.attach_tpm(&options.tpm)?
+        );
+        vm.boot(image, arguments.split(' '))
+    }
 
+    /// Boots an image for SEV-SNP with no such processor, so that all but the encryption runs.
+    /// `arguments` are further ones for QEMU, such as a stand-in for the chip.
+    pub fn rehearse_snp(
+        image: &Image,
+        console_log: PathBuf,
+        arguments: &[&str],
+    ) -> Result<Self, VmError> {
+        let vm = Self::prepare(image.dir(), console_log)?;
+        let (address, hashes) =
+            crate::snp::digest::hashes_table(&image.parts()?).map_err(ImageError::from)?;
+        crate::file::write(vm.work.path(), "hashes", &hashes)?;
+        let own = format!(
+            "{} -bios image/{FIRMWARE} -device loader,file=hashes,addr={address},force-raw=on",
+            machine::arguments(*crate::snp::MEMORY_MIB.start())
+        );
+        vm.boot(image, own.split(' ').chain(arguments.iter().copied()))
+    }
+
+    fn boot<'a>(
+        self,
+        image: &Image,
+        machine: impl Iterator<Item = &'a str>,
+    ) -> Result<Self, VmError> {
+        let (mut vm, qemu, bridge) = (self, QEMU.find()?, find_vsock_bridge()?);
+        let command_line = image.command_line()?;
         if image.announces()? {
             vm.connector.expect_announcement(Instant::now() + ANNOUNCEMENT_TIMEOUT)?;
         }
-        let tpm = vm.attach_tpm(&options.tpm)?;
         let device = format!("guest-cid=3,socket={DEVICE_SOCKET},uds-path={GUEST_SOCKET}");
         vm.start(VSOCK_BRIDGE.name, &bridge, ["--vm", &device])?;
         vm.await_socket(VSOCK_BRIDGE.name, DEVICE_SOCKET)?;
 
         let arguments = format!(
-            "{} {tpm} -device tpm-crb,tpmdev=tpm \
-             -chardev socket,id=vsock,path={DEVICE_SOCKET} -device vhost-user-vsock-pci,chardev=vsock \
+            "-chardev socket,id=vsock,path={DEVICE_SOCKET} -device vhost-user-vsock-pci,chardev=vsock \
              -chardev file,id=console,path=console,append=on -serial chardev:console \
-             -drive if=pflash,format=raw,readonly=on,file=image/{FIRMWARE} \
-             -drive if=pflash,format=raw,snapshot=on,file=image/{VARIABLES} \
-             -kernel image/{KERNEL} -initrd image/{INITRAMFS}",
-            machine::arguments(options.memory_mib)
+             -kernel image/{KERNEL} -initrd image/{INITRAMFS} -append"
         );
-        vm.start(QEMU.name, &qemu, arguments.split(' ').chain(["-append", &command_line]))?;
+        // Of two that name one file, QEMU takes the later.
+        let mut all: Vec<&str> = arguments.split(' ').chain([&*command_line]).collect();
+        machine.for_each(|argument| all.push(argument));
+        vm.start(QEMU.name, &qemu, all)?;
         Ok(vm)
     }
 
@@ -162,10 +194,10 @@ impl Vm {
     }
 
     /// A directory to run in, with nothing running yet.
-    fn prepare(image: &Image, console_log: PathBuf) -> Result<Self, VmError> {
+    fn prepare(image: &Path, console_log: PathBuf) -> Result<Self, VmError> {
         let console = Console::open(console_log)?;
         let work = WorkDir::new()?;
-        work.link("image", image.dir())?;
+        work.link("image", image)?;
         work.link("console", &console.path)?;
         let connector = Connector::new(work.path().join(GUEST_SOCKET));
         Ok(Self { children: Mutex::default(), tpm_lock: None, work, connector, console })

@@ -25,7 +25,7 @@ impl SnpVm {
     /// `/dev/sev` and `/dev/vhost-vsock`.
     pub fn launch(image: &Image, options: SnpOptions) -> Result<Self, VmError> {
         let (arguments, qemu) = (options.arguments(image)?, QEMU.find()?);
-        let mut vm = Vm::prepare(image, options.console_log)?;
+        let mut vm = Vm::prepare(image.dir(), options.console_log)?;
         vm.start(QEMU.name, &qemu, arguments.iter().map(String::as_str))?;
         Ok(Self { vm, cid: options.cid })
     }

@@ -83,8 +83,8 @@ fn the_initramfs_has_the_loader_libraries_and_modules_in_order() {
     };
     position("lib64/ld-linux-x86-64.so.2\0");
     position("x86_64-linux-gnu/libc.so.6\0");
-    assert!(position("-virtio_ring.ko\0") < position("-virtio_pci.ko\0"));
-    assert!(position("-vsock.ko\0") < position("-vmw_vsock_virtio_transport.ko\0"));
+    assert!(position("-vsock.ko\0") < position("-vmw_vsock_virtio_transport_common.ko\0"));
+    assert!(position("_transport_common.ko\0") < position("-vmw_vsock_virtio_transport.ko\0"));
 }
 
 #[test]

@@ -1,6 +1,9 @@
 //! Tests against the real firmware, kernel package and programs. None waits for a guest to boot.
 
+mod appliance;
 mod child;
+#[path = "../../../tests/support/firmware.rs"]
+mod firmware;
 mod image;
 mod launch;
 #[path = "../../../tests/support/needs.rs"]

@@ -2,7 +2,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::Path;
 
-use gec_qemu::{Firmware, ImageError, Release, default_cache_dir};
+use gec_qemu::{Firmware, ImageError, Release};
 use gec_records::Digest;
 use gec_records::json::Json;
 use tempfile::tempdir;
@@ -26,7 +26,7 @@ fn marker(path: &str) -> Vec<u8> {
 fn make_sysroot(root: &Path) {
     kernel();
     for name in ["boot", "lib"] {
-        symlink(default_cache_dir().unwrap().join("kernel").join(name), root.join(name)).unwrap();
+        symlink(crate::kernel().dir().join(name), root.join(name)).unwrap();
     }
     for dir in ["lib64", "usr/lib/x86_64-linux-gnu", "usr/share"] {
         fs::create_dir_all(root.join(dir)).unwrap();

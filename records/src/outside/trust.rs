@@ -36,8 +36,10 @@ record! {
 
     struct AttestationRoot<'a> {
         root_of_trust: RootOfTrust,
-        /// PEM: the roots, with any intermediates, that issue endorsement key certificates.
+        /// PEM: the roots that vouch for machines, with any intermediates, VCEKs and CRLs.
         certificates: Text<'a>,
+        /// Besides Microsoft's: each a launch measurement, or the digest of an ID key, in hex.
+        paravisors: Omit<List<'a, &'a str>>,
     }
 
     struct ApprovedImage<'a> {

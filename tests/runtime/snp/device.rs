@@ -51,24 +51,8 @@ impl Vendor {
         Self { ark, ask, root, signer }
     }
 
-    /// The root's CRL, which revokes the certificate called `name`.
     pub fn crl(&self, name: &str) -> String {
-        let this_update = rcgen::date_time_ymd(2020, 1, 1);
-        let revoked = rcgen::RevokedCertParams {
-            serial_number: rcgen::SerialNumber::from_slice(name.as_bytes()),
-            revocation_time: this_update,
-            reason_code: None,
-            invalidity_date: None,
-        };
-        let params = rcgen::CertificateRevocationListParams {
-            this_update,
-            next_update: rcgen::date_time_ymd(2040, 1, 1),
-            crl_number: 1.into(),
-            issuing_distribution_point: None,
-            revoked_certs: vec![revoked],
-            key_identifier_method: rcgen::KeyIdMethod::Sha256,
-        };
-        params.signed_by(&self.root).unwrap().pem().unwrap()
+        crl(&self.root, name)
     }
 
     pub fn chip(&self, id: u8) -> Chip {
@@ -166,4 +150,24 @@ impl Chip {
             })
         });
     }
+}
+
+/// A CRL that revokes the certificate called `name`.
+pub fn crl(issuer: &Issuer<'_, KeyPair>, name: &str) -> String {
+    let this_update = rcgen::date_time_ymd(2020, 1, 1);
+    let revoked = rcgen::RevokedCertParams {
+        serial_number: rcgen::SerialNumber::from_slice(name.as_bytes()),
+        revocation_time: this_update,
+        reason_code: None,
+        invalidity_date: None,
+    };
+    let params = rcgen::CertificateRevocationListParams {
+        this_update,
+        next_update: rcgen::date_time_ymd(2040, 1, 1),
+        crl_number: 1.into(),
+        issuing_distribution_point: None,
+        revoked_certs: vec![revoked],
+        key_identifier_method: rcgen::KeyIdMethod::Sha256,
+    };
+    params.signed_by(issuer).unwrap().pem().unwrap()
 }

@@ -21,6 +21,7 @@ use gec_records::key::{KeyId, PublicKey, Signer};
 use gec_records::outcome::Code;
 use gec_records::wire::{self, Answer, Command, Numbering, Reply};
 use gec_records::{Base64, Digest, Time, Uuid};
+use gec_runtime::attester::Attester;
 use gec_runtime::snp::Snp;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -94,15 +95,21 @@ pub fn with_state<T: Send + 'static>(
 }
 
 impl Guest {
-    fn start(chip: &Chip, anchors_hash: Digest) -> Self {
-        let ((stream, theirs), reports) = (UnixStream::pair().unwrap(), TempDir::new().unwrap());
-        chip.attach(reports.path(), 1);
-        let thread = Some(with_state(move |state| {
-            let mut snp = Snp::open(reports.path()).unwrap();
-            gec_runtime::serve(&theirs, &theirs, &mut snp, anchors_hash, state).unwrap();
+    /// The runtime, on the attester that `open` gives it.
+    pub fn with<A: Attester>(open: impl FnOnce() -> A + Send + 'static) -> Self {
+        let (stream, theirs) = UnixStream::pair().unwrap();
+        let mut guest = Self::on(stream);
+        guest.thread = Some(with_state(move |state| {
+            let anchors_hash = Digest::of(&anchors());
+            gec_runtime::serve(&theirs, &theirs, &mut open(), anchors_hash, state).unwrap();
         }));
+        guest
+    }
+
+    pub fn on(stream: UnixStream) -> Self {
+        stream.set_read_timeout(Some(std::time::Duration::from_secs(120))).unwrap();
         let (sent, received) = Default::default();
-        Self { stream, sent, received, thread, entries: Vec::new() }
+        Self { stream, sent, received, thread: None, entries: Vec::new() }
     }
 
     pub fn call(&mut self, command: Command<'_>) -> Result<Vec<u8>, Code> {
@@ -138,6 +145,7 @@ pub struct Disk {
     pub log: Vec<u8>,
     pub checkpoint: Vec<u8>,
     evidence: Vec<Vec<u8>>,
+    sealed_key: Vec<u8>,
 }
 
 pub struct Host {
@@ -199,9 +207,18 @@ impl Host {
 
     /// Offers a sealed key that the `process` platform would take.
     pub fn boot(&self, chip: &Chip) -> Guest {
+        let reports = TempDir::new_in(self.dir.path()).unwrap().keep();
+        chip.attach(&reports, 1);
+        let sealed_key = [&b"gec-unsealed-key/v1\n"[..], &[7; 64]].concat();
+        self.boot_with(Guest::with(move || Snp::open(&reports).unwrap()), &sealed_key)
+    }
+
+    pub fn boot_guest(&self, guest: Guest) -> Guest {
+        self.boot_with(guest, &self.disk.sealed_key)
+    }
+
+    fn boot_with(&self, mut guest: Guest, sealed_key: &[u8]) -> Guest {
         let (anchors, policy) = (&anchors(), policy());
-        let sealed_key = &[&b"gec-unsealed-key/v1\n"[..], &[7; 64]].concat();
-        let mut guest = Guest::start(chip, Digest::of(anchors));
         let (policy, instance) = (policy.as_bytes(), self.instance());
         guest.call(Command::Boot { anchors, policy, sealed_key, instance }).unwrap();
         guest
@@ -217,7 +234,9 @@ impl Host {
         let evidence = self.evidence(guest).map_err(|error| error.code())?;
         let attested = self.verifier.attest(&evidence, &[], now()).map_err(|error| error.code())?;
         let sealed = guest.call(Command::Certify { result: attested.result.as_bytes() }).unwrap();
-        assert_eq!(sealed, b"", "the key never leaves the guest");
+        let is_of_snp = Json::assume_canonical(&evidence).unwrap().get("snp").is_some();
+        assert_eq!(sealed.is_empty(), is_of_snp, "under SEV-SNP the key never leaves the guest");
+        self.disk.sealed_key = sealed;
         self.disk.evidence.push(evidence);
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! The SEV-SNP path from the device to an offline verdict, with only the chip simulated.
 
-mod device;
+pub mod device;
 pub mod host;
+mod rehearsal;
 
 use std::fs;
 
@@ -45,6 +46,8 @@ fn two_boots_have_two_keys_and_one_log_that_verifies_as_emulated() {
     let verdict = host.verify(false);
     assert!(verdict.valid, "{:?}", verdict.findings);
     assert_eq!(verdict.root_of_trust, RootOfTrust::Emulated);
+    // Its reference is as 0.2.0 signed them.
+    assert_eq!(verdict.to_string().matches("SNP_IMAGE_OPEN").count(), 1, "{verdict}");
     let codes: Vec<_> = host.verify(true).findings.iter().map(|finding| finding.code).collect();
     assert_eq!(codes, [gec_audit::Code::HardwareRequired]);
 
@@ -149,6 +152,26 @@ fn the_trust_file_supplies_what_the_host_does_not_and_can_revoke() {
         host.trust_root("emulated", &[&ark, &ask, &other.vcek, &chip.vcek, &crl]);
         assert_eq!(host.start(&chip).err(), refusal);
     }
+}
+
+#[test]
+fn a_vcek_that_is_missing_or_outdated_is_named_with_its_url() {
+    let mut host = Host::new();
+    let (mut chip, old_key) = (host.vendor.chip(1), host.vendor.chip(1).vcek);
+    chip.table.clear();
+    let updated = chip.with(0x186, &[25]);
+    let url = format!(
+        "https://kdsintf.amd.com/vcek/v1/Milan/{}?blSPL=4&teeSPL=1&snpSPL=25&ucodeSPL=100",
+        "01".repeat(64)
+    );
+    for (listed, code) in [("", "SNP_NO_CERTIFICATE"), (&old_key, "SNP_VCEK_OUTDATED")] {
+        host.trust_root("emulated", &[&host.vendor.ark.pem(), &host.vendor.ask.pem(), listed]);
+        let evidence = host.evidence(&mut host.boot(&updated)).unwrap();
+        let refusal = host.verifier.attest(&evidence, &[], now()).unwrap_err();
+        assert!(refusal.code() == code && refusal.to_string().contains(&url), "{refusal}");
+    }
+    // With the right chip and TCB, another key is a forgery and no reason to fetch anything.
+    assert_eq!(host.start(&chip).err(), Some("SNP_SIGNATURE"));
 }
 
 #[test]

@@ -1,7 +1,8 @@
 //! The names in an export, and the files that follow from the log. The writer stores these, and
 //! verification derives them again to compare.
 
-use gec_attestation::key::{AttestationKey, KeyError};
+use gec_attestation::enclave::claimed_key;
+use gec_attestation::key::KeyError;
 use gec_attestation::quote::PcrValues;
 use gec_attestation::{Malformed, Pcrs};
 use gec_records::Uuid;
@@ -65,12 +66,17 @@ pub fn evidence_parts(
         ("result.jwt", result.as_bytes().to_vec()),
     ];
     if let Some(tpm) = evidence.tpm.0 {
-        let public = tpm.ak_public.to_vec()?;
+        match (tpm.ak_certificate.0, tpm.hcl_report.0) {
+            (Some(certificate), _) => parts.push(("ak.der", certificate.to_vec()?)),
+            (_, Some(report)) => parts.push(("hcl.report", report.to_vec()?)),
+            _ => parts.extend([
+                ("ek.der", tpm.ek_certificate.to_vec()?),
+                ("ak.tpmt", tpm.ak_public.to_vec()?),
+            ]),
+        }
         let pcrs: Pcrs = (0..).zip(tpm.pcrs.iter().map(|value| value.0.to_vec())).collect();
         parts.extend([
-            ("ek.der", tpm.ek_certificate.to_vec()?),
-            ("ak.pem", AttestationKey::from_tpm_public(&public)?.to_pem().into_bytes()),
-            ("ak.tpmt", public),
+            ("ak.pem", claimed_key(&tpm)?.to_pem().into_bytes()),
             ("quote.msg", tpm.quote_message.to_vec()?),
             ("quote.sig", tpm.quote_signature.to_vec()?),
             ("quote.pcrs", PcrValues::from(pcrs).to_file()?),

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use gec_attestation::enclave::{Appraised, appraise};
+use gec_attestation::enclave::{Appraised, Caveat, appraise};
 use gec_records::anchors::{Anchors, PolicySet, RootOfTrust, TransparencyService};
 use gec_records::attestation::{
     AttestationResult, Binding, EAR_PROFILE, EarStatus, Evidence, KeyCertificate, NoticeKind,
@@ -21,7 +21,7 @@ use super::boot::Boots;
 use super::notice::Notices;
 use super::{Attachments, Step};
 use crate::assurance::{Party, remember};
-use crate::finding::Code;
+use crate::finding::{Code, Disclosure};
 use crate::inquiry::Inquiry;
 use crate::signed::Signatory;
 use crate::text;
@@ -65,6 +65,8 @@ pub struct Attestations {
     /// An attestation, by its entry, whose policy the log has yet to show.
     unloaded: Option<u64>,
     notices: Notices,
+    /// Each is disclosed once for each image.
+    caveats: Vec<(Caveat, Option<String>)>,
 }
 
 impl Attestations {
@@ -135,6 +137,7 @@ impl Attestations {
                     check_binding(inquiry, record, certificate, &evidence, &appraised.binding);
                     check_label(inquiry, record, appraised.root_of_trust);
                     self.check_boot(inquiry, record, certificate, &appraised);
+                    self.disclose(inquiry, &appraised);
                     root_of_trust = weigh(inquiry, &appraised, certificate);
                     image = appraised.reference;
                 }
@@ -171,6 +174,30 @@ impl Attestations {
             root_of_trust,
             image,
         });
+    }
+
+    fn disclose(&mut self, inquiry: &mut Inquiry<'_>, appraised: &Appraised<'_>) {
+        let new = appraised.caveat.map(|caveat| (caveat, appraised.reference.clone()));
+        let Some((caveat, image)) = new.filter(|it| !self.caveats.contains(it)) else { return };
+        let name = image.as_deref().unwrap_or_default();
+        match caveat {
+            Caveat::EnrolledFirmware(pcr) => inquiry.warn(
+                Disclosure::FirmwareEnrolled,
+                format_args!(
+                    "nobody predicted the firmware of {name:?}: the operator took it as they \
+                     found it, with PCR 0 at {}",
+                    pcr.hex()
+                ),
+            ),
+            Caveat::OpenSnpImage => inquiry.warn(
+                Disclosure::SnpImageOpen,
+                format_args!(
+                    "the host of {name:?} could have read the signing key: nothing says that its \
+                     firmware starts only measured code, or that it runs none of the host's ACPI code"
+                ),
+            ),
+        }
+        self.caveats.push((caveat, image));
     }
 
     fn check_boot(
@@ -227,7 +254,7 @@ fn weigh(
         Some(release) => remember(&mut grounds.releases, release),
         None => grounds.has_unreleased_boot = true,
     }
-    if !claimed.is_hardware() {
+    if claimed <= RootOfTrust::Emulated {
         return claimed;
     }
     let voucher = appraised.maker.or(is_chosen.then_some("a root that you added"));

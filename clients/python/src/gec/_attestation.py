@@ -45,7 +45,7 @@ class Attestation:
     label: str
     """`L3` if the enclave is attested, and `L2` if the trust file lets it go without."""
     root_of_trust: str
-    """`none`, `emulated`, `tpm` or `sev-snp`. Only the last two are hardware."""
+    """`none`, `emulated`, `provider`, `tpm` or `sev-snp`. Only the last two are hardware."""
     expires_at: datetime
     key: Ed25519PublicKey = field(repr=False, compare=False)
 

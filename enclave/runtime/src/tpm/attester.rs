@@ -6,13 +6,18 @@ use gec_records::machine::{self, Abilities};
 use gec_records::{Base64, Digest};
 use zeroize::Zeroizing;
 
+use super::cloud::Cloud;
 use super::{Tpm, TpmError};
 use crate::Error;
-use crate::attester::{Attester, Identity};
+use crate::attester::{Attester, Equipment, Identity};
 
 impl Attester for Tpm {
     fn abilities(&self) -> Abilities {
-        machine::TPM
+        if self.cloud.is_some() { machine::CLOUD_TPM } else { machine::TPM }
+    }
+
+    fn equip(&mut self, equipment: Equipment<'_>) -> Result<(), Error> {
+        Ok(Tpm::equip(self, equipment)?)
     }
 
     fn identity(&mut self) -> Result<Identity, Error> {
@@ -39,11 +44,20 @@ impl Attester for Tpm {
     }
 
     fn complete(&mut self, evidence: Evidence<'_>) -> Result<Vec<u8>, Error> {
-        let (identity, quote) = (Tpm::identity(self)?, self.quote(&evidence.binding.digest().0)?);
+        let identity =
+            if self.cloud.is_none() { Tpm::identity(self)? } else { Identity::default() };
+        let quote = self.quote(&evidence.binding.digest().0)?;
+        let (ak_certificate, hcl_report) = match &self.cloud {
+            None => (None, None),
+            Some(Cloud::Google { certificate, .. }) => (Some(Base64::Plain(certificate)), None),
+            Some(Cloud::Azure(report)) => (None, Some(Base64::Plain(report))),
+        };
         let pcrs: Vec<Digest> = quote.pcrs.iter().copied().map(Digest).collect();
         let tpm = TpmEvidence {
             ek_certificate: Base64::Plain(&identity.ek_certificate),
             ak_public: Base64::Plain(&identity.ak_public),
+            ak_certificate: Omit(ak_certificate),
+            hcl_report: Omit(hcl_report),
             quote_message: Base64::Plain(&quote.message),
             quote_signature: Base64::Plain(&quote.signature),
             pcrs: List::new(&pcrs),

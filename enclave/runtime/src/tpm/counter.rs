@@ -1,13 +1,13 @@
 //! The boot counter, which keeps a host from hiding a restart.
 
 use tss_esapi::attributes::NvIndexAttributesBuilder;
-use tss_esapi::constants::{CapabilityType, NvIndexType};
+use tss_esapi::constants::NvIndexType;
 use tss_esapi::handles::{NvIndexHandle, NvIndexTpmHandle};
 use tss_esapi::interface_types::algorithm::HashingAlgorithm;
-use tss_esapi::interface_types::resource_handles::{NvAuth, Provision};
-use tss_esapi::structures::{CapabilityData, NvPublic};
+use tss_esapi::interface_types::resource_handles::{Hierarchy, NvAuth, Provision};
+use tss_esapi::structures::NvPublic;
 
-use super::{PASSWORD, Tpm, TpmError, WRONG_VALUE};
+use super::{PASSWORD, Tpm, TpmError, WRONG_VALUE, under};
 
 /// The counter's NV index, in the range that the TCG leaves to the TPM's owner.
 pub const BOOT_COUNTER_INDEX: u32 = 0x0100_6ec0;
@@ -29,15 +29,13 @@ impl Tpm {
     fn open_counter(&mut self) -> Result<NvIndexHandle, TpmError> {
         let public = counter_public(false)?;
         let handle = public.nv_index().into();
-        // Asking first keeps the TPM library from logging an error on every boot.
-        let (following, _) =
-            self.context.get_capability(CapabilityType::Handles, BOOT_COUNTER_INDEX, 1)?;
-        if matches!(following, CapabilityData::Handles(handles) if handles.contains(&handle)) {
+        if self.has(BOOT_COUNTER_INDEX)? {
             return Ok(self.context.tr_from_tpm_public(handle)?.into());
         }
-        Ok(self.context.execute_with_session(PASSWORD, |context| {
+        let defined = self.context.execute_with_session(PASSWORD, |context| {
             context.nv_define_space(Provision::Owner, None, public)
-        })?)
+        });
+        defined.map_err(under(Hierarchy::Owner))
     }
 
     fn increment(&mut self, index: NvIndexHandle) -> Result<u64, TpmError> {

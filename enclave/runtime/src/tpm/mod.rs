@@ -5,8 +5,11 @@
 //! lock the TPM out.
 
 mod attester;
+mod cloud;
 mod counter;
+mod endorsement;
 mod identity;
+mod nv;
 mod quote;
 mod seal;
 
@@ -14,8 +17,8 @@ use std::str::FromStr;
 use std::{fs, io};
 
 use tss_esapi::attributes::ObjectAttributesBuilder;
-use tss_esapi::constants::SessionType;
-use tss_esapi::handles::{KeyHandle, SessionHandle};
+use tss_esapi::constants::{SessionType, Tss2ResponseCodeKind};
+use tss_esapi::handles::{KeyHandle, ObjectHandle, SessionHandle};
 use tss_esapi::interface_types::algorithm::HashingAlgorithm;
 use tss_esapi::interface_types::resource_handles::Hierarchy;
 use tss_esapi::interface_types::session_handles::AuthSession;
@@ -26,7 +29,9 @@ pub use counter::BOOT_COUNTER_INDEX;
 pub use quote::{QUOTED_PCRS, Quote};
 pub use seal::{MAX_SECRET_LEN, SEALED_PCRS};
 
-pub use crate::attester::Identity;
+use self::cloud::Cloud;
+use self::endorsement::Endorsement;
+pub use crate::attester::{Equipment, Identity};
 
 const DEVICE: &str = "device:/dev/tpmrm0";
 const EVENT_LOG: &str = "/sys/kernel/security/tpm0/binary_bios_measurements";
@@ -41,8 +46,19 @@ pub enum TpmError {
     Open { tcti: String, source: tss_esapi::Error },
     #[error("cannot read the firmware's event log; boot through UEFI firmware with a TPM 2.0: {0}")]
     EventLog(io::Error),
-    #[error("cannot read the TPM's RSA-2048 EK certificate: {0}")]
-    EkCertificate(tss_esapi::Error),
+    #[error("cannot read NV index {index:#010x}: {source}")]
+    Nv { index: u32, source: tss_esapi::Error },
+    #[error(
+        "the TPM holds no certificate for an RSA-2048 or P-256 EK; get it from the maker, and name \
+         it in `ek_certificates`"
+    )]
+    NoEkCertificate,
+    #[error("the EK certificate is for no key that this TPM holds or makes from its template")]
+    EkNotCertified,
+    #[error("the TPM has no key at {0:#010x}")]
+    NoKey(u32),
+    #[error("the TPM's {0} hierarchy has a password; name a file with it in `{0}_password_file`")]
+    Password(&'static str),
     #[error("NV index {BOOT_COUNTER_INDEX:#010x} holds something other than the boot counter")]
     NotACounter,
     #[error("a sealed secret has 1 to {MAX_SECRET_LEN} bytes, not {0}")]
@@ -65,24 +81,53 @@ pub enum TpmError {
 /// An open TPM. Between calls it holds the attestation key and no other object or session.
 pub struct Tpm {
     context: Context,
-    ak: KeyHandle,
     event_log: Vec<u8>,
+    /// How many PCRs a quote covers, from 0.
+    quoted: u8,
+    cloud: Option<Cloud>,
+    /// The certificates that the host gave.
+    supplied: Vec<u8>,
+    /// These two wait for any passwords.
+    ak: Option<KeyHandle>,
+    endorsement: Option<Endorsement>,
 }
 
 impl Tpm {
     /// Opens the guest's TPM. Call [`crate::guest::boot`] first.
     pub fn open() -> Result<Self, TpmError> {
-        Self::open_on(DEVICE, fs::read(EVENT_LOG).map_err(TpmError::EventLog)?)
+        let tpm = Self::open_on(DEVICE, Vec::new())?;
+        match (fs::read(EVENT_LOG), &tpm.cloud) {
+            (Ok(event_log), _) => Ok(Self { event_log, ..tpm }),
+            // Its firmware may hand on none.
+            (Err(_), Some(Cloud::Azure(_))) => Ok(tpm),
+            (Err(error), _) => Err(TpmError::EventLog(error)),
+        }
     }
 
     /// Opens the TPM behind a TCTI such as `swtpm:host=127.0.0.1,port=2321`. Its quotes carry
     /// `event_log`.
     pub fn open_on(tcti: &str, event_log: Vec<u8>) -> Result<Self, TpmError> {
-        let mut context = TctiNameConf::from_str(tcti)
+        let context = TctiNameConf::from_str(tcti)
             .and_then(Context::new)
             .map_err(|source| TpmError::Open { tcti: tcti.to_owned(), source })?;
-        let ak = create_primary(&mut context, Hierarchy::Endorsement, identity::ak_template()?)?;
-        Ok(Self { context, ak, event_log })
+        let (quoted, supplied) = (QUOTED_PCRS.len() as u8, Vec::new());
+        let mut tpm =
+            Self { context, event_log, quoted, cloud: None, supplied, ak: None, endorsement: None };
+        tpm.cloud = tpm.find_cloud()?;
+        Ok(tpm)
+    }
+
+    /// Its quotes then cover PCRs 11 to 13 as well, where a UKI's stub measures.
+    pub fn for_appliance(self) -> Self {
+        Self { quoted: 14, ..self }
+    }
+
+    pub fn equip(&mut self, equipment: Equipment<'_>) -> Result<(), TpmError> {
+        let Equipment { owner_password, endorsement_password, ek_certificates } = equipment;
+        self.context.tr_set_auth(ObjectHandle::Owner, owner_password.try_into()?)?;
+        self.context.tr_set_auth(ObjectHandle::Endorsement, endorsement_password.try_into()?)?;
+        self.supplied = ek_certificates.to_vec();
+        Ok(())
     }
 
     /// Runs `work` with a loaded object, which is flushed whatever the outcome.
@@ -122,12 +167,22 @@ fn create_primary(
     context: &mut Context,
     hierarchy: Hierarchy,
     template: Public,
-) -> tss_esapi::Result<KeyHandle> {
-    context
-        .execute_with_session(PASSWORD, |context| {
-            context.create_primary(hierarchy, template, None, None, None, None)
-        })
-        .map(|created| created.key_handle)
+) -> Result<KeyHandle, TpmError> {
+    let created = context.execute_with_session(PASSWORD, |context| {
+        context.create_primary(hierarchy, template, None, None, None, None)
+    });
+    created.map(|created| created.key_handle).map_err(under(hierarchy))
+}
+
+/// Explains the failure of a command that needed this hierarchy's password.
+fn under(hierarchy: Hierarchy) -> impl Fn(tss_esapi::Error) -> TpmError {
+    let name = if hierarchy == Hierarchy::Owner { "owner" } else { "endorsement" };
+    move |error| match error {
+        tss_esapi::Error::Tss2Error(code) if code.kind() == Some(Tss2ResponseCodeKind::BadAuth) => {
+            TpmError::Password(name)
+        }
+        error => error.into(),
+    }
 }
 
 /// The attributes of an object that cannot leave this TPM.

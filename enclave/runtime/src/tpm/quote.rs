@@ -18,7 +18,7 @@ pub struct Quote {
     pub message: Vec<u8>,
     /// The AK's `TPMT_SIGNATURE`.
     pub signature: Vec<u8>,
-    /// The values of [`QUOTED_PCRS`] that the message's digest covers.
+    /// The values of the PCRs, from 0, that the message's digest covers.
     pub pcrs: Vec<[u8; 32]>,
     /// The firmware's TCG event log.
     pub event_log: Vec<u8>,
@@ -27,12 +27,12 @@ pub struct Quote {
 impl Tpm {
     /// Has the AK sign the current PCRs together with `qualifying_data`.
     pub fn quote(&mut self, qualifying_data: &[u8; 32]) -> Result<Quote, TpmError> {
-        let ak = self.ak;
+        let (ak, quoted) = (self.ak()?, Vec::from_iter(0..self.quoted));
         for _ in 0..ATTEMPTS {
-            let pcrs = self.read_pcrs(&QUOTED_PCRS)?;
+            let pcrs = self.read_pcrs(&quoted)?;
             let (attest, signature) = self.context.execute_with_session(PASSWORD, |context| {
                 let data = Data::try_from(qualifying_data.as_slice())?;
-                context.quote(ak, data, SignatureScheme::Null, sha256_selection(&QUOTED_PCRS)?)
+                context.quote(ak, data, SignatureScheme::Null, sha256_selection(&quoted)?)
             })?;
             let AttestInfo::Quote { info } = attest.attested() else {
                 return Err(WRONG_VALUE.into());

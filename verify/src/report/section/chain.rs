@@ -56,6 +56,7 @@ fn picture(page: &mut Page<'_>, boots: &Boots) -> io::Result<()> {
     let (state, root) = match root_of_trust {
         RootOfTrust::None => (State::Absent, "No chip or processor vouches for this GEC."),
         RootOfTrust::Emulated => (State::Emulated, "Software that stands in for a security chip."),
+        RootOfTrust::Provider => (State::Emulated, "A cloud provider's software, on its word."),
         RootOfTrust::Tpm => (State::Checked, "A TPM security chip that your trust file accepts."),
         RootOfTrust::SevSnp => (State::Checked, "An AMD processor that your trust file accepts."),
     };

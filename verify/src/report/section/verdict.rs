@@ -14,6 +14,7 @@ pub fn root_name(root: RootOfTrust) -> &'static str {
     match root {
         RootOfTrust::None => "none",
         RootOfTrust::Emulated => "emulated, not hardware",
+        RootOfTrust::Provider => "a cloud provider, not hardware",
         RootOfTrust::Tpm => "hardware TPM",
         RootOfTrust::SevSnp => "AMD SEV-SNP hardware",
     }
