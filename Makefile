@@ -53,7 +53,7 @@ test-snp-firmware: guest-alone
 	scripts/snp-firmware target/snp-firmware.fd
 	scripts/simulated-chip target/simulated-chip
 	GEC_SNP_FIRMWARE="$(CURDIR)/target/snp-firmware.fd" GEC_SIMULATED_CHIP="$(CURDIR)/target/simulated-chip" \
-		GEC_GUEST="$(CURDIR)/target/guest/debug/gec-enclave" cargo test --locked --workspace --test runtime -- --ignored
+		GEC_GUEST="$(CURDIR)/target/guest/debug/gec-enclave" cargo test --locked --workspace --test runtime -- rehearsal
 
 # BESIDE is a command to run while the tests wait.
 test:

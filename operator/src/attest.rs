@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use gec_attestation::credential;
 use gec_attestation::enclave::{self, Genuine};
 use gec_attestation::key::AttestationKey;
-use gec_host::Link;
+use gec_host::{Launched, Link};
 use gec_os::file;
 use gec_qemu::{Appliance, Enrolment};
 use gec_records::Digest;
@@ -25,21 +25,25 @@ pub struct Answer {
     pub activated: Option<bool>,
 }
 
+/// The EK's certificates and the attestation key, or nothing if the machine takes no challenge.
+type Identity = (Vec<u8>, Vec<u8>);
+
+/// Starts an enclave with a new key and no log, up to where it awaits a challenge.
+pub(crate) fn boot_afresh(deployment: &Deployment) -> Result<(Launched, Link, Identity)> {
+    let launched = deployment.start_enclave(&|| false)?;
+    let mut link = Link::new(&launched.stream, Duration::from_secs(300))?;
+    let read = |name| file::read(deployment.path(name), 8 << 20);
+    let (anchors, policy) = (&read(ANCHORS)?, &read(POLICY)?);
+    let boot = Command::Boot { anchors, policy, sealed_key: &[], instance: None };
+    let identity = link.call(&boot, &mut Vec::new())?.pair()?;
+    Ok((launched, link, identity))
+}
+
 impl Answer {
     /// The caller has paused the host, since an enclave serves one at a time. The key that this boot
     /// makes is thrown away.
     pub fn get(deployment: &Deployment) -> Result<Self> {
-        let launched = deployment.start_enclave(&|| false)?;
-        let mut link = Link::new(&launched.stream, Duration::from_secs(300))?;
-        let mut call = |command| link.call(&command, &mut Vec::new())?.pair();
-        let read = |name| file::read(deployment.path(name), 8 << 20);
-        let (anchors, policy) = (read(ANCHORS)?, read(POLICY)?);
-        let (ek, ak) = call(Command::Boot {
-            anchors: &anchors,
-            policy: &policy,
-            sealed_key: &[],
-            instance: None,
-        })?;
+        let (_enclave, mut link, (ek, ak)) = boot_afresh(deployment)?;
         let (nonce, secret) = (gec_os::random(), gec_os::random());
         let credential = match ek.is_empty() {
             true => None,
@@ -51,7 +55,9 @@ impl Answer {
         let (id_object, encrypted_secret) = credential
             .as_ref()
             .map_or((&[][..], &[][..]), |it| (&it.id_object, &it.encrypted_secret));
-        let (evidence, activation) = call(Command::Attest { nonce, id_object, encrypted_secret })?;
+        let (evidence, activation) = link
+            .call(&Command::Attest { nonce, id_object, encrypted_secret }, &mut Vec::new())?
+            .pair()?;
         let evidence = Json::parse(&evidence, &mut Vec::new())?.as_bytes().to_vec();
         Ok(Self { evidence, nonce, activated: credential.as_ref().map(|_| activation == secret) })
     }

@@ -1,10 +1,8 @@
 //! Does to a throwaway deployment what a hostile host might, and checks the refusal.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Context, Result};
-use gec_host::{Launcher, Link};
 use gec_qemu::{Appliance, Image, SoftwareTpm};
 use gec_records::Bytes;
 use gec_records::attestation::{Binding, Evidence, POSSESSION_CONTEXT};
@@ -107,24 +105,15 @@ fn commit(fault: Fault, deployment: &Deployment) -> Result<()> {
 }
 
 fn misuse_quote(fault: Fault, deployment: &Deployment) -> Result<()> {
-    let (launched, verifier) = (deployment.launch(&|| false)?, deployment.verifier_client()?);
-    let mut link = Link::new(&launched.stream, Duration::from_secs(120))?;
-    let mut call = |command| link.call(&command, &mut Vec::new())?.pair();
-    let (anchors, policy) =
-        (std::fs::read(deployment.path(ANCHORS))?, std::fs::read(deployment.path(POLICY))?);
-    let (ek, ak) = call(Command::Boot {
-        anchors: &anchors,
-        policy: &policy,
-        sealed_key: &[],
-        instance: None,
-    })?;
+    let (_enclave, mut link, (ek, ak)) = crate::attest::boot_afresh(deployment)?;
+    let verifier = deployment.verifier_client()?;
     let challenge = verifier.challenge(&ek, &ak)?;
     let attest = Command::Attest {
         nonce: challenge.nonce,
         id_object: &challenge.id_object,
         encrypted_secret: &challenge.encrypted_secret,
     };
-    let (mut evidence, activation) = call(attest)?;
+    let (mut evidence, activation) = link.call(&attest, &mut Vec::new())?.pair()?;
 
     if let Fault::StaleNonce = fault {
         verifier

@@ -21,7 +21,7 @@ pub(crate) struct Program {
     remedy: &'static str,
 }
 
-const NEEDS_APT: &str = "without Debian's tools, unpack its package by other means, into the \
+const NEEDS_APT: &str = "without Debian's tools, unpack its kernel package by other means, into the \
      directory of the cache that docs/reference/image.md names";
 
 pub(crate) const APT_CACHE: Program = Program::new("apt-cache", NEEDS_APT);

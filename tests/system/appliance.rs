@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{ErrorKind, Write};
 use std::net::{TcpListener, TcpStream};
+use std::process::Command;
 
 use gec_attestation::x509::Certificate;
 use gec_qemu::{Appliance, ApplianceVm, Options, SoftwareTpm, Tpm};
@@ -13,7 +14,7 @@ use crate::work::*;
 
 #[test]
 fn the_demo_runs_on_an_appliance_and_a_changed_uki_is_refused() {
-    let out = tempfile::tempdir().unwrap();
+    let (_turn, out) = (one_guest_at_a_time(), tempfile::tempdir().unwrap());
     let output = gec(&["demo", "--json", "--platform", "appliance", "--out", text(out.path())]);
     let verdict = json_of(&output, 0);
     assert!(stderr(&output).contains("the UKI changed"), "{}", stderr(&output));
@@ -22,12 +23,31 @@ fn the_demo_runs_on_an_appliance_and_a_changed_uki_is_refused() {
     assert!(warnings.contains("FIRMWARE_ENROLLED") && warnings.contains("ATTESTATION_GAP"));
 }
 
+/// As an owner may have left it: with two passwords, and with its certificate only in a file.
+fn make_awkward(chip: &SoftwareTpm, site: &Site) {
+    let server = chip.serve().unwrap();
+    for command in [
+        "nvread 0x01c00002 -o ek.der",
+        "nvundefine -C p 0x01c00002",
+        "changeauth -c o öwner",
+        "changeauth -c e hex:00ff01",
+    ] {
+        let mut tpm2 = Command::new("tpm2");
+        tpm2.args(command.split(' ')).env("TPM2TOOLS_TCTI", server.tcti());
+        let output = tpm2.current_dir(site.path("")).output().unwrap();
+        assert!(output.status.success(), "{command}: {}", stderr(&output));
+    }
+    fs::write(site.path("owner"), "\u{feff}öwner\r\n").unwrap();
+    fs::write(site.path("endorsement"), "hex:00FF01\n").unwrap();
+}
+
 /// The checks of `gec doctor --attest` that found a problem.
 fn problems(site: &Site) -> Vec<String> {
     let file = site.scratch("evidence.json");
     let output = site.attempt(&["doctor", "--attest", text(&file)]);
     let saved: Value = serde_json::from_slice(&fs::read(file).unwrap()).unwrap();
-    assert!(saved["evidence"]["tpm"]["quote_message"].is_string(), "{saved}");
+    let has_answered = saved["checks"][0]["status"] == "ok";
+    assert_eq!(saved["evidence"]["tpm"]["quote_message"].is_string(), has_answered, "{saved}");
     let failed = saved["checks"].as_array().unwrap().iter().filter(|it| it["status"] == "problem");
     let failed: Vec<_> = failed.map(|it| format!("{} {}", it["check"], it["detail"])).collect();
     assert_eq!(output.status.code(), Some((!failed.is_empty()).into()));
@@ -36,7 +56,7 @@ fn problems(site: &Site) -> Vec<String> {
 
 #[test]
 fn a_machine_is_tried_and_enrolled_and_then_serves_one_host_whichever_of_them_restarts() {
-    let bench = tempfile::tempdir().unwrap();
+    let (_turn, bench) = (one_guest_at_a_time(), tempfile::tempdir().unwrap());
     let place = |name: &str| bench.path().join(name);
     // Below the range from which the kernel hands out ports, so it stays free between two boots.
     let port =
@@ -47,11 +67,21 @@ fn a_machine_is_tried_and_enrolled_and_then_serves_one_host_whichever_of_them_re
     let site =
         Site::with(&["--platform", "appliance", "--appliance", text(&place("machine.toml"))]);
     let chip = SoftwareTpm::manufacture(&place("tpm"), &place("ca")).unwrap();
+    make_awkward(&chip, &site);
     let disk = Appliance::open(&site.path("image")).unwrap();
     let options = || Options::new(Tpm::Software(place("tpm")), site.scratch("stderr"));
     let machine = ApplianceVm::launch(&disk, options(), port).unwrap();
 
     assert!(stderr(&site.attempt(&["up"])).contains("gec image enrol"));
+    for (setting, file) in [
+        ("owner_password_file", "owner"),
+        ("endorsement_password_file", "endorsement"),
+        ("ek_certificates", "ek.der"),
+    ] {
+        let problem = problems(&site).remove(0);
+        assert!(problem.contains(setting), "{problem}");
+        site.configure("[appliance]", &format!("[appliance]\n{setting} = '{file}'"));
+    }
     assert!(problems(&site)[0].starts_with(r#""maker" "NO_ATTESTATION_ROOTS"#));
     assert!(!site.attempt(&["image", "enrol"]).status.success());
     for pem in [&chip.root_pem, &chip.intermediate_pem] {
@@ -138,4 +168,11 @@ fn a_vcek_and_a_paravisor_join_the_entry_of_their_root() {
     let [entry] = &trust["attestation_roots"].as_array().unwrap()[..] else { panic!("{trust}") };
     assert_eq!(entry["certificates"].as_str().unwrap().matches("BEGIN").count(), 3);
     assert_eq!(entry["paravisors"], serde_json::json!([pin.to_lowercase()]));
+}
+
+#[test]
+fn tpm_device_points_to_the_appliance() {
+    let site = Site::new("qemu");
+    site.configure("hold_seconds =", "tpm_device = '/dev/null'\nhold_seconds =");
+    assert!(json_of(&site.attempt(&["doctor"]), 1).to_string().contains("--platform appliance"));
 }

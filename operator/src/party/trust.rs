@@ -185,7 +185,9 @@ impl TrustFile {
         );
         let new =
             Bundle::read(&file::read(path, LIMIT)?).with_context(|| path.display().to_string())?;
-        let (mut joined, first) = (false, new.certificates.first().map(Certificate::subject));
+        let top = new.certificates.iter().find(|it| it.issuer() == it.subject());
+        let (mut joined, first) =
+            (false, top.or(new.certificates.first()).map(Certificate::subject));
         let certificates = new.to_pem()?;
         let bundle_of =
             |entry: &Value| Bundle::read(entry["certificates"].as_str()?.as_bytes()).ok();

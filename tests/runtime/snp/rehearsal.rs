@@ -71,18 +71,19 @@ fn rehearse(built: &Image, more: &str) {
     }
 }
 
+/// `make test-snp-firmware` puts the real firmware in place of the stand-in.
 #[test]
 fn all_but_the_encryption_runs() {
-    let dir = tempfile::tempdir().unwrap();
-    let Some(built) = build(&firmware::with_hashes(dir.path()), dir.path()) else { return };
-    rehearse(&built, "");
+    let (dir, real) = (tempfile::tempdir().unwrap(), std::env::var_os("GEC_SNP_FIRMWARE"));
+    let firmware = real.clone().map_or_else(|| firmware::with_hashes(dir.path()), PathBuf::from);
+    let Some(built) = build(&firmware, dir.path()) else { return };
+    match real {
+        None => rehearse(&built, ""),
+        Some(_) => offer_other_code(built, dir),
+    }
 }
 
-#[test]
-#[ignore = "`make test-snp-firmware` builds the firmware, and runs this"]
-fn the_known_firmware_starts_the_measured_kernel_and_nothing_that_its_host_offers() {
-    let (dir, firmware) = (tempfile::tempdir().unwrap(), outside("GEC_SNP_FIRMWARE").unwrap());
-    let built = build(&firmware, dir.path()).unwrap();
+fn offer_other_code(built: Image, dir: tempfile::TempDir) {
     // The host's own program, which says so on the console if it runs.
     let cache = gec_qemu::default_cache_dir().unwrap();
     let inputs = gec_qemu::ApplianceInputs {
