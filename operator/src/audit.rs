@@ -24,14 +24,7 @@ pub fn fetch_package(
     let mut file = tempfile::NamedTempFile::new_in(directory)
         .with_context(|| format!("cannot write {}", out.display()))?;
     let id = shown(&client.call(auditor, json!({"request_package": request}))?["id"]);
-    // Making it can take longer than a client waits for any one answer.
-    let started = std::time::Instant::now();
-    while let Err(error) = client.download_package(auditor, id.parse()?, &mut file) {
-        let is_busy = error.code().is_some() && error.is_transient();
-        if !is_busy || started.elapsed() > SCAN_PATIENCE {
-            return Err(error.into());
-        }
-    }
+    client.download_package(auditor, id.parse()?, &mut file)?;
     file.persist(out)?;
     Ok(id)
 }

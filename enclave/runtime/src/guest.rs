@@ -84,6 +84,20 @@ pub fn listen() -> Result<VsockListener, GuestError> {
     VsockListener::bind_with_cid_port(vsock::VMADDR_CID_ANY, PORT).map_err(GuestError::Listen)
 }
 
+/// Linux 6.12 spreads a packet of 32 KiB or more over several buffers, and the bridge under QEMU
+/// then loses it. So no write is that large.
+pub(crate) struct InOnePiece<'a>(pub &'a VsockStream);
+
+impl Write for InOnePiece<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(&bytes[..bytes.len().min(16 << 10)])
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
 /// Tells the host that it may connect. A host that does not hear this tries by itself.
 pub(crate) fn announce() {
     let _ = VsockStream::connect_with_cid_port(vsock::VMADDR_CID_HOST, wire::READY_PORT)

@@ -81,7 +81,8 @@ fn run_as_guest() -> Result<(), Error> {
         let (stream, _) = listener.accept()?;
         stream.set_read_timeout(DEADLINE)?;
         stream.set_write_timeout(DEADLINE)?;
-        if serve(&stream, &stream, &mut *attester, anchors_hash, &mut state())? {
+        let output = guest::InOnePiece(&stream);
+        if serve(&stream, output, &mut *attester, anchors_hash, &mut state())? {
             return Ok(());
         }
     }
