@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{ErrorKind, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use gec_attestation::x509::Certificate;
 use gec_qemu::{Appliance, ApplianceVm, Options, SoftwareTpm, Tpm};
@@ -12,9 +13,15 @@ use serde_json::Value;
 use crate::site::*;
 use crate::work::*;
 
+/// They take turns beside the other guests, which leave a core free.
+fn one_machine_at_a_time() -> MutexGuard<'static, ()> {
+    static MACHINE: Mutex<()> = Mutex::new(());
+    MACHINE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 #[test]
 fn the_demo_runs_on_an_appliance_and_a_changed_uki_is_refused() {
-    let (_turn, out) = (one_guest_at_a_time(), tempfile::tempdir().unwrap());
+    let (_turn, out) = (one_machine_at_a_time(), tempfile::tempdir().unwrap());
     let output = gec(&["demo", "--json", "--platform", "appliance", "--out", text(out.path())]);
     let verdict = json_of(&output, 0);
     assert!(stderr(&output).contains("the UKI changed"), "{}", stderr(&output));
@@ -56,7 +63,7 @@ fn problems(site: &Site) -> Vec<String> {
 
 #[test]
 fn a_machine_is_tried_and_enrolled_and_then_serves_one_host_whichever_of_them_restarts() {
-    let (_turn, bench) = (one_guest_at_a_time(), tempfile::tempdir().unwrap());
+    let (_turn, bench) = (one_machine_at_a_time(), tempfile::tempdir().unwrap());
     let place = |name: &str| bench.path().join(name);
     // Below the range from which the kernel hands out ports, so it stays free between two boots.
     let port =
