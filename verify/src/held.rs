@@ -129,8 +129,9 @@ impl Held {
         for Fetched { file, origin, head, cosigned_at, own_root } in &self.checkpoints {
             let (size, own_size) = (head.size, own.head.size);
             let own_root = if size == own_size { Some(own.head.root) } else { *own_root };
+            // A cosignature's time is in whole seconds, and a loss can be declared within one.
             let is_lost = origin.epoch < own.epoch
-                && inquiry.outcome.witnessed_at > Some(*cosigned_at)
+                && inquiry.outcome.witnessed_at >= Some(*cosigned_at)
                 && losses.iter().any(|(number, left)| *number > origin.epoch && size > *left);
             if origin.instance != own.instance {
                 let message = format_args!("it is of another instance, {}", origin.instance);

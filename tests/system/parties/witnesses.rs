@@ -2,9 +2,9 @@
 
 use std::process::{Command, Stdio};
 
-use gec_records::Digest;
 use gec_records::buffer::collect;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
+use gec_records::{Digest, Time};
 use serde_json::Value;
 
 use super::world::*;
@@ -117,6 +117,21 @@ fn one_of_three_down_stops_nothing_and_two_stop_what_must_be_witnessed() {
     assert_eq!(codes(&verdict["findings"]), ["CHECKPOINT_FORKED"]);
     let verdict = world.verdict(&export, &["--checkpoint", &fetched[0]], 0);
     assert!(verdict["not_checked"].to_string().contains("were declared lost"), "{verdict}");
+
+    // The lost history is excused up to the second in which the new one was cosigned.
+    let own = std::fs::read(format!("{export}/checkpoint")).unwrap();
+    let verifier_key = gec_os::keyfile::load(world.path("verifier/key.pem")).unwrap().public();
+    let at = Checkpoint::parse(&own).unwrap().verify_cosignature(&verifier_key).unwrap();
+    let lost = collect(|out| real.origin().sign(real.head, &key, out));
+    for (later, is_excused) in [(0, true), (1000, false)] {
+        let at = Time::from_millis(at.millis() + later);
+        let line =
+            collect(|out| Checkpoint::parse(&lost).unwrap().write_cosignature("w3", &key, at, out));
+        std::fs::write(&fetched[1], [&lost[..], &line].concat()).unwrap();
+        let verdict = world.verdict(&export, &["--checkpoint", &fetched[1]], 0);
+        let not_checked = verdict["not_checked"].to_string();
+        assert_eq!(not_checked.contains("were declared lost"), is_excused, "{verdict}");
+    }
 }
 
 #[test]
