@@ -106,6 +106,17 @@ impl Reader {
         Ok(Self { file, path: path.into(), offset: offset.unwrap_or(HEADER.len() as u64) })
     }
 
+    /// Starts at the batch that holds entry `sequence`, or at the end if there is none.
+    pub fn at_entry(path: &Path, sequence: u64) -> Result<Self, JournalError> {
+        let mut reader = Self::open(path, None)?;
+        loop {
+            let offset = reader.offset;
+            if reader.next_undamaged()?.is_none_or(|batch| batch.size > sequence) {
+                return Ok(Self { offset, ..reader });
+            }
+        }
+    }
+
     /// Where the next batch starts.
     pub fn offset(&self) -> u64 {
         self.offset
