@@ -56,6 +56,11 @@ pub struct Config {
 
 /// Starts an enclave.
 pub trait Launcher: Send + Sync {
+    /// Comes before each boot reads any file, and never during a [`Pause`].
+    fn prepare(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// Gives up soon after `stopping` turns true.
     fn launch(&self, stopping: &dyn Fn() -> bool) -> Result<Launched, Error>;
 }

@@ -124,6 +124,7 @@ impl Host {
 
     fn run_one_boot(&self, on_serving: &mut dyn FnMut(KeyId)) -> Result<(), Error> {
         let config = &self.config;
+        config.launcher.prepare()?;
         let privacy = Privacy::open(config)?;
         let (mut store, known) = Store::open_for(config)?;
         let mut journal = Journal::open(&config.files.journal(), known, config.disk.clone())?;

@@ -29,9 +29,6 @@ impl Verifier {
         let claims = self.trust.with(|trust| authenticate(token, trust))?;
         let order: Order<'_> =
             Json::assume_canonical(&claims).map_err(malformed)?.decode().map_err(malformed)?;
-        if order.iat.abs_diff(now.seconds()) > ORDER_SECONDS {
-            return Err(Error::OrderStale(Time::from_seconds(order.iat)));
-        }
         let waits = order.kind == OrderKind::ReplaceMachine;
         let usable_until = waits.then(|| now.plus_seconds(REPLACEMENT_SECONDS));
         let reason = order.reason.to_string();
@@ -40,6 +37,10 @@ impl Verifier {
             let instance = store.enrolled(order.gec_instance_id)?;
             if !store.add_order(&order, token, usable_until)? {
                 return Err(Error::OrderReplayed.into());
+            }
+            // Second, so that whoever lost the answer can always learn that it was obeyed.
+            if order.iat.abs_diff(now.seconds()) > ORDER_SECONDS {
+                return Err(Error::OrderStale(Time::from_seconds(order.iat)).into());
             }
             match order.kind {
                 OrderKind::ReplaceMachine => {}

@@ -96,8 +96,9 @@ pub fn enrol(deployment: &Deployment) -> Result<String> {
         .context("nothing was enrolled; `gec doctor --attest` explains each check")?;
     let appliance = Appliance::open(&deployment.path(IMAGE))?;
     let enrolment = Enrolment::observe(appliance.uki(), &quote, log.as_ref(), now.to_string())?;
-    deployment.write_json(ENROLMENT, &serde_json::to_value(&enrolment)?)?;
-    let signed = deployment.sign_appliance(&appliance)?.context("the enrolment was not stored")?;
-    deployment.approve_image(&deployment.path(IMAGE), &signed)?;
+    deployment.change(|new| {
+        new.write_json(ENROLMENT, &serde_json::to_value(&enrolment)?)?;
+        new.approve_image(&new.sign_appliance(&appliance)?.context("the enrolment was not stored")?)
+    })?;
     Ok(tpm.pcrs.iter().next().map(|pcr| pcr.hex().to_string()).unwrap_or_default())
 }

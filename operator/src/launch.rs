@@ -26,6 +26,10 @@ pub(crate) const TPM_DEVICE: &str = "`tpm_device` is set, and a TPM that is pass
     read docs/guides/appliance.md";
 
 impl Launcher for Deployment {
+    fn prepare(&self) -> Result<(), gec_host::Error> {
+        self.settle().map_err(|error| gec_host::Error::Launch(format!("{error:#}")))
+    }
+
     fn launch(&self, stopping: &dyn Fn() -> bool) -> Result<Launched, gec_host::Error> {
         if self.config.platform == Platform::Appliance && !self.path(ENROLMENT).exists() {
             let said = "the appliance's firmware is not enrolled yet; run `gec image enrol`";

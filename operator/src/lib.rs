@@ -25,6 +25,7 @@ pub mod principal;
 pub mod privacy;
 pub mod recover;
 pub mod services;
+mod staging;
 pub mod wait;
 
 use serde_json::Value;

@@ -42,7 +42,13 @@ pub fn register(
 
 /// Removes a principal, and sets its key aside.
 pub fn remove(deployment: &Deployment, client: &Client, by: &Caller, name: Name) -> Result<()> {
-    client.call(by, json!({"remove_principal": {"principal_id": name}}))?;
+    let removed = match client.call(by, json!({"remove_principal": {"principal_id": name}})) {
+        Err(refusal) if refusal.code() != Some(Code::NotFound.as_str()) => {
+            return Err(refusal.into());
+        }
+        // A run that was killed may have got only as far as the log.
+        removed => removed.map(drop),
+    };
     for role in [PartyRole::Approver, PartyRole::Agent] {
         let _may_be_missing = std::fs::remove_file(deployment.card_path(role, name));
     }
@@ -54,5 +60,5 @@ pub fn remove(deployment: &Deployment, client: &Client, by: &Caller, name: Name)
             path.with_added_extension(format!("removed-{}", gec_os::now().millis())),
         )?;
     }
-    Ok(())
+    Ok(removed?)
 }

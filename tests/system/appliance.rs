@@ -175,6 +175,13 @@ fn a_vcek_and_a_paravisor_join_the_entry_of_their_root() {
     let [entry] = &trust["attestation_roots"].as_array().unwrap()[..] else { panic!("{trust}") };
     assert_eq!(entry["certificates"].as_str().unwrap().matches("BEGIN").count(), 3);
     assert_eq!(entry["paravisors"], serde_json::json!([pin.to_lowercase()]));
+
+    // As another kind, the root takes its VCEK along, and nothing stays listed as hardware.
+    json_of(&add(&["--root", text(&roots), "--as", "emulated"]), 0);
+    let trust: Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+    let [entry] = &trust["attestation_roots"].as_array().unwrap()[..] else { panic!("{trust}") };
+    assert_eq!(entry["root_of_trust"], "emulated");
+    assert_eq!(entry["certificates"].as_str().unwrap().matches("BEGIN").count(), 3);
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod compliance;
 mod crashes;
 mod demo;
 mod durability;
+mod faults;
 mod layout;
 mod manual;
 mod mcp;

@@ -50,6 +50,23 @@ impl Bundle {
         }
     }
 
+    /// Takes from `other` the authorities that both have, and whatever is below those. Returns
+    /// whether there are any.
+    pub fn take_over(&mut self, other: &mut Self) -> bool {
+        let is_shared = |it: &mut Certificate| {
+            it.is_authority() && self.certificates.iter().any(|own| own.der() == it.der())
+        };
+        let mut taken: Vec<_> = other.certificates.extract_if(.., is_shared).collect();
+        let mut next = 0;
+        while let Some(issuer) = taken.get(next).cloned() {
+            taken.extend(other.certificates.extract_if(.., |it| issuer.issued(it)));
+            next += 1;
+        }
+        let crls = other.crls.extract_if(.., |crl| taken.iter().any(|it| crl.is_by(it))).collect();
+        self.add(Self { certificates: taken, crls });
+        next > 0
+    }
+
     pub fn to_pem(&self) -> Result<String, Malformed> {
         let certificates = self.certificates.iter().map(|it| ("CERTIFICATE", it.der()));
         let all = certificates.chain(self.crls.iter().map(|it| ("X509 CRL", it.der())));

@@ -1,16 +1,17 @@
 //! Replacing keys and certificates.
 
 use anyhow::{Context, Result, ensure};
-use gec_os::{file, keyfile};
+use gec_os::keyfile;
 use gec_records::Time;
 use gec_records::anchors::TransparencyService;
 use gec_records::attestation::{Order, OrderKind};
 use gec_records::json::Encode;
 use gec_records::key::{KeyId, PublicKey};
+use gec_records::request::ROOT_OPERATOR;
 
-use super::{order, remove};
+use super::order;
 use crate::deployment::*;
-use crate::services::{await_release, with_verifier};
+use crate::services::with_verifier;
 
 #[derive(Clone, Copy)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
@@ -24,18 +25,18 @@ pub enum Holder {
 /// Returns the new key. The GEC makes its own, at its next boot.
 pub fn rotate(deployment: &Deployment, holder: Holder) -> Result<Option<KeyId>> {
     let _pause = deployment.pause()?;
-    match holder {
+    deployment.change(|new| match holder {
         Holder::Gec => {
             // Without evidence, only the operator's word tells a successor from an impostor.
-            if deployment.config.platform == Platform::Process {
-                order(deployment, OrderKind::ReplaceMachine, "the key was rotated", |order| order)?;
+            if new.config.platform == Platform::Process {
+                order(new, OrderKind::ReplaceMachine, "the key was rotated", |order| order)?;
             }
-            remove(deployment.files().sealed_key()).map(|()| None)
+            new.stage()?.remove(&new.files().sealed_key()).map(|()| None)
         }
-        Holder::Operator => rotate_operator_key(deployment).map(Some),
-        Holder::Verifier => rotate_service_key(deployment, true).map(Some),
-        Holder::Transparency => rotate_service_key(deployment, false).map(Some),
-    }
+        Holder::Operator => rotate_operator_key(new).map(Some),
+        Holder::Verifier => rotate_service_key(new, true).map(Some),
+        Holder::Transparency => rotate_service_key(new, false).map(Some),
+    })
 }
 
 /// Makes a new certificate under a new CA, for this machine and `names`.
@@ -64,45 +65,36 @@ pub fn declare_compromise(
         "the end of the log is not witnessed, and could not be afterwards; run `gec up` \
                  first"
     );
-    order(deployment, OrderKind::DeclareCompromise, reason, |order| Order {
-        key_id: key_id.into(),
-        compromised_at: since.into(),
-        ..order
-    })?;
-    if key_id == newest {
-        remove(deployment.files().sealed_key())?;
-    }
-    Ok(key_id)
+    deployment.change(|new| {
+        order(new, OrderKind::DeclareCompromise, reason, |order| Order {
+            key_id: key_id.into(),
+            compromised_at: since.into(),
+            ..order
+        })?;
+        if key_id == newest {
+            new.stage()?.remove(&new.files().sealed_key())?;
+        }
+        Ok(key_id)
+    })
 }
 
-/// A failure part way is mended by running it again.
 fn rotate_operator_key(deployment: &Deployment) -> Result<KeyId> {
     let (_, policies) = deployment.signed_policy().context("the signed policy cannot be read")?;
-    let path = deployment.key_path(gec_records::request::ROOT_OPERATOR);
-    let new = path.with_extension("new");
-    remove(new.clone())?;
-    let key = keyfile::create(&new)?.public();
+    let key = keyfile::create(deployment.target(key_name(ROOT_OPERATOR))?)?.public();
     deployment.trust("operator_keys", &key)?;
-    std::fs::rename(new, &path)?;
-    file::sync_directory(deployment.path("keys"))?;
     deployment.edit(ANCHORS, |anchors| anchors["operator"] = key.to_string().into())?;
     deployment.sign_policy(&policies)?;
     deployment.refresh_image()?;
     Ok(key.id())
 }
 
-/// The key is trusted before it is used, so a crash part way leaves a deployment that this command
-/// mends.
 fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<KeyId> {
     let service = if is_verifier { VERIFIER } else { TRANSPARENCY };
-    let (path, new) =
-        (deployment.service_key(service), deployment.service_key(service).with_extension("new"));
     ensure!(
-        path.exists(),
+        deployment.service_key(service).exists(),
         "the {service}'s key is not in this deployment; run `gec party rotate` where it is"
     );
-    remove(new.clone())?;
-    let key = keyfile::create(&new)?.public();
+    let key = keyfile::create(deployment.target(service_key_name(service))?)?.public();
     let (list, member, trusted) = match is_verifier {
         true => ("verifier_keys", "verifier", key.to_json()),
         false => {
@@ -118,15 +110,6 @@ fn rotate_service_key(deployment: &Deployment, is_verifier: bool) -> Result<KeyI
     };
     deployment.trust(list, &gec_records::json::Json::assume_canonical(&trusted)?)?;
     let anchor = serde_json::from_slice(&trusted)?;
-    let old_anchors = std::fs::read(deployment.path(ANCHORS))?;
     deployment.edit(ANCHORS, |anchors| anchors[member] = anchor)?;
-    if let Err(error) = deployment.refresh_image() {
-        file::write(deployment.path(ANCHORS), old_anchors)?;
-        return Err(error);
-    }
-    let old = std::fs::File::open(&path)?;
-    std::fs::rename(new, &path)?;
-    file::sync_directory(deployment.path(service))?;
-    // The enclave must not meet the old key, so the host stays paused until it is out of use.
-    await_release(old).map(|()| key.id())
+    deployment.refresh_image().map(|()| key.id())
 }

@@ -1,5 +1,6 @@
 //! The steps that change what the enclave boots with. Each pauses a running host, which then boots
-//! again by itself. On a stopped deployment they take effect at its next start.
+//! again by itself. On a stopped deployment they take effect at its next start. Each is all or
+//! nothing, even if it is killed.
 
 mod keys;
 mod parties;
@@ -29,31 +30,27 @@ pub fn upgrade_image(
     let beside = if code.is_none() { runtime_path()? } else { PathBuf::new() };
     let code = code.unwrap_or(Code::Runtime(&beside));
     let _pause = deployment.pause()?;
-    let signed = deployment.replace_image(code)?.unwrap_or_default();
-    let corim: Value = serde_json::from_slice(&Base64::Plain(&signed).to_json())?;
-    deployment.edit(TRUST, |trust| {
-        for image in trust["images"].as_array_mut().into_iter().flatten() {
-            if withdraw_others && image["corim"] != corim && image["withdrawn_at"].is_null() {
-                image["withdrawn_at"] = gec_os::now().to_string().into();
+    deployment.change(|new| {
+        let signed = new.replace_image(code)?.unwrap_or_default();
+        let corim: Value = serde_json::from_slice(&Base64::Plain(&signed).to_json())?;
+        new.edit(TRUST, |trust| {
+            for image in trust["images"].as_array_mut().into_iter().flatten() {
+                if withdraw_others && image["corim"] != corim && image["withdrawn_at"].is_null() {
+                    image["withdrawn_at"] = gec_os::now().to_string().into();
+                }
             }
-        }
+        })
     })
 }
 
 /// Has the verifier certify one successor key from another machine.
 pub fn replace_machine(deployment: &Deployment, reason: &str) -> Result<()> {
     let _pause = deployment.pause()?;
-    order(deployment, OrderKind::ReplaceMachine, reason, |order| order)?;
-    if deployment.has_software_tpm() {
-        if deployment.path(TPM).exists() {
-            std::fs::rename(
-                deployment.path(TPM),
-                deployment.path(format!("tpm.replaced-{}", gec_os::now().millis())),
-            )?;
-        }
-        deployment.manufacture_tpm()?;
-    }
-    remove(deployment.files().sealed_key())
+    deployment.change(|new| {
+        order(new, OrderKind::ReplaceMachine, reason, |order| order)?;
+        new.has_software_tpm().then(|| new.manufacture_tpm()).transpose()?;
+        new.stage()?.remove(&new.files().sealed_key())
+    })
 }
 
 pub struct Loss {
@@ -72,9 +69,14 @@ pub fn declare_loss(deployment: &Deployment, reason: &str, cut_at_damage: bool) 
     let head =
         files.head().context("nothing was declared; without a backup, use --cut-at-damage")?;
     let remaining = head.unwrap_or(TreeHead { size: 0, root: Digest::of(&[]) });
-    let ordered = order(deployment, OrderKind::DeclareLoss, reason, |order| Order {
-        remaining: remaining.into(),
-        ..order
+    let declare = |new: &Deployment| {
+        gec_os::file::create_directory(new.target(HOST)?)?;
+        gec_host::Files::in_directory(new.target(HOST)?).declare_loss(remaining.size)?;
+        [files.snapshot(), files.checkpoint()].iter().try_for_each(|old| new.stage()?.remove(old))
+    };
+    let ordered = deployment.change(|new| {
+        let complete = |order| Order { remaining: remaining.into(), ..order };
+        order(new, OrderKind::DeclareLoss, reason, complete).and_then(|()| declare(new))
     });
     // The verifier takes no order about entries that it never saw.
     let is_only_in_database = |refusal: &anyhow::Error| -> Result<bool> {
@@ -84,14 +86,15 @@ pub fn declare_loss(deployment: &Deployment, reason: &str, cut_at_damage: bool) 
     };
     let was_witnessed = match ordered {
         Ok(()) => true,
-        Err(refusal) if is_only_in_database(&refusal)? => false,
+        Err(refusal) if is_only_in_database(&refusal)? => {
+            deployment.change(|new| declare(new)).map(|()| false)?
+        }
         Err(refusal) => return Err(refusal),
     };
-    files.declare_loss(remaining.size)?;
-    [files.snapshot(), files.checkpoint()].into_iter().try_for_each(remove)?;
     Ok(Loss { remaining: remaining.size, was_witnessed })
 }
 
+/// Makes an order part of the change that is being prepared.
 fn order<'a>(
     deployment: &Deployment,
     kind: OrderKind,
@@ -109,7 +112,9 @@ fn order<'a>(
         remaining: Omit::NONE,
     });
     let token = jws::token(TokenType::Order, None, &order, &deployment.operator()?.signer);
-    with_verifier(deployment, |verifier| Ok(verifier.order(&token)?))
+    // Once it is sent the change cannot be given up, so a verifier that is down is found out first.
+    with_verifier(deployment, |verifier| Ok(verifier.health()?))?;
+    deployment.stage()?.add_order(&token)
 }
 
 /// For a change that a running host would not take up.
@@ -118,13 +123,4 @@ fn ensure_stopped(deployment: &Deployment) -> Result<()> {
         gec_transport::http::Client::new(&deployment.config.host.url, Some(&deployment.ca()));
     ensure!(!host.is_ok_and(|host| host.get("/healthz").is_ok()), "stop the deployment first");
     Ok(())
-}
-
-fn remove(path: PathBuf) -> Result<()> {
-    match std::fs::remove_file(&path) {
-        Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
-            Err(error).with_context(|| path.display().to_string())
-        }
-        _ => Ok(()),
-    }
 }

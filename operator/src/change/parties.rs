@@ -2,12 +2,11 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use gec_client::{Caller, Client};
-use gec_os::file;
 use gec_records::card::PartyRole;
 use gec_records::event::registry::Role;
 use gec_records::outcome::Code;
 
-use crate::deployment::{ANCHORS, Anchoring, CONFIG, Deployment, TRANSPARENCY, TRUST, VERIFIER};
+use crate::deployment::{ANCHORS, Anchoring, Deployment, TRANSPARENCY, VERIFIER};
 use crate::party::{self, Card};
 use crate::principal;
 
@@ -41,20 +40,16 @@ pub fn accept(deployment: &mut Deployment, mut anchoring: Anchoring) -> Result<(
     );
 
     let _pause = deployment.pause()?;
-    let before = [CONFIG, ANCHORS, TRUST].map(|name| file::read(deployment.path(name), 8 << 20));
-    let before = before.into_iter().collect::<Result<Vec<_>, _>>()?;
-    let changed = deployment.reach(&anchoring).and_then(|()| {
-        deployment.write_json(ANCHORS, &anchors)?;
-        deployment.trust_anchors()?;
-        deployment.refresh_image()
-    });
-    if changed.is_err() {
-        let mut files = [CONFIG, ANCHORS, TRUST].into_iter().zip(before);
-        files.try_for_each(|(name, bytes)| file::write_secret(deployment.path(name), bytes))?;
-        return changed;
-    }
-    // The embedded service has signed its last.
-    moved.into_iter().try_for_each(|service| super::remove(deployment.service_key(service)))
+    deployment.change(|new| {
+        new.reach(&anchoring)?;
+        new.write_json(ANCHORS, &anchors)?;
+        new.trust_anchors()?;
+        new.refresh_image()?;
+        // The embedded service has signed its last.
+        moved.iter().try_for_each(|service| new.stage()?.remove(&new.service_key(service)))
+    })?;
+    *deployment = Deployment::open(&deployment.dir)?;
+    Ok(())
 }
 
 /// A verifier that has never heard of a running instance would refuse its key.

@@ -20,6 +20,9 @@ use serde_json::json;
 
 use super::*;
 
+/// In a directory that is still being made, or whose maker was killed.
+const UNFINISHED: &str = "gec-init-unfinished";
+
 pub struct Init {
     pub platform: Platform,
     /// The host's. The two services take the next two, and 0 finds free ones.
@@ -68,7 +71,7 @@ pub fn is_free(dir: &Path) -> bool {
 
 pub fn init(dir: &Path, arguments: &Init) -> Result<Deployment> {
     ensure!(
-        !dir.join(CONFIG).exists(),
+        !dir.join(CONFIG).exists() || dir.join(UNFINISHED).exists(),
         "{} is not empty; start it with `gec up`, or give another --dir",
         dir.display()
     );
@@ -80,16 +83,38 @@ pub fn init(dir: &Path, arguments: &Init) -> Result<Deployment> {
     create_whole(dir, || fill(dir, arguments))
 }
 
-/// A failure leaves nothing behind, so the command can simply be run again.
+/// Neither a failure nor a kill leaves anything that would be used, so the command can simply be run
+/// again.
 pub(crate) fn create_whole<T>(dir: &Path, fill: impl FnOnce() -> Result<T>) -> Result<T> {
-    ensure!(is_free(dir), "{} is not empty; give another --dir", dir.display());
+    let mark = dir.join(UNFINISHED);
+    ensure!(is_free(dir) || mark.exists(), "{} is not empty; give another --dir", dir.display());
     file::create_directory(dir)?;
-    fill().inspect_err(|_| {
-        for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
-            let _ = std::fs::remove_dir_all(entry.path())
-                .or_else(|_| std::fs::remove_file(entry.path()));
+    let _only_maker = file::Lock::acquire(&mark)?;
+    file::sync_directory(dir)?;
+    let clear = || -> Result<()> {
+        for entry in std::fs::read_dir(dir)? {
+            let path = entry?.path();
+            if path != mark {
+                std::fs::remove_dir_all(&path).or_else(|_| std::fs::remove_file(&path))?;
+            }
         }
-    })
+        Ok(())
+    };
+    let made = clear().and_then(|()| fill());
+    if made.is_ok() || clear().is_ok() {
+        std::fs::remove_file(&mark)?;
+        file::sync_directory(dir)?;
+    }
+    made
+}
+
+pub(crate) fn ensure_finished(dir: &Path, command: &str) -> Result<()> {
+    ensure!(
+        !dir.join(UNFINISHED).exists(),
+        "`{command}` has not finished making {}; if it was stopped, run it again",
+        dir.display()
+    );
+    Ok(())
 }
 
 fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
@@ -108,7 +133,7 @@ fn fill(dir: &Path, arguments: &Init) -> Result<Deployment> {
         None => {
             let services = config::services_text(port, arguments.transparency_url.as_deref());
             file::write(dir.join(CONFIG), host + &services)?;
-            make_anchors(Deployment::open(dir)?, arguments)?
+            make_anchors(Deployment::read(dir)?, arguments)?
         }
     };
     equip(&deployment, arguments)?;
@@ -208,20 +233,26 @@ impl Deployment {
     /// A new CA, and a certificate for this machine and `names`.
     pub fn make_certificates(&self, names: &[String]) -> Result<()> {
         let names = ["127.0.0.1", "localhost"].into_iter().chain(names.iter().map(String::as_str));
-        Ok(tls::generate(self.path(TLS), &names.collect::<Vec<_>>()).map(drop)?)
+        let names: Vec<_> = names.collect();
+        self.change(|new| Ok(tls::generate(new.target(TLS)?, &names).map(drop)?))
     }
 
+    /// One that is there already is set aside.
     pub fn manufacture_tpm(&self) -> Result<()> {
-        let tpm = SoftwareTpm::manufacture(&self.path(TPM), &self.path(TPM_CA))?;
-        let certificates = format!("{}{}", tpm.root_pem, tpm.intermediate_pem);
-        file::write(self.path(TPM_ROOT), &certificates)?;
-        self.approve(
-            "attestation_roots",
-            &AttestationRoot {
-                root_of_trust: RootOfTrust::Emulated,
-                certificates: Text::new(&certificates),
-                paravisors: Omit::NONE,
-            },
-        )
+        self.change(|new| {
+            let aside = format!("{TPM}.replaced-{}", gec_os::now().millis());
+            let state = new.stage()?.replace_directory(TPM, &aside)?;
+            let tpm = SoftwareTpm::manufacture(&state, &new.path(TPM_CA))?;
+            let certificates = format!("{}{}", tpm.root_pem, tpm.intermediate_pem);
+            file::write(new.target(TPM_ROOT)?, &certificates)?;
+            new.approve(
+                "attestation_roots",
+                &AttestationRoot {
+                    root_of_trust: RootOfTrust::Emulated,
+                    certificates: Text::new(&certificates),
+                    paravisors: Omit::NONE,
+                },
+            )
+        })
     }
 }

@@ -25,8 +25,12 @@ impl Deployment {
     /// Builds an image for the present anchors, approves what it is predicted to measure, and makes
     /// it the one that boots. Returns its signed CoRIM, which an appliance lacks until it is enrolled.
     pub fn replace_image(&self, code: Code<'_>) -> Result<Option<Vec<u8>>> {
-        let (new, previous) = (self.path("image.new"), self.path("image.previous"));
-        let _may_be_missing = std::fs::remove_dir_all(&new);
+        self.change(|new| new.stage_image(code))
+    }
+
+    fn stage_image(&self, code: Code<'_>) -> Result<Option<Vec<u8>>> {
+        let has_previous = self.path(IMAGE).exists();
+        let new = self.stage()?.replace_directory(IMAGE, "image.previous")?;
         let signed = match code {
             Code::Runtime(runtime) => {
                 let signed = self.build_image(runtime, &new)?;
@@ -48,14 +52,8 @@ impl Deployment {
                 )?)
             }
         };
-        signed.iter().try_for_each(|signed| self.approve_image(&new, signed))?;
-        if self.path(IMAGE).exists() {
-            let _may_be_missing = std::fs::remove_dir_all(&previous);
-            std::fs::rename(self.path(IMAGE), previous)?;
-        }
-        std::fs::rename(new, self.path(IMAGE))?;
-        file::sync_directory(&self.dir)?;
-        if self.appliance().is_some() && self.path("image.previous").exists() {
+        signed.iter().try_for_each(|signed| self.approve_image(signed))?;
+        if self.appliance().is_some() && has_previous {
             tracing::warn!(
                 "write {IMAGE}/{DISK} to the appliance's disk, and restart that machine"
             );
@@ -63,8 +61,8 @@ impl Deployment {
         Ok(signed)
     }
 
-    pub(crate) fn approve_image(&self, image: &Path, signed: &[u8]) -> Result<()> {
-        file::write(image.join("reference.corim"), signed)?;
+    pub(crate) fn approve_image(&self, signed: &[u8]) -> Result<()> {
+        file::write(self.target(Path::new(IMAGE).join("reference.corim"))?, signed)?;
         self.approve(
             "images",
             &ApprovedImage { corim: Base64::Plain(signed), withdrawn_at: Omit::NONE },

@@ -1,6 +1,7 @@
 //! A deployment's directory: where each thing is, and the clients and keys that it gives.
 
 mod appliance;
+mod change;
 pub(crate) mod config;
 mod create;
 mod image;
@@ -13,8 +14,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 pub use appliance::ENROLMENT;
 pub use config::{Config, Platform};
-pub(crate) use create::create_whole;
 pub use create::{Init, init, is_free, runtime_path};
+pub(crate) use create::{create_whole, ensure_finished};
 use gec_client::{Caller, Client};
 use gec_os::{file, keyfile};
 use gec_records::Name;
@@ -22,6 +23,8 @@ use gec_records::request::ROOT_OPERATOR;
 use gec_transport::http;
 pub use image::Code;
 pub use parties::Anchoring;
+
+use crate::staging::{self, Stage};
 
 pub const CONFIG: &str = "gec.toml";
 pub const TRUST: &str = "trust.json";
@@ -45,6 +48,8 @@ const SIGN_IN: &str = "sign-in";
 pub struct Deployment {
     pub dir: PathBuf,
     pub config: Config,
+    /// While a change is prepared.
+    stage: Option<Stage>,
 }
 
 /// The parser quotes the line and the value that it stumbled on, and a URL may hold a password.
@@ -59,8 +64,30 @@ pub(crate) fn without_url(error: &toml::de::Error, text: &str) -> String {
     format!("line {line}: {problem}")
 }
 
+pub(crate) fn service_key_name(service: &str) -> String {
+    format!("{service}/key.pem")
+}
+
+/// No name holds a `%`, so none clash.
+pub(crate) fn key_name(id: Name) -> String {
+    format!("keys/{}.pem", id.as_str().replace('/', "%2F"))
+}
+
 impl Deployment {
+    /// It first finishes a change that a kill interrupted.
     pub fn open(dir: &Path) -> Result<Self> {
+        ensure_finished(dir, "gec init")?;
+        let deployment = Self::read(dir)?;
+        if !staging::is_committed(dir) {
+            return Ok(deployment);
+        }
+        // The verifier that it waits for may be what this process is to start. No enclave boots
+        // meanwhile, and no other change is made.
+        deployment.settle().unwrap_or_else(|error| tracing::warn!("{error:#}"));
+        Self::read(dir)
+    }
+
+    fn read(dir: &Path) -> Result<Self> {
         let path = dir.join(CONFIG);
         if !path.exists() {
             let remedy = match Path::new(CONFIG).exists() {
@@ -69,7 +96,11 @@ impl Deployment {
             };
             bail!("{} is not a deployment, {remedy}", std::path::absolute(dir)?.display());
         }
-        let text = file::read_text(&path, 1 << 16)?;
+        Ok(Self { dir: std::path::absolute(dir)?, config: Self::read_config(&path)?, stage: None })
+    }
+
+    fn read_config(path: &Path) -> Result<Config> {
+        let text = file::read_text(path, 1 << 16)?;
         let config: Config = toml::from_str(&text)
             .map_err(|error| anyhow!("{}: {}", path.display(), without_url(&error, &text)))?;
         let line_of = |key| text.lines().take_while(|line| !line.trim().starts_with(key)).count();
@@ -92,11 +123,12 @@ impl Deployment {
             let line = text.lines().take_while(|line| !is_it(line)).count() + 1;
             bail!("{}: line {line}: `url` must begin with https://", path.display());
         }
-        Ok(Self { dir: std::path::absolute(dir)?, config })
+        Ok(config)
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.dir.join(name)
+        let name = name.as_ref();
+        self.stage.as_ref().map_or_else(|| self.dir.join(name), |stage| stage.current(name))
     }
 
     pub fn snp(&self) -> Result<&config::Snp> {
@@ -113,16 +145,18 @@ impl Deployment {
 
     /// Stops the enclave, if one is running, until the result is dropped.
     pub fn pause(&self) -> Result<gec_host::Pause> {
-        self.files().pause(Duration::from_secs(90)).context("the host did not pause")
+        let pause =
+            self.files().pause(Duration::from_secs(90)).context("the host did not pause")?;
+        self.settle().map(|()| pause)
     }
 
     pub fn service_key(&self, service: &str) -> PathBuf {
-        self.path(service).join("key.pem")
+        self.path(service_key_name(service))
     }
 
-    /// Where `gec principal add` keeps a key that it makes. No name holds a `%`, so none clash.
+    /// Where `gec principal add` keeps a key that it makes.
     pub fn key_path(&self, id: Name) -> PathBuf {
-        self.path("keys").join(format!("{}.pem", id.as_str().replace('/', "%2F")))
+        self.path(key_name(id))
     }
 
     pub fn sign_in_path(&self, id: Name) -> PathBuf {

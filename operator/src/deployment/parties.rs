@@ -15,7 +15,7 @@ use gec_records::request::ROOT_OPERATOR;
 use gec_records::scitt::EntryRule;
 use serde_json::{Value, json};
 
-use super::{ANCHORS, CONFIG, Deployment, TRANSPARENCY, VERIFIER};
+use super::{ANCHORS, CONFIG, Deployment, HOST, TRANSPARENCY, VERIFIER};
 use crate::party::{self, CARD, Card, service_uri};
 
 pub(super) const CARDS: &str = "cards";
@@ -85,9 +85,13 @@ impl Anchoring {
     }
 }
 
+fn card_name(role: PartyRole, name: Name) -> String {
+    format!("{CARDS}/{role}.{}.json", name.as_str().replace('/', "%2F"))
+}
+
 impl Deployment {
     pub(crate) fn card_path(&self, role: PartyRole, name: Name) -> PathBuf {
-        self.path(CARDS).join(format!("{role}.{}.json", name.as_str().replace('/', "%2F")))
+        self.path(card_name(role, name))
     }
 
     /// The card that was accepted last from this party.
@@ -97,8 +101,8 @@ impl Deployment {
     }
 
     pub(crate) fn keep_card(&self, card: &Card) -> Result<()> {
-        file::create_directory(self.path(CARDS))?;
-        card.write(&self.card_path(card.role, card.name))
+        file::create_directory(self.target(CARDS)?)?;
+        card.write(&self.target(card_name(card.role, card.name))?)
     }
 
     /// Keeps the cards of services, and points the configuration at them. The anchors come after.
@@ -112,20 +116,25 @@ impl Deployment {
         {
             let Some(card) = anchoring.card(role) else { continue };
             let ca = format!("{CARDS}/{table}-ca.pem");
-            card.tls_root.as_ref().map(|pem| file::write(self.path(&ca), pem)).transpose()?;
+            if let Some(pem) = &card.tls_root {
+                file::write(self.target(&ca)?, pem)?;
+            }
             let settings = [
                 ("embedded", Some(json!(false))),
                 ("url", Some(json!(card.url))),
                 ("ca", card.tls_root.as_ref().map(|_| json!(ca))),
             ];
-            set_in_table(&self.path(CONFIG), table, &settings)?;
+            let text = set_in_table(&self.path(CONFIG), table, &settings)?;
+            // It may hold a database's password.
+            file::write_secret(self.target(CONFIG)?, text)?;
         }
         // An outside verifier enrols only an instance that it was told of, so a new one must wait.
         if anchoring.card(PartyRole::Verifier).is_some() && !self.files().checkpoint().exists() {
-            file::create_directory(self.files().directory())?;
-            file::write(self.files().joining(), "")?;
+            let files = gec_host::Files::in_directory(self.target(HOST)?);
+            file::create_directory(files.directory())?;
+            file::write(files.joining(), "")?;
         }
-        *self = Self::open(&self.dir)?;
+        self.config = Self::read_config(&self.path(CONFIG))?;
         Ok(())
     }
 
@@ -144,7 +153,11 @@ impl Deployment {
 
     fn log_key(&self) -> Result<gec_records::key::Ed25519> {
         let path = self.path(LOG_KEY);
-        Ok(if path.exists() { keyfile::load(path) } else { keyfile::create(path) }?.public())
+        let key = match path.exists() {
+            true => keyfile::load(path),
+            false => keyfile::create(self.target(LOG_KEY)?),
+        };
+        Ok(key?.public())
     }
 
     /// The operator's card, brought up to date and written. It keeps its name unless given one.
@@ -201,7 +214,7 @@ impl Deployment {
 }
 
 /// Sets or removes keys of one table, and leaves the rest of the file as its owner wrote it.
-fn set_in_table(path: &Path, table: &str, settings: &[(&str, Option<Value>)]) -> Result<()> {
+fn set_in_table(path: &Path, table: &str, settings: &[(&str, Option<Value>)]) -> Result<String> {
     let (text, header) = (file::read_text(path, 1 << 16)?, format!("[{table}]"));
     let key_of = |line: &str| line.split(['=', '#']).next().unwrap_or_default().trim().to_owned();
     let mut lines: Vec<_> = text.lines().map(str::to_owned).collect();
@@ -213,6 +226,5 @@ fn set_in_table(path: &Path, table: &str, settings: &[(&str, Option<Value>)]) ->
         let old = place.map_or(start..start, |at| at..at + 1);
         lines.splice(old, value.as_ref().map(|value| format!("{name} = {value}")));
     }
-    // It may hold a database's password.
-    Ok(file::write_secret(path, lines.join("\n") + "\n")?)
+    Ok(lines.join("\n") + "\n")
 }

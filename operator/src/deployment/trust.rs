@@ -50,7 +50,7 @@ impl Deployment {
     }
 
     pub fn write_json(&self, name: &str, value: &Value) -> Result<()> {
-        Ok(file::write(self.path(name), format!("{value:#}\n"))?)
+        Ok(file::write(self.target(name)?, format!("{value:#}\n"))?)
     }
 
     /// Adds to one of the trust file's lists, unless it is there already.
@@ -62,10 +62,16 @@ impl Deployment {
         })
     }
 
+    /// As [`Self::trust`], outside a change. Others may be writing the file too.
+    pub(super) fn trust_in_turn(&self, list: &str, item: &dyn Encode) -> Result<()> {
+        let _turn = self.turn()?;
+        self.trust(list, item)
+    }
+
     /// Ties the trust file to the first instance, so that no second log can pass for its own.
     pub fn pin(&self, instance: KeyId) -> Result<()> {
         match self.with_trust(|trust| trust.gec_instance_ids.is_empty())? {
-            true => self.trust("gec_instance_ids", &instance),
+            true => self.trust_in_turn("gec_instance_ids", &instance),
             false => Ok(()),
         }
     }
@@ -94,7 +100,7 @@ impl Deployment {
             policies: Text::new(policies),
         };
         file::write(
-            self.path(POLICY),
+            self.target(POLICY)?,
             jws::token(TokenType::Policy, None, &set, &self.operator()?.signer),
         )?;
         Ok((set.version, set.hash()))

@@ -20,7 +20,8 @@ use serde::Deserialize;
 
 pub use self::card::Card;
 pub use self::trust::{TrustFile, service_uri};
-use crate::deployment::{TLS, TRUST, create_whole, without_url};
+use crate::deployment::{TLS, TRUST, create_whole, ensure_finished, without_url};
+use crate::staging::{self, Stage, Turn};
 
 pub const CARD: &str = "card.json";
 pub const KEY: &str = "key.pem";
@@ -134,7 +135,12 @@ impl Party {
         dir.join(CONFIG).exists()
     }
 
+    /// It first finishes a change that a kill interrupted.
     pub fn open(dir: &Path) -> Result<Self> {
+        ensure_finished(dir, "gec party init")?;
+        if staging::is_committed(dir) && Self::is_in(dir) {
+            Turn::wait(dir)?.finish()?;
+        }
         let path = dir.join(CONFIG);
         ensure!(
             path.exists(),
@@ -164,21 +170,30 @@ impl Party {
 
     /// Writes the card, and keeps its own copy in its trust file in step.
     pub fn publish(&self) -> Result<()> {
-        TrustFile::change(&self.path(TRUST), |trust| trust.add_card(self.card.clone()))?;
-        self.card.write(&self.path(CARD))
+        self.publish_with(|_, _| Ok(())).map(drop)
     }
 
-    /// A running service takes the new key up at once. The key is on the card before it is used, so
-    /// a crash part way is mended by running this again.
+    /// Makes one change of the card, the trust file and whatever `prepare` stages.
+    fn publish_with(&self, prepare: impl FnOnce(&Stage, &mut Card) -> Result<()>) -> Result<Card> {
+        let (turn, mut card) = (Turn::wait(&self.dir)?, self.card.clone());
+        turn.finish()?;
+        turn.commit(|stage| {
+            prepare(&stage, &mut card)?;
+            let mut trust = self.trust()?;
+            trust.add_card(card.clone())?;
+            trust.save_as(&stage.target(TRUST)?)?;
+            card.write(&stage.target(CARD)?)
+        })?;
+        turn.finish().map(|()| card)
+    }
+
+    /// A running service takes the new key up at once.
     pub fn rotate(&mut self) -> Result<()> {
-        let new = self.path(KEY).with_extension("new");
-        let _may_be_missing = std::fs::remove_file(&new);
-        self.card.add_key(keyfile::create(&new)?.public());
-        self.publish()?;
-        let old = std::fs::File::open(self.path(KEY))?;
-        std::fs::rename(new, self.path(KEY))?;
-        file::sync_directory(&self.dir)?;
-        crate::services::await_release(old)
+        self.card = self.publish_with(|stage, card| {
+            card.add_key(keyfile::create(stage.target(KEY)?)?.public());
+            Ok(())
+        })?;
+        Ok(())
     }
 
     /// A new certificate under a new authority. A running service needs a restart.
@@ -196,9 +211,13 @@ impl Party {
             .rsplit_once(':')
             .filter(|(_, port)| !port.ends_with(']'))
             .map_or(address, |(host, _)| host);
-        tls::generate(self.path(TLS), &[host.trim_matches(['[', ']'])])?;
-        self.card.tls_root = Some(file::read_text(self.path(TLS).join(tls::CA_FILE), 1 << 16)?);
-        self.publish()
+        self.card = self.publish_with(|stage, card| {
+            let directory = stage.target(TLS)?;
+            tls::generate(&directory, &[host.trim_matches(['[', ']'])])?;
+            card.tls_root = Some(file::read_text(directory.join(tls::CA_FILE), 1 << 16)?);
+            Ok(())
+        })?;
+        Ok(())
     }
 
     fn trust(&self) -> Result<TrustFile> {

@@ -18,10 +18,11 @@ use gec_records::scitt::EntryRule;
 use serde_json::{Value, json};
 
 use super::Card;
+use crate::staging::{self, Turn};
 
 const LIMIT: u64 = 8 << 20;
 
-/// Nothing is written until [`Self::save`].
+/// Nothing is written but by [`Self::change`].
 pub struct TrustFile {
     path: PathBuf,
     value: Value,
@@ -78,11 +79,16 @@ impl TrustFile {
         change: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
         let folder = std::path::absolute(path)?.with_file_name("");
-        let turn = std::fs::File::open(&folder).with_context(|| folder.display().to_string())?;
-        turn.lock()?;
+        let _turn = Turn::wait(&folder)?;
+        ensure!(
+            !staging::is_committed(&folder),
+            "a change to {} was interrupted, and would overwrite this one; `gec party card --dir` \
+             with that directory finishes it",
+            folder.display()
+        );
         let mut file = Self::open_from(path, oldest)?;
         let result = change(&mut file)?;
-        file.save().map(|()| result)
+        file.save_as(path).map(|()| result)
     }
 
     pub fn with<T>(&self, read: impl FnOnce(&Trust<'_>) -> T) -> Result<T> {
@@ -93,9 +99,9 @@ impl TrustFile {
         Ok(read(&trust))
     }
 
-    fn save(&self) -> Result<()> {
+    pub(super) fn save_as(&self, path: &Path) -> Result<()> {
         self.with(|_| ())?;
-        Ok(file::write(&self.path, format!("{:#}\n", self.value))?)
+        Ok(file::write(path, format!("{:#}\n", self.value))?)
     }
 
     pub fn cards(&self, role: PartyRole) -> Result<Vec<Card>> {
@@ -183,19 +189,30 @@ impl TrustFile {
             root_of_trust != RootOfTrust::None,
             "a root stands for `emulated`, `provider`, `tpm` or `sev-snp`"
         );
-        let new =
+        let mut new =
             Bundle::read(&file::read(path, LIMIT)?).with_context(|| path.display().to_string())?;
         let top = new.certificates.iter().find(|it| it.issuer() == it.subject());
         let (mut joined, first) =
             (false, top.or(new.certificates.first()).map(Certificate::subject));
-        let certificates = new.to_pem()?;
         let bundle_of =
             |entry: &Value| Bundle::read(entry["certificates"].as_str()?.as_bytes()).ok();
-        self.list("attestation_roots").retain(|entry| {
-            entry["root_of_trust"] == root_of_trust.as_str()
-                || bundle_of(entry)
-                    .is_none_or(|it| it.to_pem().ok().as_ref() != Some(&certificates))
-        });
+        // A root stands for one thing, so it leaves any other entry, with all that it has issued.
+        let mut others = Vec::new();
+        for mut entry in std::mem::take(self.list("attestation_roots")) {
+            let listed =
+                bundle_of(&entry).filter(|_| entry["root_of_trust"] != root_of_trust.as_str());
+            if let Some(mut listed) = listed
+                && new.take_over(&mut listed)
+            {
+                if !listed.certificates.iter().any(Certificate::is_authority) {
+                    continue;
+                }
+                entry["certificates"] = listed.to_pem()?.into();
+            }
+            others.push(entry);
+        }
+        *self.list("attestation_roots") = others;
+        let certificates = new.to_pem()?;
         for entry in self.roots_of(root_of_trust) {
             if let Some(mut listed) = bundle_of(entry).filter(|it| it.is_above(&new)) {
                 listed.add(new.clone());

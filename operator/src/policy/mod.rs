@@ -39,9 +39,10 @@ fn evaluating<T: Send>(policies: &str, work: impl FnOnce(&Cedar) -> Result<T> + 
 /// Signs a policy set, and has a running host boot with it. Returns its version and hash.
 pub fn put_in_force(deployment: &Deployment, policies: &str) -> Result<(u64, Digest)> {
     let _pause = deployment.pause()?;
-    let signed = with_stack(|| deployment.sign_policy(policies))?;
-    gec_os::file::write(deployment.path(POLICY_TEXT), policies)?;
-    Ok(signed)
+    deployment.change(|new| {
+        gec_os::file::write(new.target(POLICY_TEXT)?, policies)?;
+        with_stack(|| new.sign_policy(policies))
+    })
 }
 
 /// Fails with the first error that `gec policy check` would report.

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use gec_os::file::{self, Lock};
+use gec_os::file;
 use gec_records::card::PartyRole;
 use gec_records::json::Encode;
 use gec_records::key::KeyId;
@@ -74,7 +74,7 @@ url = {}
     if first.path(LOG_KEY).exists() {
         file::write_secret(dir.join(LOG_KEY), file::read(first.path(LOG_KEY), 1 << 16)?)?;
     }
-    let deployment = Deployment::open(dir)?;
+    let deployment = Deployment::read(dir)?;
     for witness in first.with_anchors(|anchors| Vec::from_iter(anchors.witnesses()))? {
         let card = first.card_of(PartyRole::Witness, witness.name)?;
         card.map_or(Ok(()), |card| deployment.keep_card(&card))?;
@@ -123,11 +123,5 @@ impl Deployment {
             first.trust_in_turn("gec_instance_ids", &instance)?;
         }
         Ok(())
-    }
-
-    /// Several deployments may be joining at once.
-    fn trust_in_turn(&self, list: &str, item: &dyn Encode) -> Result<()> {
-        let _lock = Lock::wait(self.path("trust.lock"))?;
-        self.trust(list, item)
     }
 }
