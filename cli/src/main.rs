@@ -102,9 +102,14 @@ enum Command {
         after_help = "Example:\n  gec declare-loss --reason 'The disk failed, and the backup is a day old.'"
     )]
     DeclareLoss(maintain::Loss),
-    /// Copy the deployment, consistently
-    #[command(after_help = "Example:\n  gec backup /mnt/backups/monday")]
-    Backup { to: PathBuf },
+    /// List the journal's segments, and move old ones to other storage and back
+    #[command(after_help = "Example:\n  gec segments --move-to /mnt/archive --before 2026-01-01")]
+    Segments(segments::Arguments),
+    /// Copy the deployment, while it serves
+    #[command(
+        after_help = "Example:\n  gec backup /mnt/backups/tuesday --since /mnt/backups/monday"
+    )]
+    Backup(backup::Arguments),
     /// Put back from a backup whatever the deployment lacks
     #[command(after_help = "Example:\n  gec restore /mnt/backups/monday")]
     Restore { from: PathBuf },
@@ -169,7 +174,8 @@ fn main() -> ExitCode {
         Command::Key(command) => maintain::key(&open()?, command),
         Command::ReplaceMachine(reason) => maintain::replace_machine(&open()?, &reason),
         Command::DeclareLoss(loss) => maintain::declare_loss(&open()?, &loss),
-        Command::Backup { to } => backup::back_up(&open()?, &to),
+        Command::Segments(arguments) => segments::run(&open()?, &arguments),
+        Command::Backup(arguments) => backup::back_up(&open()?, arguments),
         Command::Restore { from } => backup::restore(&dir, &from),
         Command::Inspect(command) => inspect::run(command),
         Command::Fault(arguments) => fault::run(&arguments),

@@ -7,6 +7,9 @@ use std::time::{Duration, Instant};
 use gec_records::event::privacy::{StorageBacklog, StorageRecovered};
 use serde::Deserialize;
 
+use crate::journal::SEGMENT_BYTES;
+use crate::journal::seal::LARGEST_SEGMENT;
+
 /// The `[wal]` table of `gec.toml`.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(try_from = "Table")]
@@ -16,9 +19,10 @@ pub struct Wal {
     /// How long synced entries wait for the database when nobody needs them there.
     pub(crate) flush_interval: Duration,
     max_retry_attempts: u64,
+    pub(crate) segment_bytes: u64,
 }
 
-/// ACGP-5 7.1, as it is written.
+/// ACGP-5 7.1, as it is written, and the size of a segment.
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Table {
@@ -28,6 +32,7 @@ struct Table {
     max_retry_attempts: u64,
     backpressure_threshold: f64,
     ordering_guarantee: Ordering,
+    segment_bytes: u64,
 }
 
 #[derive(PartialEq, Deserialize)]
@@ -46,6 +51,7 @@ impl Default for Table {
             max_retry_attempts: 0,
             backpressure_threshold: 0.8,
             ordering_guarantee: Ordering::Strict,
+            segment_bytes: SEGMENT_BYTES,
         }
     }
 }
@@ -64,6 +70,8 @@ impl Table {
             "`flush_interval_ms` must be from 1 to 60000"
         } else if !(self.backpressure_threshold > 0.0 && self.backpressure_threshold <= 1.0) {
             "`backpressure_threshold` must be more than 0 and at most 1, such as 0.8"
+        } else if !(1024..=LARGEST_SEGMENT).contains(&self.segment_bytes) {
+            "`segment_bytes` must be from 1024 to 67108864"
         } else {
             return None;
         })
@@ -76,6 +84,7 @@ impl Table {
             threshold_bytes: (limit_bytes as f64 * self.backpressure_threshold).ceil() as u64,
             flush_interval: Duration::from_millis(self.flush_interval_ms),
             max_retry_attempts: self.max_retry_attempts,
+            segment_bytes: self.segment_bytes,
         }
     }
 }

@@ -23,8 +23,12 @@ pub enum Error {
     Io(#[from] std::io::Error),
     #[error(transparent)]
     Open(#[from] DatabaseError),
-    #[error("the database failed: {0}")]
+    #[error("the index, index.db, failed: {0}")]
     Database(#[from] rusqlite::Error),
+    #[error("the index, index.db, is damaged: {0}")]
+    Index(String),
+    #[error("the journal is damaged at entry {0}; restore it from a backup")]
+    Misread(u64),
     #[error("a stored record cannot be read: {0}")]
     Record(#[from] gec_records::json::DecodeError),
     #[error("{0}")]
@@ -41,6 +45,26 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether a segment of the journal was needed that is not there.
+    pub fn is_away(&self) -> bool {
+        matches!(self, Self::Journal(crate::journal::JournalError::Away { .. }))
+    }
+
+    /// Whether the index is wrong in itself, so that making it again would help.
+    pub(crate) fn is_index_damage(&self) -> bool {
+        use rusqlite::ErrorCode::{ConstraintViolation, DatabaseCorrupt, NotADatabase, Unknown};
+        match self {
+            Self::Index(_) => true,
+            Self::Database(error) | Self::Open(DatabaseError::Open { cause: error, .. }) => {
+                // `Unknown` is a table or column that is gone, and no code a value of another type.
+                error.sqlite_error_code().is_none_or(|code| {
+                    matches!(code, ConstraintViolation | DatabaseCorrupt | NotADatabase | Unknown)
+                })
+            }
+            _ => false,
+        }
+    }
+
     /// Whether booting again would only meet the same verdict.
     pub fn needs_operator(&self) -> bool {
         match self {

@@ -1,5 +1,7 @@
 //! The host's directory, and the locks on it.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -9,7 +11,7 @@ use gec_records::checkpoint::{Checkpoint, TreeHead};
 use gec_records::entry::{Line, lines};
 
 use crate::Error;
-use crate::journal::{JournalError, ReadLock, Reader};
+use crate::journal::{Folder, JournalError, Overwriting, ReadLock, Reader, rewind};
 
 const LOSS: &str = "declared-loss";
 const LOSS_HEADER: &str = "gec-loss/v1\n";
@@ -19,7 +21,7 @@ pub struct Files(PathBuf);
 
 /// While this lives, no enclave runs and nothing in the directory changes.
 pub struct Pause {
-    _locks: [Lock; 2],
+    _locks: [Lock; 3],
 }
 
 impl Files {
@@ -31,7 +33,8 @@ impl Files {
         &self.0
     }
 
-    /// The log itself. Everything else but the sealed key can be made again from it.
+    /// The open file of the log, whose earlier parts are beside it. Everything else but the sealed
+    /// key can be made again from the log.
     pub fn journal(&self) -> PathBuf {
         self.0.join("journal")
     }
@@ -47,6 +50,13 @@ impl Files {
 
     pub fn snapshot(&self) -> PathBuf {
         self.0.join("snapshot")
+    }
+
+    /// How many entries the snapshot covers.
+    pub(crate) fn snapshot_size(&self) -> Option<u64> {
+        let mut size = [0; 8];
+        File::open(self.snapshot()).ok()?.read_exact(&mut size).ok()?;
+        Some(u64::from_be_bytes(size))
     }
 
     /// The Merkle tree, from which the witnesses get their proofs.
@@ -105,22 +115,29 @@ impl Files {
         self.0.join("pause.lock").exists() && self.lock("pause").is_err()
     }
 
-    /// Has a running host stop its enclave, and boot again once the result is dropped.
-    pub fn pause(&self, patience: Duration) -> Result<Pause, Error> {
-        let started = Instant::now();
-        let take = |name| loop {
+    fn await_lock(&self, name: &str, until: Instant) -> Result<Lock, Error> {
+        loop {
             match self.lock(name) {
-                Err(_) if started.elapsed() < patience => {
-                    std::thread::sleep(Duration::from_millis(20))
-                }
+                Err(_) if Instant::now() < until => std::thread::sleep(Duration::from_millis(20)),
                 taken => return taken,
             }
-        };
-        Ok(Pause { _locks: [take("pause")?, take("enclave")?] })
+        }
+    }
+
+    /// Has a running host stop its enclave, and boot again once the result is dropped.
+    pub fn pause(&self, patience: Duration) -> Result<Pause, Error> {
+        let until = Instant::now() + patience;
+        let take = |name| self.await_lock(name, until);
+        Ok(Pause { _locks: [take("change")?, take("pause")?, take("enclave")?] })
+    }
+
+    /// While the result lives the enclave goes on serving, and nobody can [pause](Self::pause) it.
+    pub fn keep_unchanged(&self, patience: Duration) -> Result<Lock, Error> {
+        self.await_lock("change", Instant::now() + patience)
     }
 
     /// The head of the journal, which may be ahead of [`Self::checkpoint`]. None if there is no
-    /// entry. It reads every batch, and so finds damage anywhere.
+    /// entry. It reads the open file, and no segment.
     ///
     /// Like [`Self::read_log`], it first finishes an expiry that a crash interrupted. So a copy of
     /// the journal that is made next, during a [`Pause`], is sound by itself.
@@ -134,25 +151,39 @@ impl Files {
             return Ok(None);
         }
         let _reading = ReadLock::wait(self)?;
-        let (mut reader, mut last) = (Reader::open(&self.journal(), None)?, None);
+        let (mut reader, mut last) = (Reader::near_end(&self.journal())?, None);
         while let Some(batch) = reader.next_undamaged()? {
             last = Some(batch.checkpoint);
         }
         Ok(last)
     }
 
+    /// Reads every batch, and so finds damage anywhere.
+    pub fn check_journal(&self) -> Result<(), Error> {
+        if self.journal().try_exists()? {
+            let (_reading, mut reader) =
+                (ReadLock::wait(self)?, Reader::open(&self.journal(), None)?);
+            while reader.next_framed()?.is_some() {}
+        }
+        Ok(())
+    }
+
+    /// If the open file is lost or older than the segments, goes on from the last of them, as the
+    /// next boot would.
+    pub fn mend_journal(&self, _: &Pause) -> Result<(), Error> {
+        let has_parts = Folder::ALL.iter().any(|folder| folder.beside(&self.journal()).exists());
+        Ok(has_parts.then(|| rewind::mend(&self.journal())).unwrap_or(Ok(()))?)
+    }
+
     /// Gives up the journal from its first damaged batch on, and keeps a copy of it as it was.
     pub fn cut_at_damage(&self, _: &Pause) -> Result<(), Error> {
-        let Err(Error::Journal(JournalError::Damaged { path, offset })) = self.head() else {
-            return Ok(());
-        };
-        let copy = path.with_extension(format!("damaged-{}", gec_os::now().millis()));
-        std::fs::copy(&path, &copy)?;
-        std::fs::File::open(copy)?.sync_all()?;
-        file::sync_directory(&self.0)?;
-        let journal = std::fs::File::options().write(true).open(path)?;
-        journal.set_len(offset)?;
-        Ok(journal.sync_all()?)
+        match self.check_journal() {
+            Err(Error::Journal(JournalError::Damaged { offset, .. })) => {
+                let _no_reader = Overwriting::wait(self)?;
+                Ok(rewind::cut(&self.journal(), offset)?)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Hands over each entry that `checkpoint` covers, with its SAR or evidence if it has one.

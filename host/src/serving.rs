@@ -1,6 +1,7 @@
 //! What the API and the workers share during one boot.
 
 use std::collections::HashSet;
+use std::error::Error as _;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -72,6 +73,7 @@ pub(crate) struct Wakers {
     pub deliver: Waker,
     pub privacy: Waker,
     pub backlog: Waker,
+    pub seal: Waker,
     pub supervise: Waker,
 }
 
@@ -213,10 +215,14 @@ impl Serving {
     /// Runs a query on a connection of its own.
     pub fn read<T>(&self, query: impl FnOnce(&Store) -> Result<T, Error>) -> Result<T, Error> {
         let spare = lock(&self.readers).pop();
-        let store = spare.map_or_else(|| Store::open(&self.config), Ok)?;
+        let found = spare.map_or_else(|| Store::open(&self.config), Ok);
+        let found = found.and_then(|store| Ok((query(&store)?, store)));
         // If the database went away, the spare connections are as dead as this one.
-        let found =
-            query(&store).inspect_err(|_| drop(std::mem::take(&mut *lock(&self.readers))))?;
+        let (found, store) = found.inspect_err(|error| {
+            drop(std::mem::take(&mut *lock(&self.readers)));
+            self.end_if_index_is_damaged(error);
+        })?;
+        store.close_journal();
         let mut readers = lock(&self.readers);
         if readers.len() < 8 {
             readers.push(store);
@@ -252,11 +258,31 @@ impl Serving {
         }
     }
 
+    /// The next boot makes it again.
+    pub fn end_if_index_is_damaged(&self, error: &Error) {
+        if error.is_index_damage() {
+            self.end_on_error(Err(match error {
+                Error::Index(cause) => Error::Index(cause.clone()),
+                other => Error::Index(other.source().unwrap_or(other).to_string()),
+            }));
+        }
+    }
+
     pub fn end(&self) {
         self.ended.store(true, SeqCst);
-        let Wakers { index, witness, attest, close, scan, deliver, privacy, backlog, supervise } =
-            &self.wake;
-        [index, witness, attest, close, scan, deliver, privacy, backlog, supervise]
+        let Wakers {
+            index,
+            witness,
+            attest,
+            close,
+            scan,
+            deliver,
+            privacy,
+            backlog,
+            seal,
+            supervise,
+        } = &self.wake;
+        [index, witness, attest, close, scan, deliver, privacy, backlog, seal, supervise]
             .into_iter()
             .for_each(Waker::wake);
         self.witnessed.send_modify(|_| {});

@@ -27,6 +27,8 @@ const SETTLING: Duration = Duration::from_secs(3);
 const STOPS_SINCE: u64 = 3;
 /// A launch that has never worked is given up after this many tries.
 const FIRST_LAUNCHES: u32 = 3;
+/// If a new index fails again this soon, the fault is not in the file.
+const BETWEEN_REBUILDS: Duration = Duration::from_secs(10);
 
 pub struct Host {
     config: Arc<Config>,
@@ -87,6 +89,7 @@ impl Host {
     /// As [`Self::run`]. `on_serving` is called each time that an enclave begins to serve.
     pub fn run_and_tell(&self, on_serving: &dyn Fn(KeyId)) -> Result<(), Error> {
         let (mut failures, mut has_served) = (0u32, false);
+        let mut rebuilt_at = None::<Instant>;
         while !self.stopping.load(SeqCst) {
             let free =
                 self.config.files.lock("enclave").ok().filter(|_| !self.config.files.is_paused());
@@ -103,6 +106,15 @@ impl Host {
             failures = if served { 0 } else { failures + 1 };
             match ended {
                 Err(error) if error.needs_operator() => return Err(error),
+                Err(error)
+                    if error.is_index_damage()
+                        && rebuilt_at.is_none_or(|at| at.elapsed() >= BETWEEN_REBUILDS) =>
+                {
+                    let path = self.config.files.database();
+                    tracing::warn!("making {} again: {error}", path.display());
+                    Store::discard(&self.config.files);
+                    (failures, rebuilt_at) = (0, Some(Instant::now()));
+                }
                 Err(_) if self.is_interrupted() => {}
                 Err(error) if !has_served && failures >= FIRST_LAUNCHES => return Err(error),
                 Err(error) => {
@@ -127,7 +139,8 @@ impl Host {
         config.launcher.prepare()?;
         let privacy = Privacy::open(config)?;
         let (mut store, known) = Store::open_for(config)?;
-        let mut journal = Journal::open(&config.files.journal(), known, config.disk.clone())?;
+        let journal = Journal::open(&config.files.journal(), known, config.disk.clone())?;
+        let mut journal = journal.with_segments_of(config.wal.segment_bytes);
         let mut fence = Fence::take(config, &journal)?;
         self.replay(&mut store, &journal)?;
         boot::check_against_database(config, &store)?;

@@ -90,6 +90,13 @@ impl Verifier {
         SCHEMA.import(&state_dir.join(FILE), TABLES, server)
     }
 
+    /// How many of an instance's entries a copy of the SQLite store has witnessed.
+    pub fn witnessed_in(state_dir: &Path, instance: KeyId) -> Result<u64, Error> {
+        Database::in_file(&state_dir.join(FILE), &SCHEMA)?.read(|connection| {
+            Ok(Store(connection).instance(instance)?.map_or(0, |known| known.chain.size()))
+        })
+    }
+
     pub fn status(&self, instance: KeyId) -> Result<Status, Error> {
         self.read(|store| {
             let witnessed = store.enrolled(instance)?.chain.head();

@@ -24,6 +24,7 @@ pub mod policy;
 pub mod principal;
 pub mod privacy;
 pub mod recover;
+pub mod segments;
 pub mod services;
 mod staging;
 pub mod wait;

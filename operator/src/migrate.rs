@@ -48,7 +48,8 @@ pub fn run(mut deployment: Deployment, url: &str, out: Option<&Path>) -> Result<
         (verifier.transpose().context(RUNNING)?, transparency.transpose().context(RUNNING)?);
     deployment.claim(&server)?;
 
-    let has_log = files.head().context("nothing was moved")?.is_some();
+    files.check_journal().context("nothing was moved")?;
+    let has_log = files.head()?.is_some();
     let entries = if has_log { files.copy_to_database(&server)? } else { 0 };
     let lock = keep_host_out()?;
     let scratch = tempfile::tempdir()?;

@@ -26,6 +26,7 @@ mod privacy;
 mod python;
 mod readme;
 mod rules;
+mod segments;
 mod setup;
 mod site;
 mod upgrade;

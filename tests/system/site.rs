@@ -162,6 +162,18 @@ impl Site {
         std::fs::write(self.path("gec.toml"), text.replace(from, to)).unwrap();
     }
 
+    /// Every few requests then fill a segment.
+    pub fn use_small_segments(&self) {
+        self.configure("[host]", "[wal]\nsegment_bytes = 8192\n\n[host]");
+    }
+
+    /// All the entries of the journal, wherever they are.
+    pub fn journal_text(&self) -> String {
+        let mut reader = gec_host::journal::Reader::open(&self.path("host/journal"), None).unwrap();
+        let batches = std::iter::from_fn(|| reader.next_undamaged().unwrap());
+        batches.map(|batch| String::from_utf8(batch.entries).unwrap()).collect()
+    }
+
     pub fn database_url(&self) -> Option<String> {
         self.config.get("database").map(|table| table["url"].as_str().unwrap().to_owned())
     }

@@ -46,6 +46,7 @@ fn a_deployment_of_0_1_0_goes_on_with_its_key_log_and_stores() {
     let before = site.verified();
     assert_eq!(before.records("SAR_GENERATED").len(), 1);
 
+    site.use_small_segments();
     let _up = site.up();
     let work = Work::resume(&site);
     let read = work.client.batch(&work.agent, &[json!({"read": {"collection": "sars"}})]).unwrap();
@@ -55,6 +56,10 @@ fn a_deployment_of_0_1_0_goes_on_with_its_key_log_and_stores() {
     intent["submit_intent"]["metadata"] = json!({"to": "sam@example.org"});
     work.client.batch(&work.agent, &[intent, done, session.close()]).unwrap();
 
+    let shelf = site.scratch("shelf");
+    let sealed = site.run(&["segments", "--move-to", text(&shelf), "--before", "2000-01-01"]);
+    let first = &sealed["segments"][0];
+    assert_eq!((&first["place"], &first["last"]), (&json!("here"), &json!(before.log.len() - 1)));
     let after = site.verified();
     assert_eq!(after.log[..before.log.len()], before.log);
     let boots = after.records("ENCLAVE_ATTESTED");

@@ -1,23 +1,50 @@
 //! `gec backup` and `gec restore`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use gec_operator::backup::{self, Restored};
+use gec_operator::backup::{self, Copied, Options, Restored};
 use gec_operator::deployment::Deployment;
 use serde_json::json;
 
 use super::Report;
 
-pub fn back_up(deployment: &Deployment, to: &Path) -> Result<Report> {
-    let copied = backup::back_up(deployment, to)?;
+#[derive(clap::Args)]
+pub struct Arguments {
+    to: PathBuf,
+    /// Share what has not changed with this earlier backup, by hard links. Each stays whole
+    #[arg(long, value_name = "BACKUP")]
+    since: Option<PathBuf>,
+    /// Leave out the segments that `gec segments --move-to` has moved
+    #[arg(long)]
+    skip_moved: bool,
+}
+
+pub fn back_up(deployment: &Deployment, arguments: Arguments) -> Result<Report> {
+    let Arguments { to, since, skip_moved } = arguments;
+    let options = Options { since, skip_moved };
+    let Copied { written, shared, skipped } = backup::back_up_with(deployment, &to, &options)?;
     let is_on_postgres = deployment.config.database.is_some();
-    let mut text = format!("Copied {copied} files to {}. They include private keys.", to.display());
+    let mut text =
+        format!("Copied {written} files to {}. They include private keys.", to.display());
+    if let Some(since) = &options.since {
+        text += &format!("\n{shared} more are shared with {}.", since.display());
+    }
+    if skipped > 0 {
+        text += &format!("\n{skipped} segments that have moved are left out. Back them up there.");
+    }
     if is_on_postgres {
         text += "\nThey hold the whole log, but not the verifier's store or the transparency log. \
                  Those are on PostgreSQL: back it up with its own tools.";
     }
-    Ok(Report::new(text, json!({"path": to, "files": copied, "database_left_out": is_on_postgres})))
+    let summary = json!({
+        "path": to,
+        "files": written,
+        "shared": shared,
+        "segments_left_out": skipped,
+        "database_left_out": is_on_postgres,
+    });
+    Ok(Report::new(text, summary))
 }
 
 pub fn restore(dir: &Path, from: &Path) -> Result<Report> {

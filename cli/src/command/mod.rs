@@ -22,6 +22,7 @@ pub mod principal;
 pub mod privacy;
 pub mod recover;
 pub mod request;
+pub mod segments;
 pub mod serve;
 pub mod setup;
 pub mod trust;

@@ -16,7 +16,10 @@ const GROUPS: [(&str, &str); 9] = [
         "Privacy and access",
         "privacy personal-data erase hold vault sign-in sign-out access compliance",
     ),
-    ("Run a deployment", "serve backup restore migrate image key replace-machine declare-loss"),
+    (
+        "Run a deployment",
+        "serve segments backup restore migrate image key replace-machine declare-loss",
+    ),
     ("Work with other parties", "party trust"),
     ("Test and measure", "fault inspect bench"),
 ];

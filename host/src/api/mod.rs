@@ -25,6 +25,7 @@ use gec_transport::problem::{Problem, with_fallbacks};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use crate::journal::JournalError;
 use crate::serving::Serving;
 use crate::store::Store;
 use crate::{Error, Host};
@@ -93,7 +94,15 @@ impl From<Error> for Problem {
                 Code::Unavailable,
                 "no enclave is serving just now; send the same request again",
             ),
-            failure @ (Error::Database(_) | Error::Open(_)) => {
+            Error::Journal(JournalError::Away { entries, .. }) => {
+                let (first, last) = entries.into_inner();
+                let detail = format!(
+                    "entries {first} to {last} are needed, and their segment is away; the \
+                     operator can find it with `gec segments`"
+                );
+                Self::new(Code::Incomplete, detail)
+            }
+            failure @ (Error::Database(_) | Error::Open(_) | Error::Index(_)) => {
                 tracing::debug!(%failure, "a query failed");
                 Self::new(Code::Unavailable, "the database is down; try again")
             }

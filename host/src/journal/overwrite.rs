@@ -2,11 +2,11 @@
 //!
 //! A verifier accepts all of a run's stubs or none. So the plan is durable before the first byte
 //! changes, whoever finds a plan finishes it, and those who read the whole log lock the directory
-//! against it. Batches are durable in a redo record before they are overwritten.
+//! against it. A segment is written anew, which gives the space back. In the open file, batches are
+//! durable in a redo record before they are overwritten.
 
 use std::fs::{File, TryLockError};
-use std::io::{self, Read};
-use std::path::Path;
+use std::os::fd::AsRawFd;
 
 use gec_os::file;
 use gec_records::entry::{Line, lines};
@@ -14,7 +14,11 @@ use gec_records::json::Encode;
 use gec_records::retention::Stub;
 
 use super::plan::{Plan, load, save};
-use super::{Batch, Disk, JournalError, Reader, SystemDisk};
+use super::read::batch::Framed;
+use super::read::piece::{Form, Piece};
+use super::read::segment::Sealing;
+use super::staged::{self, remove};
+use super::{Batch, Disk, JournalError, Pieces, SystemDisk, seal};
 use crate::{Error, Files};
 
 /// How much is overwritten with one sync.
@@ -72,6 +76,14 @@ impl<'a> Overwriting<'a> {
         }
     }
 
+    /// Waits for the readers, and finishes a run that was interrupted.
+    pub(crate) fn wait(files: &'a Files) -> Result<Self, Error> {
+        let directory = Locked(File::open(files.directory())?);
+        directory.0.lock()?;
+        let overwriting = Self { files, _lock: directory };
+        overwriting.finish(&SystemDisk).map(|()| overwriting)
+    }
+
     /// The plan's evidence must have been witnessed. After an error, [`ReadLock::wait`] finishes it.
     pub fn apply(self, plan: &Plan, disk: &dyn Disk) -> Result<(), Error> {
         self.finish(disk)?;
@@ -85,48 +97,105 @@ impl<'a> Overwriting<'a> {
         if plan.evidence.is_in(&files.journal())? {
             drop_older_snapshot(files, &plan)?;
             self.overwrite(&plan, disk)?;
-            remove(files, &files.redo())?;
+            remove(&files.redo())?;
             std::fs::rename(files.plan(), files.applied_plan())?;
             Ok(file::sync_directory(files.directory())?)
         } else {
             tracing::warn!("dropped an unfinished expiry, which was of another journal");
-            remove(files, &files.redo()).and_then(|()| remove(files, &files.plan()))
+            Ok(remove(&files.redo()).and_then(|()| remove(&files.plan()))?)
         }
     }
 
     fn overwrite(&self, plan: &Plan, disk: &dyn Disk) -> Result<(), Error> {
-        let path = self.files.journal();
-        self.write(&load(&self.files.redo())?.unwrap_or_default(), disk)?;
-        let (mut redo, mut bytes) = (Redo::new(), 0);
-        for (place, (offset, sequences)) in plan.batches.iter().enumerate() {
-            let damaged = || JournalError::Damaged { path: path.clone(), offset: *offset };
-            let batch = Reader::open(&path, Some(*offset))?.next_whole()?.ok_or_else(damaged)?;
-            let entries = with_stubs(&batch.entries, sequences, plan.expired_by)?;
-            if entries != batch.entries {
-                let encoded = Batch { entries, ..batch }.encode()?;
-                bytes += encoded.len();
-                redo.push((*offset, encoded));
-            }
-            if bytes >= REDO_BYTES || (bytes > 0 && place + 1 == plan.batches.len()) {
-                save(&self.files.redo(), &redo)?;
-                self.write(&std::mem::take(&mut redo), disk)?;
-                bytes = 0;
+        let journal = self.files.journal();
+        let mut pieces = Pieces::of(&journal);
+        for batch in load::<Redo>(&self.files.redo())?.unwrap_or_default().chunks(1) {
+            write_over(pieces.at(batch[0].0)?, batch, disk)?;
+        }
+        remove(&self.files.redo())?;
+        // A part that is half sealed has two copies of some payloads.
+        for part in seal::unsealed(&journal)? {
+            seal::seal(&journal, part, &|| false)?;
+        }
+        let mut rest = &plan.batches[..];
+        while let Some((offset, _)) = rest.first() {
+            let mut piece = pieces.take(*offset)?;
+            let end = piece.end()?;
+            let batches;
+            (batches, rest) = rest.split_at(rest.partition_point(|(at, _)| *at < end).max(1));
+            match piece.form {
+                Form::Plain { .. } => self.in_place(&mut piece, batches, plan.expired_by, disk)?,
+                Form::Sealed(_) => seal_anew(&mut piece, batches, plan.expired_by)?,
             }
         }
         Ok(())
     }
 
-    fn write(&self, redo: &Redo, disk: &dyn Disk) -> Result<(), Error> {
-        let path = self.files.journal();
-        let written = || {
-            let journal = Locked(File::options().write(true).open(&path)?);
-            journal.0.lock()?;
-            redo.iter().try_for_each(|(offset, bytes)| disk.write(&journal.0, bytes, *offset))?;
-            journal.0.unlock()?;
-            disk.sync(&journal.0)
-        };
-        Ok(written().map_err(|source| JournalError::Io { path: path.clone(), source })?)
+    fn in_place(
+        &self,
+        piece: &mut Piece,
+        batches: &[(u64, Vec<u64>)],
+        expired_by: u64,
+        disk: &dyn Disk,
+    ) -> Result<(), Error> {
+        let (mut redo, mut bytes) = (Redo::new(), 0);
+        for (place, (offset, sequences)) in batches.iter().enumerate() {
+            let batch = stubbed(piece, *offset, sequences, expired_by)?;
+            bytes += batch.bytes.len();
+            redo.push((*offset, batch.bytes));
+            if bytes >= REDO_BYTES || place + 1 == batches.len() {
+                save(&self.files.redo(), &redo)?;
+                write_over(piece, &std::mem::take(&mut redo), disk)?;
+                bytes = 0;
+            }
+        }
+        // The file may be sealed next, and the record is of no use then.
+        Ok(remove(&self.files.redo())?)
     }
+}
+
+fn write_over(piece: &Piece, redo: &[(u64, Vec<u8>)], disk: &dyn Disk) -> Result<(), JournalError> {
+    let failed = JournalError::at(&piece.path);
+    // The name may have passed to the next open file, so the same file is opened by its descriptor.
+    let same = format!("/proc/self/fd/{}", piece.file.as_raw_fd());
+    let file = Locked(File::options().write(true).open(same).map_err(&failed)?);
+    file.0.lock().map_err(&failed)?;
+    for (offset, bytes) in redo {
+        let place = piece.place_of(*offset).ok_or_else(|| piece.damaged(*offset))?;
+        disk.write(&file.0, bytes, place).map_err(&failed)?;
+    }
+    file.0.unlock().and_then(|()| disk.sync(&file.0)).map_err(&failed)
+}
+
+fn seal_anew(piece: &mut Piece, batches: &[(u64, Vec<u64>)], expired_by: u64) -> Result<(), Error> {
+    let (mut sealing, end) = (Sealing::starting_at(piece.start)?, piece.end()?);
+    let mut batches = batches.iter().peekable();
+    while let offset = sealing.span().end.offset
+        && offset < end
+    {
+        sealing.push(&match batches.next_if(|(at, _)| *at == offset) {
+            Some((_, sequences)) => stubbed(piece, offset, sequences, expired_by)?,
+            None => piece.batch_at(offset)?.ok_or_else(|| piece.damaged(offset))?,
+        })?;
+    }
+    if let Some((offset, _)) = batches.next() {
+        return Err(piece.damaged(*offset).into());
+    }
+    // One that has moved is replaced where it is.
+    Ok(staged::write(&piece.path.canonicalize()?, &sealing.finish()?)?)
+}
+
+/// The batch at `offset`, with stubs for `sequences`.
+fn stubbed(
+    piece: &mut Piece,
+    offset: u64,
+    sequences: &[u64],
+    expired_by: u64,
+) -> Result<Framed, Error> {
+    let batch = piece.batch_at(offset)?.and_then(|framed| framed.decode());
+    let batch = batch.ok_or_else(|| piece.damaged(offset))?;
+    let (size, entries) = (batch.size, with_stubs(&batch.entries, sequences, expired_by)?);
+    Ok(Framed { bytes: Batch { entries, ..batch }.encode()?, size })
 }
 
 /// The same length as `entries`, with each line where it was.
@@ -149,18 +218,8 @@ fn with_stubs(entries: &[u8], sequences: &[u64], expired_by: u64) -> Result<Vec<
 
 /// A replay from it would meet only some of the run's stubs, and then the evidence of all.
 fn drop_older_snapshot(files: &Files, plan: &Plan) -> Result<(), Error> {
-    let mut size = [0; 8];
-    let read = File::open(files.snapshot()).and_then(|mut file| file.read_exact(&mut size));
-    match read.is_ok() && Some(u64::from_be_bytes(size)) > plan.sequences().next_back() {
+    match files.snapshot_size() > plan.sequences().next_back() {
         true => Ok(()),
-        false => remove(files, &files.snapshot()),
-    }
-}
-
-fn remove(files: &Files, path: &Path) -> Result<(), Error> {
-    match std::fs::remove_file(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        Err(error) => Err(error.into()),
-        Ok(()) => Ok(file::sync_directory(files.directory())?),
+        false => Ok(remove(&files.snapshot())?),
     }
 }

@@ -10,7 +10,7 @@ use gec_records::envelope::{DataKeyId, Purpose};
 use gec_records::event::{Event, EventType};
 use gec_records::{Digest, Name};
 
-use super::log::{await_index, await_witness, event, of_type};
+use super::log::{await_index, await_witness, event, of_type, unless_away};
 use crate::Error;
 use crate::serving::Serving;
 use crate::store::Store;
@@ -52,7 +52,8 @@ pub(super) fn resume(serving: &Serving) -> Result<(), Error> {
     let note = serving.privacy.vault().note(NOTE)?;
     let size = note.as_ref().and_then(|note| note.first_chunk().copied()).map(u64::from_be_bytes);
     if let Some(size) = size.filter(|size| *size <= end)
-        && serving.read(|store| note_for(store, size))? == note
+        // Only what has long been settled moves away.
+        && unless_away(serving.read(|store| note_for(store, size)))?.is_none_or(|own| own == note)
     {
         *lock(&serving.privacy.cursor) = Cursor { followed: size, noted: size };
     }
@@ -70,16 +71,16 @@ pub(super) fn follow(serving: &Serving, end: u64) -> Result<(), Error> {
     if end <= cursor.followed {
         return Ok(());
     }
+    // With a note after each entry that destroys, a boot never needs an old segment for it.
+    let mut needs_note = end >= cursor.noted + NOTE_INTERVAL;
     for kind in DESTROYING {
         let mut next = cursor.followed;
         while let Some(last) = follow_page(serving, kind, next, end)? {
-            next = last + 1;
+            (next, needs_note) = (last + 1, true);
         }
     }
     cursor.followed = end;
-    if end >= cursor.noted + NOTE_INTERVAL
-        && let Some(note) = serving.read(|store| note_for(store, end))?
-    {
+    if needs_note && let Some(note) = serving.read(|store| note_for(store, end))? {
         serving.privacy.vault().set_note(NOTE, &note)?;
         cursor.noted = end;
     }
@@ -142,7 +143,9 @@ fn keys_where(
 ) -> Result<Vec<DataKeyId>, Error> {
     let (keys, mut passed) = (serving.privacy.vault().list(purpose, sequences)?, Vec::new());
     for (sequence, id) in keys {
-        if test(id, serving.read(|store| store.entry(sequence))?.as_deref())? {
+        if let Some(line) = unless_away(serving.read(|store| store.entry(sequence)))?
+            && test(id, line.as_deref())?
+        {
             passed.push(id);
         }
     }

@@ -35,6 +35,14 @@ pub(super) fn event(line: &[u8]) -> Result<Option<Event<'_>>, Error> {
     })
 }
 
+/// None if the answer is in a segment that is away.
+pub(super) fn unless_away<T>(read: Result<T, Error>) -> Result<Option<T>, Error> {
+    match read {
+        Err(error) if error.is_away() => Ok(None),
+        read => read.map(Some),
+    }
+}
+
 /// Reads a number that the enclave has answered with.
 pub(super) fn number(bytes: &[u8]) -> Result<u64, Error> {
     let bytes = bytes.try_into().map_err(|_| Error::Link("an answer is not a number".into()))?;

@@ -122,8 +122,8 @@ pub(crate) fn prepare(serving: &Serving) -> Result<(), Error> {
                 |keys| serving.pipeline.ask(Command::OfferKeys { keys: &joined(keys) }).map(drop),
             )?;
         }
-        if serving.log_version >= 4 {
-            waiting::hand_back(serving)?;
+        if serving.log_version >= 4 && log::unless_away(waiting::hand_back(serving))?.is_none() {
+            tracing::warn!("a call that waits for approval is in a segment that is away");
         }
         keeper::report(serving)?;
     } else {

@@ -1,5 +1,6 @@
 //! The daily run that deletes the payloads which have outlived their windows (ACGP-5 6).
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use super::follow::of_stubs;
 use super::log::{await_index, await_witness, number, of_type};
 use super::schedule::{DAY_SECONDS, Schedule, Stretch};
 use crate::Error;
-use crate::journal::{Anchor, Overwriting, Plan, ReadLock, Reader, load};
+use crate::journal::{Anchor, JournalError, Overwriting, Plan, ReadLock, Reader, load};
 use crate::serving::Serving;
 
 /// Small enough that requests are not kept waiting behind a piece.
@@ -77,26 +78,49 @@ impl<'a> Run<'a> {
             batches: Vec::new(),
         };
         serving.pipeline.ask(Command::BeginExpiry)?;
-        let journal = serving.config.files.journal();
+        let mut reader = Reader::open(&serving.config.files.journal(), None)?;
+        let start = known.frontier.unwrap_or(reader.offset());
         for stretch in known.stretches {
             match stretch.due_at <= now {
-                true => run
-                    .read(&mut Reader::open(&journal, Some(stretch.start))?, stretch.end, Time::MAX)
-                    .map(drop)?,
+                true => {
+                    run.read_all(&mut reader, stretch.start..stretch.end, Time::MAX).map(drop)?
+                }
                 false => run.schedule.stretches.push(stretch),
             }
         }
-        let (mut start, end) = (known.frontier, serving.durable_end.load(SeqCst));
-        loop {
-            let mut reader = Reader::open(&journal, start)?;
-            let limit = end.min(reader.offset() + STRETCH_BYTES);
-            let reached = run.read(&mut reader, limit, run.latest)?;
-            start = Some(reached);
-            if reached < limit || reached >= end {
-                run.schedule.frontier = start;
-                return Ok(run);
+        let end = serving.durable_end.load(SeqCst);
+        run.schedule.frontier = Some(run.read_all(&mut reader, start..end, run.latest)?);
+        Ok(run)
+    }
+
+    /// Offers `offsets` in stretches, until a batch has an entry after `latest`. Returns where it
+    /// stopped. A segment that is away stays due, and keeps nothing else from expiring.
+    fn read_all(
+        &mut self,
+        reader: &mut Reader,
+        offsets: Range<u64>,
+        latest: Time,
+    ) -> Result<u64, Error> {
+        let mut start = offsets.start;
+        while start < offsets.end {
+            reader.seek(start);
+            let limit = match reader.file_end() {
+                Err(JournalError::Away { path, entries, end }) => {
+                    let (first, last) = entries.into_inner();
+                    tracing::warn!(first, last, "cannot expire entries that are not at {path:?}");
+                    let end = end.min(offsets.end);
+                    self.schedule.stretches.push(Stretch { start, end, due_at: Time::MIN });
+                    start = end;
+                    continue;
+                }
+                end => end?.min(offsets.end).min(start + STRETCH_BYTES),
+            };
+            start = self.read(reader, limit, latest)?;
+            if start < limit {
+                break;
             }
         }
+        Ok(start)
     }
 
     /// Offers the batches before `limit` as one stretch, until one has an entry after `latest`.
@@ -186,10 +210,12 @@ fn delete_copies(serving: &Serving) -> Result<(), Error> {
     let files = &serving.config.files;
     let Some(plan) = load::<Plan>(&files.applied_plan())? else { return Ok(()) };
     if plan.evidence.is_in(&files.journal())? {
+        let mut reader = Reader::open(&files.journal(), None)?;
         for some in plan.batches.chunks(64) {
             let mut stubs = Vec::new();
             for (offset, _) in some {
-                let batch = Reader::open(&files.journal(), Some(*offset))?.next_before(u64::MAX)?;
+                reader.seek(*offset);
+                let batch = reader.next_before(u64::MAX)?;
                 for line in lines(&batch.unwrap_or_default().entries) {
                     if let Line::Expired(stub) = Line::read(line)? {
                         stubs.push((stub.sequence, line.to_vec()));

@@ -6,7 +6,7 @@ use gec_records::Time;
 use gec_records::event::EventType;
 use serde::{Deserialize, Serialize};
 
-use super::log::of_type;
+use super::log::{of_type, unless_away};
 use crate::Error;
 use crate::journal::{Anchor, load, save};
 use crate::serving::Serving;
@@ -38,7 +38,7 @@ impl Schedule {
         else {
             return Ok(Self::default());
         };
-        if !anchor.is_in(&files.journal())? {
+        if unless_away(anchor.is_in(&files.journal()))? == Some(false) {
             return Ok(Self::default());
         }
         // Only the settings can make a window shorter.

@@ -54,7 +54,9 @@ impl Store {
     /// One transaction's worth. After an error, get a new reader.
     pub fn index(&mut self, reader: &mut Reader, end: u64) -> Result<Option<Indexed>, Error> {
         let Some(archive) = &self.archive else { return self.index_locally(reader, end) };
-        let Some(stored) = archive.borrow_mut().advance(self, end)? else { return Ok(None) };
+        let stored = archive.borrow_mut().advance(self, end);
+        self.close_journal();
+        let Some(stored) = stored? else { return Ok(None) };
         match self.index_locally(reader, stored.min(end))? {
             // PostgreSQL is catching up with what was indexed before.
             None if stored < end => {

@@ -14,8 +14,7 @@ mod search;
 #[cfg(test)]
 mod tests;
 
-use std::cell::{OnceCell, RefCell};
-use std::fs::File;
+use std::cell::RefCell;
 use std::path::PathBuf;
 
 use archive::Archive;
@@ -26,7 +25,7 @@ pub(crate) use query::Delivery;
 use rusqlite::{Connection, OptionalExtension};
 pub use search::{Search, StoredLogs};
 
-use crate::journal::Reader;
+use crate::journal::{Pieces, Reader};
 use crate::{Config, Error, Files};
 
 /// Version 1 held a copy of every entry. It cannot be migrated, so its file is deleted.
@@ -35,8 +34,7 @@ const MIGRATIONS: &[&str] = &["", include_str!("schema.sql")];
 pub(crate) struct Store {
     db: Connection,
     journal: PathBuf,
-    /// The journal, which is made after a new index.
-    file: OnceCell<File>,
+    pieces: RefCell<Pieces>,
     archive: Option<RefCell<Archive>>,
 }
 
@@ -58,7 +56,8 @@ impl Store {
         // The journal is the commit point, so this need only stay consistent.
         db.pragma_update(None, "synchronous", "NORMAL")?;
         db.set_prepared_statement_cache_capacity(64);
-        Ok(Self { db, journal: files.journal(), file: OnceCell::new(), archive: None })
+        let pieces = Pieces::of(&files.journal()).into();
+        Ok(Self { db, journal: files.journal(), pieces, archive: None })
     }
 
     /// Opens the index of this journal, with the offset of the last batch that it has seen there.
@@ -70,7 +69,6 @@ impl Store {
     }
 
     fn matching(files: &Files) -> Result<(Self, Option<u64>), Error> {
-        let path = files.database();
         let matching = Self::in_directory(files).and_then(|store| {
             let Some((start, checkpoint)) = store.last_batch()? else { return Ok((store, None)) };
             match Reader::open(&files.journal(), Some(start))?.next_whole()? {
@@ -80,19 +78,25 @@ impl Store {
         });
         match matching {
             Err(error @ Error::Open(DatabaseError::Newer { .. })) => Err(error),
+            Err(error) if error.is_away() => Err(error),
             Err(error) => {
                 match error {
                     Error::Open(DatabaseError::Migration { .. }) => {
                         tracing::info!("making the index again, in this release's format")
                     }
-                    _ => tracing::warn!("making the index again: {error}"),
+                    _ => tracing::warn!("making {} again: {error}", files.database().display()),
                 }
-                for extension in ["db-wal", "db-shm", "db"] {
-                    let _may_be_missing = std::fs::remove_file(path.with_extension(extension));
-                }
+                Self::discard(files);
                 Ok((Self::in_directory(files)?, None))
             }
             matching => matching,
+        }
+    }
+
+    /// Nobody may have the index open.
+    pub fn discard(files: &Files) {
+        for extension in ["db-wal", "db-shm", "db"] {
+            let _may_be_missing = std::fs::remove_file(files.database().with_extension(extension));
         }
     }
 

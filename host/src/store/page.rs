@@ -10,7 +10,7 @@ use rusqlite::{CachedStatement, Row, ToSql};
 
 use super::Store;
 use super::header::{Header, common_bit};
-use super::place::{Place, checked, patiently};
+use super::place::{Place, checked};
 use crate::Error;
 use crate::journal::{Batch, Reader};
 
@@ -39,7 +39,7 @@ impl Store {
     pub(super) fn page_within(&self, query: &Query, budget: u64) -> Result<Vec<Vec<u8>>, Error> {
         let has_rows = query.collection != Collection::Entries
             || query.event_type.0.is_some_and(|kind| common_bit(kind).is_none());
-        patiently(|| {
+        self.patiently(|| {
             let mut page = Page::new(self, query, budget);
             match (has_rows, is_by_session(query)) {
                 (true, _) => page.fill_from_events()?,
@@ -211,7 +211,7 @@ impl<'a> Page<'a> {
             if self.needle.as_ref().is_some_and(|needle| needle.find(line).is_none()) {
                 continue;
             }
-            let kind = Header::of(line)?.kind;
+            let kind = Header::of(line).map_err(|_| Error::Misread(sequence))?.kind;
             if self.query.event_type.0.is_none_or(|wanted| wanted == kind) {
                 let row = row_of(checked(line, sequence)?)?;
                 self.bytes += row.len();

@@ -2,8 +2,6 @@
 //!
 //! A place stays right for ever, since expiry puts a stub and padding where the entry was.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use gec_records::entry::{Line, lines};
@@ -12,10 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Store;
 use crate::Error;
-use crate::journal::Batch;
-
-/// The bytes of a batch before its body.
-const FRAMING: u64 = 16;
+use crate::journal::{Batch, FRAMING, Reader};
 
 /// Lines that follow one another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -41,8 +36,7 @@ impl Place {
     }
 
     pub fn unpack(bytes: &[u8]) -> Result<Vec<Self>, Error> {
-        postcard::from_bytes(bytes)
-            .map_err(|error| Error::Stored(format!("the index is damaged: {error}")))
+        postcard::from_bytes(bytes).map_err(|error| Error::Index(error.to_string()))
     }
 }
 
@@ -50,7 +44,8 @@ impl Place {
 pub(super) fn placed(batch: &Batch, offset: u64) -> Vec<(Place, &[u8])> {
     // In the body, two postcard varints come first: the log's size and the entries' length.
     let varint = |number: u64| u64::from(number.max(1).ilog2() / 7 + 1);
-    let entries_at = offset + FRAMING + varint(batch.size) + varint(batch.entries.len() as u64);
+    let entries_at =
+        offset + FRAMING as u64 + varint(batch.size) + varint(batch.entries.len() as u64);
     let all: Vec<_> = lines(&batch.entries).collect();
     let first = batch.size.saturating_sub(all.len() as u64);
     let place = |(sequence, line): (u64, &[u8])| {
@@ -62,25 +57,50 @@ pub(super) fn placed(batch: &Batch, offset: u64) -> Vec<(Place, &[u8])> {
 
 impl Store {
     pub(super) fn bytes_at(&self, place: Place) -> Result<Vec<u8>, Error> {
-        let file = match self.file.get() {
-            Some(file) => file,
-            None => {
-                let opened = File::open(&self.journal)?;
-                self.file.get_or_init(|| opened)
-            }
-        };
-        let mut bytes = vec![0; place.length as usize];
-        file.read_exact_at(&mut bytes, place.start)?;
-        Ok(bytes)
+        let mut pieces = self.pieces.borrow_mut();
+        let (piece, end) = (pieces.at(place.start)?, place.start.saturating_add(place.length));
+        if place.start < piece.start.offset || end > piece.end()? {
+            return Err(Error::Index(format!("entry {} is not where it says", place.sequence)));
+        }
+        Ok(piece.read(place.start, end)?)
+    }
+
+    /// Lets go of the journal's files, once a query is done.
+    pub fn close_journal(&self) {
+        self.pieces.borrow_mut().close();
     }
 
     /// Entry `sequence`, which is among the lines at `place`.
     pub(super) fn line_at(&self, place: Place, sequence: u64) -> Result<Option<Vec<u8>>, Error> {
-        patiently(|| {
+        self.patiently(|| {
             let bytes = self.bytes_at(place)?;
             let line = (place.sequence..).zip(lines(&bytes)).find(|(at, _)| *at == sequence);
             line.map(|(_, line)| checked(line, sequence).map(Vec::from)).transpose()
         })
+    }
+
+    /// Reads again after what may have been a line half overwritten with its stub. If that does
+    /// not help, it finds out whether the journal or the index is wrong.
+    pub(super) fn patiently<T>(
+        &self,
+        mut read: impl FnMut() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        for pause in [1, 10, 100] {
+            match read() {
+                Err(Error::Misread(_) | Error::Stored(_) | Error::Record(_)) => {
+                    std::thread::sleep(Duration::from_millis(pause))
+                }
+                other => return other,
+            }
+        }
+        let found = read();
+        let Err(Error::Misread(sequence)) = found else { return found };
+        let batch =
+            Reader::at_entry(&self.journal, sequence)?.next_undamaged()?.unwrap_or_default();
+        match lines(&batch.entries).any(|line| checked(line, sequence).is_ok()) {
+            true => Err(Error::Index(format!("entry {sequence} is not where it says"))),
+            false => found,
+        }
     }
 }
 
@@ -93,22 +113,5 @@ pub(super) fn checked(line: &[u8], sequence: u64) -> Result<&[u8], Error> {
                 Line::Expired(stub) => stub.check().is_ok(),
             }
     });
-    is_whole.then_some(line).ok_or_else(|| {
-        Error::Stored(format!(
-            "the journal is damaged at entry {sequence}; restore it from a backup"
-        ))
-    })
-}
-
-/// Reads again after what may have been a line half overwritten with its stub.
-pub(super) fn patiently<T>(mut read: impl FnMut() -> Result<T, Error>) -> Result<T, Error> {
-    for pause in [1, 10, 100] {
-        match read() {
-            Err(Error::Stored(_) | Error::Record(_)) => {
-                std::thread::sleep(Duration::from_millis(pause))
-            }
-            other => return other,
-        }
-    }
-    read()
+    is_whole.then_some(line).ok_or(Error::Misread(sequence))
 }

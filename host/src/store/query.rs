@@ -1,5 +1,7 @@
 //! Reads from the index.
 
+use std::ops::RangeInclusive;
+
 use gec_records::entry::{Entry, Payload, lines};
 use gec_records::json::Json;
 use gec_records::key::{Ed25519, PublicKey};
@@ -48,7 +50,7 @@ impl Store {
     /// For a sequence that the index itself holds.
     pub(super) fn known_entry(&self, sequence: u64) -> Result<Vec<u8>, Error> {
         self.entry(sequence)?
-            .ok_or_else(|| Error::Stored(format!("the index has no place for entry {sequence}")))
+            .ok_or_else(|| Error::Index(format!("it has no place for entry {sequence}")))
     }
 
     pub fn request_entry(&self, hash: Digest) -> Result<Option<Vec<u8>>, Error> {
@@ -81,6 +83,14 @@ impl Store {
             .into_iter()
             .map(|(number, id)| Ok((number, id.parse()?)))
             .collect()
+    }
+
+    /// Whether a session that has yet to get its SAR has entries among these.
+    pub fn has_unfinished_session(&self, entries: RangeInclusive<u64>) -> Result<bool, Error> {
+        let sql = "SELECT 1 FROM runs CROSS JOIN sessions ON number = session
+            WHERE size > ?1 AND size <= coalesce((SELECT min(size) FROM batches WHERE size > ?2), ?2)
+              AND generated IS NULL LIMIT 1";
+        Ok(self.one::<u8>(sql, [entries.start(), entries.end()])?.is_some())
     }
 
     /// Hands over the payloads that a closing session's SAR is built from.

@@ -25,7 +25,8 @@ impl Indexer {
     }
 
     pub fn tend(&mut self, serving: &Serving) -> Result<(), Error> {
-        self.catch_up(serving).inspect_err(|_| {
+        self.catch_up(serving).inspect_err(|error| {
+            serving.end_if_index_is_damaged(error);
             serving.index_failures.fetch_add(1, SeqCst);
             serving.metrics.index_failures.inc();
         })

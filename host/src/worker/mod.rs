@@ -7,6 +7,7 @@ mod index;
 mod quorum;
 mod register;
 mod scan;
+mod seal;
 mod snapshot;
 mod witness;
 
@@ -51,6 +52,9 @@ pub(crate) fn spawn<'s>(
     scope.spawn(move || close::run(serving));
     scope.spawn(move || {
         repeat(serving, "auditing", &wake.scan, millis(1000), || scan::tend(serving))
+    });
+    scope.spawn(move || {
+        repeat(serving, "sealing the journal", &wake.seal, millis(250), || seal::tend(serving))
     });
     let mut keeper = crate::privacy::Keeper::default();
     scope.spawn(move || {

@@ -1,6 +1,5 @@
 //! Keeps a snapshot of the core, so that a restart replays only the end of the log.
 
-use std::io::Read;
 use std::sync::atomic::Ordering::SeqCst;
 
 use gec_os::file;
@@ -26,13 +25,8 @@ pub(crate) struct Snapshots {
 
 impl Snapshots {
     pub fn new(serving: &Serving) -> Self {
-        let mut size = [0; 8];
-        let read = std::fs::File::open(serving.config.files.snapshot())
-            .and_then(|mut file| file.read_exact(&mut size));
-        let taken_at = read
-            .ok()
-            .map(|()| u64::from_be_bytes(size))
-            .filter(|size| *size <= serving.durable.load(SeqCst));
+        let taken_at = serving.config.files.snapshot_size();
+        let taken_at = taken_at.filter(|size| *size <= serving.durable.load(SeqCst));
         let bytes = std::fs::metadata(serving.config.files.snapshot()).map_or(0, |file| file.len());
         Self { taken_at: taken_at.unwrap_or(0), bytes, unwitnessed: None }
     }

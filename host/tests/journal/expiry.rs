@@ -3,102 +3,17 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::{SyncSender, sync_channel};
 
-use gec_host::journal::{
-    Anchor, Batch, Disk, Journal, Overwriting, Plan, ReadLock, Reader, SystemDisk,
-};
-use gec_host::{Error, Files};
-use gec_records::checkpoint;
-use gec_records::entry::{Chain, Line};
-use gec_records::json::{Encode, Json};
-use gec_records::key::Signer;
-use gec_records::{Time, Uuid};
+use gec_host::journal::{Disk, Overwriting, ReadLock, Reader, SystemDisk};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-const BATCHES: u64 = 5;
-const EVIDENCE: u64 = 3 * BATCHES - 1;
-
-/// A journal of three entries a batch, whose last stands for the evidence.
-struct Log {
-    _directory: tempfile::TempDir,
-    files: Files,
-    offsets: Vec<u64>,
-    checkpoints: Vec<Vec<u8>>,
-}
-
-impl Log {
-    fn new(seed: u8) -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        let (files, signer) =
-            (Files::in_directory(directory.path()), Signer::from_seed(&[seed; 32]));
-        let mut journal = Journal::open(&files.journal(), None, Arc::new(SystemDisk)).unwrap();
-        let (mut chain, mut offsets, mut checkpoints) = (Chain::EMPTY, Vec::new(), Vec::new());
-        for _ in 0..BATCHES {
-            let mut entries = Vec::new();
-            for _ in 0..3 {
-                let payload = format!(
-                    r#"{{"classification":"internal","event_type":"CEDAR_PERMIT_RECORDED","record":{{"n":"payload {}."}},"recorded_at":"{}"}}"#,
-                    chain.size(),
-                    Time::MIN
-                );
-                let payload = Json::assume_canonical(payload.as_bytes()).unwrap();
-                entries
-                    .extend(chain.append(Uuid([seed; 16]), Time::MIN, payload).unwrap().to_json());
-                entries.push(b'\n');
-            }
-            let mut checkpoint = Vec::new();
-            checkpoint::sign(signer.public().id(), chain.head(), &signer, &mut checkpoint).unwrap();
-            offsets.push(journal.end());
-            checkpoints.push(checkpoint.clone());
-            journal
-                .append(&Batch { size: chain.size(), entries, checkpoint, attachments: Vec::new() })
-                .unwrap();
-        }
-        Self { _directory: directory, files, offsets, checkpoints }
-    }
-
-    fn plan(&self, sequences: &[u64]) -> Plan {
-        let batches = sequences.chunk_by(|a, b| a / 3 == b / 3);
-        Plan {
-            expired_by: EVIDENCE,
-            evidence: Anchor::at_entry(&self.files.journal(), None, EVIDENCE).unwrap(),
-            batches: batches
-                .map(|some| (self.offsets[some[0] as usize / 3], some.into()))
-                .collect(),
-        }
-    }
-
-    fn apply(&self, sequences: &[u64], disk: &dyn Disk) -> Result<(), Error> {
-        Overwriting::try_begin(&self.files).unwrap().unwrap().apply(&self.plan(sequences), disk)
-    }
-
-    /// Reads as far as a checkpoint, follows the chain, and returns the sequences of the stubs.
-    fn stubs_under(&self, checkpoint: &[u8]) -> Result<Vec<u64>, Error> {
-        let (mut chain, mut stubs) = (Chain::EMPTY, Vec::new());
-        let read = self.files.read_log(checkpoint, |line, _| {
-            match Line::read(line)? {
-                Line::Whole(entry) => drop(chain.follow(&entry).unwrap()),
-                Line::Expired(stub) => {
-                    chain.follow_stub(&stub).unwrap();
-                    stubs.push(stub.sequence);
-                }
-            }
-            Ok(())
-        });
-        read.map(|()| stubs)
-    }
-
-    fn stubs(&self) -> Vec<u64> {
-        self.stubs_under(self.checkpoints.last().unwrap()).unwrap()
-    }
-}
+use crate::log::{BATCHES, EVIDENCE, Log};
 
 /// Fails after writing so many bytes.
-struct PowerCut(AtomicUsize);
+pub struct PowerCut(pub AtomicUsize);
 
 impl Disk for PowerCut {
     fn write(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
@@ -120,7 +35,7 @@ proptest! {
     #[test]
     fn after_a_power_cut_a_reader_finds_all_of_a_runs_stubs(
         expired in prop::collection::btree_set(0..EVIDENCE - 2, 1..10),
-        written in 0..7000usize,
+        written in 0..30_000usize,
     ) {
         let (log, expired) = (Log::new(1), Vec::from_iter(expired));
         let length = log.files.journal().metadata().unwrap().len();
@@ -138,7 +53,7 @@ proptest! {
 #[test]
 fn a_copy_made_after_reading_the_head_needs_no_plan() {
     let (log, copy) = (Log::new(1), Log::new(1));
-    log.apply(&[0, 4, 8], &PowerCut(2000.into())).unwrap_err();
+    log.apply(&[0, 4, 8], &PowerCut(8000.into())).unwrap_err();
     assert_eq!(log.files.head().unwrap().unwrap().size, EVIDENCE + 1);
     std::fs::copy(log.files.journal(), copy.files.journal()).unwrap();
     assert_eq!(copy.stubs(), [0, 4, 8]);
@@ -149,7 +64,7 @@ fn a_plan_is_not_applied_to_another_journal() {
     let (log, other) = (Log::new(1), Log::new(2));
     log.apply(&[0, 4], &PowerCut(100.into())).unwrap_err();
     std::fs::copy(other.files.journal(), log.files.journal()).unwrap();
-    assert_eq!(log.stubs(), [0; 0]);
+    assert_eq!(log.stubs_under(other.checkpoints.last().unwrap()).unwrap(), [0; 0]);
     assert_eq!(
         std::fs::read(log.files.journal()).unwrap(),
         std::fs::read(other.files.journal()).unwrap()

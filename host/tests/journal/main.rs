@@ -1,6 +1,8 @@
 //! The journal under power cuts and damage.
 
 mod expiry;
+mod log;
+mod segments;
 
 use std::path::Path;
 use std::sync::Arc;

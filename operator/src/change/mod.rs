@@ -63,12 +63,12 @@ pub struct Loss {
 /// Goes on from the log that is left. With `cut_at_damage`, what follows any damage is given up too.
 pub fn declare_loss(deployment: &Deployment, reason: &str, cut_at_damage: bool) -> Result<Loss> {
     let (pause, files) = (deployment.pause()?, deployment.files());
+    files.mend_journal(&pause)?;
     if cut_at_damage {
         files.cut_at_damage(&pause)?;
     }
-    let head =
-        files.head().context("nothing was declared; without a backup, use --cut-at-damage")?;
-    let remaining = head.unwrap_or(TreeHead { size: 0, root: Digest::of(&[]) });
+    files.check_journal().context("nothing was declared; without a backup, use --cut-at-damage")?;
+    let remaining = files.head()?.unwrap_or(TreeHead { size: 0, root: Digest::of(&[]) });
     let declare = |new: &Deployment| {
         gec_os::file::create_directory(new.target(HOST)?)?;
         gec_host::Files::in_directory(new.target(HOST)?).declare_loss(remaining.size)?;

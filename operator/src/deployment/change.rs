@@ -23,7 +23,7 @@ impl Deployment {
     }
 
     /// Waits for other changes, and finishes one that a kill interrupted.
-    pub(super) fn turn(&self) -> Result<Turn> {
+    pub(crate) fn turn(&self) -> Result<Turn> {
         let turn = Turn::wait(&self.dir)?;
         if let Err(refusal) = self.finish(&turn)? {
             tracing::warn!("an interrupted change was given up, so run it again: {refusal:#}");

@@ -82,6 +82,7 @@ fn keys_and_records_expire_by_themselves_and_the_log_still_verifies() {
     site.run(&fetch);
     let hold = site.run(&["hold", "place", ROBIN, "--reason", "Case 1"])["hold_id"].take();
     up.stop();
+    site.use_small_segments();
     let packages = || search::files_below(&site.path("host/packages")).len();
 
     let up = after(89).up();
@@ -111,15 +112,13 @@ fn keys_and_records_expire_by_themselves_and_the_log_still_verifies() {
     std::fs::write(&shorten, json!({"configure": settings}).to_string()).unwrap();
     after(93).run(&["request", text(&shorten)]);
     up.stop();
-    let journal =
-        || String::from_utf8_lossy(&std::fs::read(site.path("host/journal")).unwrap()).into_owned();
-    assert!(journal().contains("[REDACTED:EMAIL]"));
+    assert!(site.journal_text().contains("[REDACTED:EMAIL]"));
 
     let up = after(95).up();
     let (log, stubs) = after(95).verified();
     assert_eq!(stubs.iter().filter(|kind| *kind == "IDP_SUBMITTED").count(), 2);
     assert_eq!((records(&log, "RECORDS_EXPIRED").len(), packages()), (2, 0));
-    assert!(!journal().contains("[REDACTED:EMAIL]"));
+    assert!(!site.journal_text().contains("[REDACTED:EMAIL]"));
     after(95).run(&["audit", "grant", "regulator"]);
     std::fs::remove_file(&package).unwrap();
     after(95).run(&fetch);

@@ -21,6 +21,14 @@ fn forms(value: &str) -> Vec<String> {
     forms
 }
 
+/// What a segment's frames hold, and any other file as it is.
+fn unpacked(mut bytes: Vec<u8>) -> Vec<u8> {
+    if let Some(frames) = bytes.strip_prefix(b"gec-segment/v1\n").map(Vec::from) {
+        let _ends_at_the_table = zstd::stream::copy_decode(&frames[..], &mut bytes);
+    }
+    bytes
+}
+
 pub fn files_with_personal_data(directory: &Path) -> Vec<String> {
     let needles = [CASEY, CARD, &CARD.replace(' ', "")].map(forms).concat();
     let holds_one = |path: &PathBuf| {
@@ -29,6 +37,7 @@ pub fn files_with_personal_data(directory: &Path) -> Vec<String> {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => return false,
             read => read.unwrap(),
         };
+        let bytes = unpacked(bytes);
         let text = String::from_utf8_lossy(&bytes);
         needles.iter().any(|needle| text.contains(needle))
     };
@@ -44,9 +53,14 @@ fn the_search_finds_a_planted_value() {
     for (value, count) in [(CASEY, 1), (CARD, 1), ("4111111111111111", 1), (super::ROBIN, 0)] {
         for before in ["", "x", "xy"] {
             let plain = [b"\xff\0", before.as_bytes(), value.as_bytes(), b"\xfe"].concat();
-            for planted in
-                [BASE64.encode(&plain).into(), BASE64URL_NOPAD.encode(&plain).into(), plain]
-            {
+            let frames = zstd::bulk::compress(&plain.repeat(9), 1).unwrap();
+            let segment = [b"gec-segment/v1\n", &frames[..], b"a table"].concat();
+            for planted in [
+                BASE64.encode(&plain).into(),
+                BASE64URL_NOPAD.encode(&plain).into(),
+                plain,
+                segment,
+            ] {
                 std::fs::write(&path, planted).unwrap();
                 assert_eq!(files_with_personal_data(directory.path()).len(), count, "{value}");
             }
