@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from clients import Calls
+
 Figures = dict[str, Any]
 
 ENTRIES = 1_000_000
@@ -40,11 +42,23 @@ def speed(process: Figures, qemu: Figures | None, obsigna_per_s: float) -> Itera
     yield Row("Actions/s, `process`", "at least 10 times Obsigna", measured, times >= 10)
     yield of_signing("Forwarded events/s, `process`", process, "events_per_s", 1)
     yield of_signing("Actions/s, `qemu`", qemu, "actions_per_s", 0.2)
-    median, floor = process["action_p50_us"], process["floor_us"]
-    measured = f"{median:,.0f} µs, {median / floor:.1f} times {floor:,.0f}"
-    yield Row(
-        "One caller, median action", "at most 4 times `floor_us`", measured, median <= 4 * floor
-    )
+
+
+def latency(process: Figures, calls: Calls) -> Iterator[Row]:
+    floor = process["floor_us"]
+    for measure, median, most in [
+        ("One caller, median action", process["action_p50_us"], 4),
+        ("One call through `gec mcp`", calls.mcp_us, 2.5),
+        ("One call through Python, in a session", calls.python_in_session_us, 3),
+        ("One call through Python, outside a session", calls.python_alone_us, 10),
+    ]:
+        measured = f"{median:,.0f} µs, {median / floor:.1f} times {floor:,.0f}"
+        yield Row(measure, f"at most {most} times `floor_us`", measured, median <= most * floor)
+
+
+def storage(process: Figures) -> Row:
+    stored = process["bytes_per_action"]
+    return Row("Bytes stored for an action", "at most 1,500", f"{stored:,.0f}", stored <= 1500)
 
 
 def verification(process: Figures) -> Iterator[Row]:
@@ -89,9 +103,11 @@ def memory(process: Figures, qemu: Figures | None) -> Iterator[Row]:
         yield Row(measure, target, f"{used:.0f} {unit} with {count:,}", met)
 
 
-def rows(process: Figures, qemu: Figures | None, obsigna_per_s: float) -> list[Row]:
+def rows(process: Figures, qemu: Figures | None, obsigna_per_s: float, calls: Calls) -> list[Row]:
     return [
         *speed(process, qemu, obsigna_per_s),
+        *latency(process, calls),
+        storage(process),
         *verification(process),
         *growth(process),
         *memory(process, qemu),

@@ -63,6 +63,7 @@ impl Run {
 pub fn run(site: &Site, shape: Shape, period: Duration) -> Result<Run> {
     let orders = if shape.kind == Kind::Reported { 0 } else { shape.batch };
     let mut workers = site.workers(shape.callers, orders)?;
+    usage::await_sealing(&site.deployment);
     let (stored, cpu_seconds) = (usage::stored(&site.deployment), usage::cpu_seconds());
     let started = Instant::now();
     let sessions = concurrently(&mut workers, |worker| {
@@ -74,8 +75,10 @@ pub fn run(site: &Site, shape: Shape, period: Duration) -> Result<Run> {
         Ok(closed)
     })?
     .concat();
+    let elapsed = started.elapsed();
+    usage::await_sealing(&site.deployment);
     Ok(Run {
-        elapsed: started.elapsed(),
+        elapsed,
         cpu_seconds: increase(&cpu_seconds, usage::cpu_seconds()),
         stored: increase(&stored, usage::stored(&site.deployment)),
         actions: sessions.len() as u64 * shape.actions,

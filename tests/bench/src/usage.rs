@@ -2,8 +2,10 @@
 
 use std::fs;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use super::load::Amounts;
+use gec_host::journal::Place;
 use gec_operator::deployment::{Deployment, HOST, TRANSPARENCY, VERIFIER};
 
 pub const ENCLAVE: &str = "enclave";
@@ -59,6 +61,22 @@ pub fn peak_mb(pid: u32) -> Option<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
     Some(kib.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0 / 1e6)
+}
+
+/// A run's bytes and processor time include its sealing, and no earlier run's. A part that an open
+/// session holds back is counted as it is.
+pub fn await_sealing(deployment: &Deployment) {
+    let waiting = || {
+        let segments = deployment.files().segments().unwrap_or_default();
+        segments.iter().filter(|segment| segment.place == Place::Unsealed).count()
+    };
+    let (mut count, mut changed_at) = (waiting(), Instant::now());
+    while count > 0 && changed_at.elapsed() < Duration::from_secs(2) {
+        std::thread::sleep(Duration::from_millis(20));
+        if std::mem::replace(&mut count, waiting()) != count {
+            changed_at = Instant::now();
+        }
+    }
 }
 
 /// The bytes in each service's directory.
