@@ -15,7 +15,8 @@ use super::{OpenError, tree};
 
 const FILE: &str = "transparency.db";
 const LOCK: &str = "transparency.lock";
-const SCHEMA: Schema = Schema { name: "gec_transparency", migrations: &[VERSION_1, VERSION_2] };
+const SCHEMA: Schema =
+    Schema { name: "gec_transparency", migrations: &[VERSION_1, VERSION_2, VERSION_3] };
 
 const VERSION_1: &str = "
     CREATE TABLE entries (
@@ -43,6 +44,11 @@ const VERSION_2: &str = "
     DROP INDEX entries_by_parent;
     CREATE INDEX entries_by_parent ON entries (causal_parent_id, leaf_index) WHERE causal_parent_id IS NOT NULL;
 ";
+
+/// No table changes, but a statement may now be a Zstandard frame.
+const VERSION_3: &str = "";
+/// How such a frame begins. No COSE message does.
+const ZSTANDARD: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -115,8 +121,11 @@ impl Store {
 
     /// Whoever gets the writer commits for everyone who is waiting. So a return says only that a
     /// commit was tried: [`Self::prove`] says whether the entry is there.
-    pub fn append(&self, entry: NewEntry) -> Result<(), StoreError> {
+    pub fn append(&self, mut entry: NewEntry) -> Result<(), StoreError> {
         let id = entry.id;
+        let packed = zstd::bulk::compress(&entry.statement, 1).ok();
+        entry.statement =
+            packed.filter(|it| it.len() < entry.statement.len()).unwrap_or(entry.statement);
         lock(&self.waiting).push(entry);
         let _writer = lock(&self.writer);
         let batch = {
@@ -158,8 +167,17 @@ impl Store {
     }
 
     pub fn statement(&self, id: Digest) -> Result<Option<Vec<u8>>, StoreError> {
-        let sql = "SELECT statement FROM entries WHERE id = ?";
-        Ok(self.database.read(|snapshot| snapshot.value(sql, [id.0]))?)
+        let sql = "SELECT leaf_index, statement FROM entries WHERE id = ?";
+        let Some(row) = self.database.read(|snapshot| snapshot.first(sql, [id.0]))? else {
+            return Ok(None);
+        };
+        let (index, stored): (u64, Vec<u8>) = (row.get(0)?, row.get(1)?);
+        let statement = match stored.starts_with(&ZSTANDARD) {
+            true => zstd::decode_all(&stored[..]).ok(),
+            false => Some(stored),
+        };
+        let statement = statement.filter(|statement| Digest::of(statement) == id);
+        statement.map(Some).ok_or(StoreError::Damaged(index))
     }
 
     pub fn children(

@@ -56,7 +56,10 @@ fn a_file_of_version_1_opens_and_moves_with_its_tree_and_keys() {
         open_in_file(directory.path(), service_key()).register(&statement(1)).unwrap();
     let path = directory.path().join("transparency.db");
     let downgrade = "ALTER TABLE keys DROP COLUMN rank; PRAGMA user_version = 1";
-    rusqlite::Connection::open(&path).unwrap().execute_batch(downgrade).unwrap();
+    let file = rusqlite::Connection::open(&path).unwrap();
+    file.execute("UPDATE entries SET statement = ?1 WHERE leaf_index = 1", [statement(1)]).unwrap();
+    file.execute_batch(downgrade).unwrap();
+    drop(file);
     let before = std::fs::read(&path).unwrap();
 
     let database = Cluster::shared().database(directory.path());
