@@ -35,6 +35,7 @@ vocabulary! {
         PrincipalRekeyed = "PRINCIPAL_REKEYED",
         PermitWithoutOutcome = "PERMIT_WITHOUT_OUTCOME",
         DispositionOverdue = "PARTIAL_STATE_OVERDUE",
+        DefinitionChanged = "DEFINITION_CHANGED",
     }
 }
 
@@ -60,6 +61,7 @@ impl Trigger {
             | Self::VaultKeyChanged
             | Self::PrincipalRekeyed
             | Self::DispositionOverdue
+            | Self::DefinitionChanged
             | Self::MandateNarrowingViolation => Severity::High,
             Self::HemTerminateRationaleRequired
             | Self::ThreeOrMoreHemEvents

@@ -24,6 +24,7 @@ impl Amount {
         match (json.kind(), json.as_str().split_once("e-")) {
             (Kind::Number, Some((digits, places))) => Self::shifted(digits, places.parse().ok()?),
             (Kind::Number, None) => Self::shifted(json.as_str(), 0),
+            (Kind::Object, _) => Self::shifted(crate::argument::integer(json)?, 0),
             _ => Self::shifted(json.text()?.as_str()?, 0),
         }
     }

@@ -14,6 +14,7 @@ pub mod json;
 
 pub mod alert;
 pub mod anchors;
+pub mod argument;
 pub mod attestation;
 pub mod buffer;
 pub mod checkpoint;

@@ -139,6 +139,7 @@ choice! {
         Listed(Listed) = "listed",
         /// It was this instance's, and is not known to be compromised.
         Key(EarlierKey) = "key",
+        Pinned(Pinned) = "pinned",
     }
 }
 
@@ -219,6 +220,11 @@ record! {
         removed: u64,
     }
 
+    struct Pinned {
+        /// The hash that was pinned before, if that was another.
+        previous: Omit<Digest>,
+    }
+
     struct EarlierKey {
         public_key: Ed25519,
     }
@@ -233,6 +239,8 @@ record! {
         limit: Omit<Limit>,
         /// True if a denial comes of a policy that could not be evaluated.
         evaluation_failed: Omit<bool>,
+        /// True if the operator asks for the `content` of this action's output.
+        keep_result: Omit<bool>,
     }
 
     struct Transitioned {

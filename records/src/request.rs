@@ -10,7 +10,7 @@ use crate::event::prohibition::{Clearance, LegalBasis, Prohibition};
 use crate::event::registry::{
     ObjectRef, ObjectType, ObjectTypeRef, Principal, PrincipalRef, Role, Settings,
 };
-use crate::event::session::Idp;
+use crate::event::session::{Idp, Output};
 use crate::json::{Json, List, Omit, Ratio, Text};
 use crate::key::{KeyId, PublicKey};
 use crate::package::Scope;
@@ -20,6 +20,8 @@ use crate::{Bytes, Digest, Name, Time, Uuid};
 
 /// The largest request, as sent.
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
+/// The largest `content` of an output, in canonical form.
+pub const MAX_CONTENT_BYTES: usize = 256 << 10;
 pub const MAX_OPERATIONS: usize = 1000;
 /// The principal that holds the operator key of the anchors.
 pub const ROOT_OPERATOR: Name = crate::name!("operator");
@@ -111,6 +113,10 @@ operations! {
     WithdrawRationale(PrdRef) = "withdraw_rationale": [Operator, GovernanceAdmin];
     QueryKey(QueryKey) = "query_key":
         [Operator, GovernanceAdmin, Agent, EventSource, Hem, Audit, ExternalAuditor];
+
+    RecordUnknown(RecordUnknown<'a>) = "record_unknown": [Agent];
+    RecordRefusal(RecordRefusal<'a>) = "record_refusal": [Agent];
+    PinDefinition(PinDefinition) = "pin_definition": [Agent];
 }
 
 vocabulary! {
@@ -203,6 +209,7 @@ record! {
         /// The arguments that it used. Any but those that it declared are a commitment gap.
         metadata: Omit<Json<'a>>,
         detail: Omit<Text<'a>>,
+        output: Omit<Output<'a>>,
     }
 
     /// Says that a permitted action did not happen.
@@ -210,6 +217,30 @@ record! {
         session_id: Uuid,
         idp_id: Uuid,
         detail: Omit<Text<'a>>,
+        output: Omit<Output<'a>>,
+    }
+
+    /// Says that a permitted action may or may not have happened.
+    struct RecordUnknown<'a> {
+        session_id: Uuid,
+        idp_id: Uuid,
+        detail: Omit<Text<'a>>,
+    }
+
+    /// Says that a client or a gateway refused a call by itself.
+    struct RecordRefusal<'a> {
+        /// The entry belongs to it, if it is the caller's and is open.
+        session_id: Omit<Uuid>,
+        action: Omit<Name>,
+        /// A word for the cause, such as `ARGUMENTS_INVALID`.
+        reason: Name,
+        detail: Omit<Text<'a>>,
+    }
+
+    /// Gives the hash of the definition that a tool has now.
+    struct PinDefinition {
+        action: Name,
+        hash: Digest,
     }
 
     struct SessionRef {

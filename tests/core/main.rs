@@ -5,6 +5,7 @@ mod alerts;
 mod approvals;
 mod attestation;
 mod boot;
+mod calls;
 mod capacities;
 mod clusters;
 mod conformance;

@@ -165,6 +165,12 @@ fn operations(bench: &mut Bench) -> Vec<(&'static str, Value)> {
             "operator admin agent source alice auditor regulator",
             json!({"query_key": {"key_id": "0".repeat(64)}}),
         ),
+        ("agent", json!({"record_unknown": {"session_id": id, "idp_id": id}})),
+        ("agent", json!({"record_refusal": {"reason": "r"}})),
+        (
+            "agent",
+            json!({"pin_definition": {"action": "a", "hash": gec_records::Digest::ZERO.to_string()}}),
+        ),
         ("operator admin", json!({"enrol_totp": {"secret": "A".repeat(27), "code": ""}})),
         (
             "operator admin alice auditor regulator",

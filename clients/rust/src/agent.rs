@@ -4,6 +4,8 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use gec_records::{Digest, Uuid};
+
 use crate::{Acknowledged, Batch, Caller, Client, Credentials, CredentialsError, Error, Request};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -26,6 +28,8 @@ pub enum CallError {
 pub struct Agent {
     link: Arc<(Client, Caller)>,
     pub(crate) mandate: Arc<str>,
+    /// As the credentials have it. Salts are made from it.
+    key: Arc<str>,
     /// Believe no answer unless the GEC's root of trust is hardware.
     pub require_hardware: bool,
 }
@@ -37,7 +41,13 @@ impl Agent {
         let (mut client, caller) = read.connect(credentials)?;
         client.patience = Duration::ZERO;
         let (link, mandate) = (Arc::new((client, caller)), read.mandate.into());
-        Ok(Self { link, mandate, require_hardware: false })
+        Ok(Self { link, mandate, key: read.key.into(), require_hardware: false })
+    }
+
+    /// The hash that the log has for this result of an intent. Its salt takes the agent's key.
+    pub fn result_hash(&self, idp_id: Uuid, result: &[u8]) -> Digest {
+        let salt = Digest::of_parts(&[self.key.as_bytes(), idp_id.to_string().as_bytes()]);
+        Digest::of_parts(&[salt.hex().to_string().as_bytes(), result])
     }
 
     /// As [`Client::keep_acknowledgements`].

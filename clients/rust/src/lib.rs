@@ -16,6 +16,7 @@
 //! let decided = session.declare(name!("tool:refund"), &serde_json::json!({"amount": 20}), by())?;
 //! if decided.decision == CedarOutcome::Permit {
 //!     // Pay the refund here.
+//!     session.note_result(b"refund 4417 is paid");
 //!     session.record(Ending::Done, by())?;
 //! }
 //! session.close(by())?;
@@ -26,6 +27,7 @@
 //! Any other operation goes through a [`Client`]: typed, in a [`Batch`], or as JSON.
 
 mod agent;
+mod arguments;
 mod batch;
 mod caller;
 mod client;
@@ -43,4 +45,4 @@ pub use credentials::{Credentials, CredentialsError};
 pub use decision::Escalation;
 pub use error::Error;
 pub use json::Answer;
-pub use session::{Ending, Session, Task};
+pub use session::{Ending, Refusal, Session, Task};

@@ -58,6 +58,13 @@ impl<P: Platform> Gec<'_, P> {
                     e.action
                 )
             }
+            Event::DefinitionPinned(e) if e.previous.0.is_some() => raise!(
+                DefinitionChanged,
+                None,
+                "{} found that the definition of `{}` has changed",
+                e.agent_id,
+                e.action
+            ),
             Event::DispositionOverdue(e) => raise!(
                 DispositionOverdue,
                 Some(e.hem_id),

@@ -6,7 +6,7 @@ use gec_records::event::prohibition::ViolationOutcome;
 use gec_records::event::session::*;
 use gec_records::json::{Json, Kind, Omit, Text};
 use gec_records::outcome::{Outcome, Transitioned};
-use gec_records::request::{RecordFailure, RecordTransition};
+use gec_records::request::{RecordFailure, RecordTransition, RecordUnknown};
 use gec_records::{Name, Uuid};
 
 use crate::Platform;
@@ -46,7 +46,24 @@ impl<P: Platform> Gec<'_, P> {
     pub fn record_failure(&mut self, caller: &Caller<'_>, report: &RecordFailure<'_>) -> Result {
         let (number, Intent { idp_id, .. }) =
             self.permitted(caller, report.session_id, report.idp_id, report.detail)?;
-        let result = ActionResult { idp_id, result: ActionStatus::Failure, detail: report.detail };
+        let RecordFailure { detail, output, .. } = *report;
+        self.record_result(
+            number,
+            ActionResult { idp_id, result: ActionStatus::Failure, detail, output },
+        )
+    }
+
+    /// The permit ends as one that expired does: it is counted, and raises an alert.
+    pub fn record_unknown(&mut self, caller: &Caller<'_>, report: &RecordUnknown<'_>) -> Result {
+        let RecordUnknown { session_id, idp_id, detail } = *report;
+        let (number, Intent { action, .. }) = self.permitted(caller, session_id, idp_id, detail)?;
+        let cause = PermitEnd::ReportedUnknown;
+        let ended = PermitWithoutOutcome { session_id, idp_id, action, cause, detail };
+        self.record(number, Event::PermitWithoutOutcome(ended))
+    }
+
+    fn record_result(&mut self, number: u64, mut result: ActionResult<'_>) -> Result {
+        result.output.0.iter_mut().for_each(|output| output.content = Omit::NONE);
         self.record(number, Event::ActionResult(result))
     }
 
@@ -81,8 +98,9 @@ impl<P: Platform> Gec<'_, P> {
             idp_id: intent.idp_id,
             result: ActionStatus::Success,
             detail: report.detail,
+            output: report.output,
         };
-        self.record(number, Event::ActionResult(result))?;
+        self.record_result(number, result)?;
 
         let hem_id = self.verify_commitment(
             number,

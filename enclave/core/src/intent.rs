@@ -6,7 +6,7 @@ use gec_records::event::prohibition::ViolationOutcome;
 use gec_records::event::session::*;
 use gec_records::json::{Kind, Omit};
 use gec_records::outcome::{Code, Decided, Outcome};
-use gec_records::{Name, name};
+use gec_records::{Name, argument, name};
 
 use crate::Platform;
 use crate::approval::TOO_FEW_APPROVERS;
@@ -172,6 +172,10 @@ impl<P: Platform> Gec<'_, P> {
         if judgement.approvals > approvers.max(1) {
             return self.deny_for(number, &denial(TOO_FEW_APPROVERS));
         }
+        // Padding an argument must not take it out of the approver's sight.
+        if idp.metadata.0.is_some_and(argument::holds_hash) {
+            return self.deny_for(number, &denial(name!("gec:too-large-to-approve")));
+        }
         if !self.keep_waiting(number, idp)? {
             return self.deny_for(number, &denial(name!("gec:capacity")));
         }
@@ -228,6 +232,10 @@ pub(crate) fn check_form(idp: &Idp<'_>) -> Result {
         IdpMalformed,
         "`metadata` must be an object"
     );
+    idp.metadata
+        .0
+        .map_or(Ok(()), argument::check)
+        .map_err(|why| refusal!(IdpMalformed, "{why}"))?;
     match basis.map(|basis| basis.kind) {
         Some(BasisType::MissionStage) if idp.mission_ref.0.is_none() => {
             Err(refusal!(IdpMalformed, "MISSION_STAGE needs `mission_ref`"))

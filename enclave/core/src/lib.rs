@@ -23,6 +23,7 @@ mod earlier;
 mod enclave;
 mod escalation;
 mod facts;
+mod gateway;
 mod identity;
 mod intent;
 mod judgement;

@@ -55,6 +55,8 @@ pub const LISTS: usize = 64;
 pub const LISTED: usize = 32_768;
 pub const MEMBERS: usize = 65_536;
 pub const MEMBERS_IN_A_CHANGE: usize = 10_000;
+/// Definitions of tools, each for one agent. They go when the agent is removed.
+pub const PINS: usize = 65_536;
 /// Of the intents that wait for a human.
 pub const WAITING_BYTES: usize = 16 << 20;
 /// Of all open sessions together.
@@ -73,7 +75,7 @@ pub const REQUEST_AGE_SECONDS: u64 = 300;
 /// A transmitter may retry a Security Event Token for this long.
 pub const SIGNAL_AGE_SECONDS: u64 = DAY;
 pub const CLOCK_SKEW_SECONDS: u64 = 60;
-/// Of one operation, in canonical form. Only `change_list` may be larger.
+/// Of one operation, in canonical form. Only `change_list` and an output's `content` may be larger.
 pub const OPERATION_BYTES: usize = 64 << 10;
 /// Of the results of one request. The operations that would follow are refused.
 pub const RESULT_BYTES: usize = 1 << 20;

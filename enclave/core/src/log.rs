@@ -129,6 +129,7 @@ impl<P: Platform> Gec<'_, P> {
         let agent = match event {
             Event::SessionOpened(opened) => Some(opened.agent_id),
             Event::AcgpRecord(record) => record.agent_id,
+            Event::CallRefused(refused) => Some(refused.agent_id),
             _ => open.map(|session| session.agent_id),
         };
         if self.state.jurisdictions.is_empty() {

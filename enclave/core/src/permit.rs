@@ -25,7 +25,7 @@ impl Judgement {
 
 pub(crate) fn decided(idp_id: Uuid, decision: CedarOutcome, cause: Cause) -> Decided {
     let (record_id, policy_reference) = (Omit(cause.record_id), Omit(cause.policy_reference));
-    let (deny_code, hem_id, limit, evaluation_failed) = Default::default();
+    let (deny_code, hem_id, limit, evaluation_failed, keep_result) = Default::default();
     Decided {
         idp_id,
         decision,
@@ -35,6 +35,7 @@ pub(crate) fn decided(idp_id: Uuid, decision: CedarOutcome, cause: Cause) -> Dec
         hem_id,
         limit,
         evaluation_failed,
+        keep_result,
     }
 }
 
@@ -137,7 +138,7 @@ impl<P: Platform> Gec<'_, P> {
         let held = session.terms().and(session.intent_at(IntentStage::Permitted));
         let Some(intent) = held else { return Ok(()) };
         let (session_id, idp_id, action) = (session.id, intent.idp_id, intent.action);
-        let ended = PermitWithoutOutcome { session_id, idp_id, action, cause };
+        let ended = PermitWithoutOutcome { session_id, idp_id, action, cause, detail: Omit::NONE };
         self.record(number, Event::PermitWithoutOutcome(ended))
     }
 }

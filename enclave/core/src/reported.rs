@@ -1,7 +1,7 @@
 //! Sessions that are decided elsewhere, and reported here by a registered source.
 
 use gec_records::event::Event;
-use gec_records::event::session::SessionOpened;
+use gec_records::event::session::{ActionResult, SessionOpened};
 use gec_records::json::Omit;
 use gec_records::outcome::{Code, Outcome};
 use gec_records::request::{OpenReportedSession, ReportEvent};
@@ -51,6 +51,9 @@ impl<P: Platform> Gec<'_, P> {
         match &mut event {
             Event::IdpSubmitted(idp) => check_form(idp)?,
             Event::CedarPermit(record) => record.counted = Omit::NONE,
+            Event::ActionResult(ActionResult { output: Omit(Some(output)), .. }) => {
+                output.content = Omit::NONE
+            }
             Event::CedarDeny(record) => record.agent_id = agent,
             Event::HemTriggered(record) => record.agent_id = agent,
             Event::HemResolved(record) => record.agent_id = agent,

@@ -170,12 +170,7 @@ impl<P: Platform> Gec<'_, P> {
             RequestTooLarge,
             "the operations so far hold all the personal data that one request may"
         );
-        require!(
-            operation.as_bytes().len() <= OPERATION_BYTES
-                || operation.get(OperationType::ChangeList.as_str()).is_some(),
-            RequestTooLarge,
-            "an operation is at most {OPERATION_BYTES} bytes"
-        );
+        check_size(operation)?;
         marks.try_for_each(|mark| {
             self.marks.add(mark, operation.members().next().map_or(Json::NULL, |(_, its)| its))
         })?;
@@ -267,4 +262,20 @@ impl<P: Platform> Gec<'_, P> {
         }
         results.push(&Outcome::Refused(Refused { code, detail: Text::new(&self.mask(&detail)?) }))
     }
+}
+
+fn check_size(operation: Json<'_>) -> Result {
+    let size = operation.as_bytes().len();
+    if size <= OPERATION_BYTES || operation.get(OperationType::ChangeList.as_str()).is_some() {
+        return Ok(());
+    }
+    let content = operation.raw_members().find_map(|(_, its)| its.get("output")?.get("content"));
+    let content = content.map_or(0, |content| content.as_bytes().len());
+    require!(
+        size.saturating_sub(content) <= OPERATION_BYTES && content <= MAX_CONTENT_BYTES,
+        RequestTooLarge,
+        "an operation is at most {OPERATION_BYTES} bytes, and an output's `content` \
+         {MAX_CONTENT_BYTES} more"
+    );
+    Ok(())
 }

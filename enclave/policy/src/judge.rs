@@ -5,7 +5,7 @@ use gec_core::{Addition, Facts, Judgement, NoFacts, Question, Topic, Verdict};
 use gec_records::event::history::{Limit, Measure, Per};
 use gec_records::event::session::CedarOutcome;
 use gec_records::json::{Json, Kind};
-use gec_records::{Amount, Name, name};
+use gec_records::{Amount, Name, argument, name};
 
 use crate::reads::Reads;
 use crate::request::{Scene, VIEWS_OF_METADATA, action_of};
@@ -16,6 +16,7 @@ use crate::{Cedar, Declared, Slice};
 pub const DEFAULT_DENY: Name = name!("gec:default-deny");
 const UNREADABLE: Name = name!("gec:unreadable-request");
 const CONSTRAINT: Name = name!("gec:constraint");
+const TOO_LARGE: Name = name!("gec:too-large-to-read");
 const MARKER: &str = "[REDACTED:";
 
 /// A rule that holds, or that could not be evaluated and why.
@@ -93,6 +94,9 @@ impl Hearing<'_> {
         let mut unjudged = None;
         for parsed in constraints {
             let Ok(rules) = parsed else { return Some((denial(CONSTRAINT).into(), None)) };
+            if self.reads_a_hash(&rules, |slice| &slice.enforced) {
+                return Some((denial(TOO_LARGE).into(), None));
+            }
             let request = self.request(&rules, None)?;
             unjudged = unjudged.or(self.unjudged(&rules, |slice| &slice.enforced));
             let applying = self.applying(&rules, |slice| &slice.enforced, &request);
@@ -102,8 +106,26 @@ impl Hearing<'_> {
                 return Some((Judgement { unjudged, ..verdict.into() }, failure.clone()));
             }
         }
-        let (judgement, failure) = self.under_policy()?;
+        if self.reads_a_hash(self.cedar, |slice| &slice.enforced) {
+            return Some((denial(TOO_LARGE).into(), None));
+        }
+        let (mut judgement, failure) = self.under_policy()?;
+        if self.reads_a_hash(self.cedar, |slice| &slice.shadow) {
+            let is_denied = judgement.verdict.outcome == CedarOutcome::Deny;
+            judgement.shadow = (!is_denied).then_some(denial(TOO_LARGE));
+        }
         Some((Judgement { unjudged: unjudged.or(judgement.unjudged), ..judgement }, failure))
+    }
+
+    /// It goes by what the rules name. A `forbid` that was shown the hash might simply not hold.
+    fn reads_a_hash(&self, rules: &Cedar, pick: fn(&Slice) -> &PolicySet) -> bool {
+        let is_read = |name: &str| {
+            let policies = rules.slices(&self.action).flat_map(|slice| pick(slice).policies());
+            let mut reads = policies.filter_map(|it| Some(&rules.rules.get(it.id())?.reads));
+            reads.any(|reads| VIEWS_OF_METADATA.iter().any(|(view, _)| reads.name(view, name)))
+        };
+        let mut hashed = self.arguments.raw_members().filter(|(_, it)| argument::holds_hash(*it));
+        argument::holds_hash(self.arguments) && hashed.any(|(name, _)| is_read(name))
     }
 
     fn under_policy(&self) -> Option<(Judgement, Option<String>)> {

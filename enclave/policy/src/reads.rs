@@ -23,6 +23,12 @@ impl Reads {
                 {
                     reads.add(member, Some([name.to_owned()].into()))
                 }
+                ["context", ".", member, "[", quoted, "]", ..]
+                | ["context", ".", member, "has", quoted, ..]
+                    if is_name(member) && quoted.starts_with('"') && !quoted.contains('\\') =>
+                {
+                    reads.add(member, Some([quoted.trim_matches('"').to_owned()].into()))
+                }
                 ["context", "has", member, ..] if is_name(member) => {
                     reads.add(member, Some(BTreeSet::new()))
                 }

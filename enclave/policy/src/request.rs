@@ -10,7 +10,7 @@ use cedar_policy::{
 use gec_core::Question;
 use gec_records::event::history::Measure;
 use gec_records::json::{Json, Kind, Text};
-use gec_records::{Amount, Name};
+use gec_records::{Amount, Name, argument};
 
 use crate::Declared;
 use crate::judge::Hearing;
@@ -173,8 +173,10 @@ impl<'a> Scene<'a> {
         let (mut left, mut picked): (Vec<Json<'a>>, _) =
             (read.map(|(_, it)| it).collect(), Vec::new());
         while let Some(json) = left.pop() {
-            left.extend(json.members().map(|(_, it)| it).chain(json.elements()));
-            let digits = (json.kind() == Kind::Number).then(|| Text::new(json.as_str()));
+            let digits = argument::number(json).map(Text::new);
+            if digits.is_none() {
+                left.extend(json.members().map(|(_, it)| it).chain(json.elements()));
+            }
             picked.extend(
                 json.text().or(digits).filter(|text| picks(*text)).and_then(|_| value(json, None)),
             );
@@ -198,18 +200,18 @@ fn value(json: Json<'_>, rounding: Option<Rounding>) -> Option<Value> {
     if let Some(whole) = rounding.and_then(|rounding| rounding.of(json)) {
         return Some(Value::new_long(whole));
     }
+    if let Some(digits) = argument::number(json) {
+        let other = |_| Value::new_string(digits.to_owned());
+        return Some(digits.parse().map_or_else(other, Value::new_long));
+    }
     Some(match json.kind() {
-        Kind::Object | Kind::Null => record(json.members(), rounding)?,
         Kind::Array => {
             let elements = json.elements().filter(|element| element.kind() != Kind::Null);
             Value::new_set(elements.map(|e| value(e, rounding)).collect::<Option<Vec<_>>>()?)
         }
         Kind::String => Value::new_string(json.text()?.to_string()),
         Kind::Boolean => Value::new_bool(json.decode().ok()?),
-        Kind::Number => json
-            .as_str()
-            .parse()
-            .map_or_else(|_| Value::new_string(json.as_str().to_owned()), Value::new_long),
+        _ => record(json.members(), rounding)?,
     })
 }
 
@@ -217,10 +219,7 @@ impl Rounding {
     /// Of a number, or of a string that every reader takes for the same decimal: no exponent, sign
     /// but a minus, space or leading zero. It works on the digits, so no float's error enters.
     fn of(self, json: Json<'_>) -> Option<i64> {
-        let text = match json.kind() {
-            Kind::Number => json.as_str(),
-            _ => json.text()?.as_str()?,
-        };
+        let text = argument::number(json).or_else(|| json.text()?.as_str())?;
         let digits = text.strip_prefix('-').unwrap_or(text);
         let (whole, fraction) = match digits.split_once('.') {
             // RFC 8785 gives a negative exponent only to what is below a millionth.

@@ -45,7 +45,13 @@ vocabulary! {
     enum ActionStatus { Success = "SUCCESS", Failure = "FAILURE" }
 
     /// Why no outcome can be reported any more.
-    enum PermitEnd { Expired = "EXPIRED", SessionEnded = "SESSION_ENDED", Redirected = "REDIRECTED" }
+    enum PermitEnd {
+        Expired = "EXPIRED",
+        SessionEnded = "SESSION_ENDED",
+        Redirected = "REDIRECTED",
+        /// The agent said that it does not know.
+        ReportedUnknown = "REPORTED_UNKNOWN",
+    }
 
     enum MatchResult { Matched = "MATCHED", Gap = "IDP_COMMITMENT_GAP" }
 }
@@ -141,11 +147,12 @@ record! {
     }
 
     /// Nobody knows whether the permitted action was done.
-    struct PermitWithoutOutcome {
+    struct PermitWithoutOutcome<'a> {
         session_id: Uuid,
         idp_id: Uuid,
         action: Name,
         cause: PermitEnd,
+        detail: Omit<Text<'a>>,
     }
 
     /// GAR 8.3: it has a `record_id` or a `policy_reference`, unless a source reported it without.
@@ -177,6 +184,33 @@ record! {
         idp_id: Uuid,
         result: ActionStatus,
         detail: Omit<Text<'a>>,
+        output: Omit<Output<'a>>,
+    }
+
+    /// What a tool returned, on the agent's word.
+    struct Output<'a> {
+        /// Salted with a secret of the agent's, so that the log confirms no guess.
+        hash: Digest,
+        /// In bytes.
+        size: u64,
+        /// It is logged only if the operator asks, and then in an envelope.
+        content: Omit<Text<'a>>,
+    }
+
+    /// A client or a gateway refused a call without asking the GEC.
+    struct CallRefused<'a> {
+        agent_id: Name,
+        action: Omit<Name>,
+        reason: Name,
+        detail: Omit<Text<'a>>,
+    }
+
+    /// An agent met a tool's definition for the first time, or found it changed.
+    struct DefinitionPinned {
+        agent_id: Name,
+        action: Name,
+        hash: Digest,
+        previous: Omit<Digest>,
     }
 
     /// The IDP Commitment Verification Record.

@@ -279,8 +279,8 @@ events! {
     EnclaveStopped(EnclaveStopped) = "ENCLAVE_STOPPED":
         NoAle, Unsigned, Later, Kept, Always, NoSar, Own, Hashed, Public, [];
 
-    PermitWithoutOutcome(PermitWithoutOutcome) = "PERMIT_WITHOUT_OUTCOME":
-        NoAle, Unsigned, Later, Kept, InScope, InSar, Own, Hashed, Internal, [];
+    PermitWithoutOutcome(PermitWithoutOutcome<'a>) = "PERMIT_WITHOUT_OUTCOME":
+        NoAle, Unsigned, Later, Kept, InScope, InSar, Own, Hashed, Internal, ["detail"];
     ShadowDecision(ShadowDecision) = "SHADOW_DECISION":
         NoAle, Unsigned, Later, Expires(Eval), InScope, NoSar, Own, Hashed, Internal, [];
     GroupsChanged(Groups<'a>) = "AGENT_GROUPS_CHANGED":
@@ -302,4 +302,9 @@ events! {
     IdleMandateRevoked(IdleMandateRevoked<'a>) = "ALE_MANDATE_REVOKED":
         Ale, ByGec, First, Kept, InScope, InSar, Own, Read, Internal,
         ["revocation_reason", "trigger_event_ref"];
+    CallRefused(CallRefused<'a>) = "CALL_REFUSED":
+        NoAle, Unsigned, Later, Expires(SecurityEvent), InScope, NoSar, Own, Hashed, Internal,
+        ["detail"];
+    DefinitionPinned(DefinitionPinned) = "DEFINITION_PINNED":
+        NoAle, Unsigned, Later, Kept, InScope, NoSar, Own, Hashed, Internal, [];
 }

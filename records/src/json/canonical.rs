@@ -21,7 +21,9 @@ pub enum JsonError {
     Syntax(usize),
     #[error("the name before byte {0} appears twice in one object")]
     Duplicate(usize),
-    #[error("the number at byte {0} does not fit a 64-bit float; send it as a string")]
+    #[error(
+        "the number at byte {0} does not fit a 64-bit float; send it as a string, or in `gec:integer`"
+    )]
     Number(usize),
     #[error("values are nested more than {MAX_DEPTH} deep")]
     Depth,

@@ -259,7 +259,14 @@ impl Worker {
         let mut text = [0; 128];
         let metadata = arguments(session, number, &mut text)?.into();
         let (session_id, action) = (session.session_id, self.step(number).1);
-        let done = RecordTransition { session_id, idp_id, action, metadata, detail: Omit::NONE };
+        let done = RecordTransition {
+            session_id,
+            idp_id,
+            action,
+            metadata,
+            detail: Omit::NONE,
+            output: Omit::NONE,
+        };
         self.batch.push(&Operation::RecordTransition(done));
         Ok(())
     }
@@ -290,6 +297,7 @@ impl Worker {
             Event::ActionResult(ActionResult {
                 idp_id,
                 result: ActionStatus::Success,
+                output: Omit::NONE,
                 detail: Omit::NONE,
             }),
         ];

@@ -33,6 +33,9 @@ fn trigger_of(event: &Event<'_>) -> Option<Trigger> {
         Event::SarScittFailed(_) => Trigger::SarScittSubmissionFailed,
         Event::PermitWithoutOutcome(_) => Trigger::PermitWithoutOutcome,
         Event::DispositionOverdue(_) => Trigger::DispositionOverdue,
+        Event::DefinitionPinned(pinned) if pinned.previous.0.is_some() => {
+            Trigger::DefinitionChanged
+        }
         Event::AttestationLost(_) => Trigger::AttestationLost,
         _ => return None,
     })

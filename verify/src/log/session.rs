@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use gec_records::attestation::NoticeKind;
 use gec_records::event::session::{
-    Commitment, MatchResult, SarGenerated, SessionClosing, SessionOpened,
+    Commitment, MatchResult, PermitEnd, SarGenerated, SessionClosing, SessionOpened,
 };
 use gec_records::event::{Event, EventType};
 use gec_records::json::Omit;
@@ -293,9 +293,12 @@ impl Session {
             Event::CommitmentGap(record) => self.commit(inquiry, record, MatchResult::Gap),
             Event::PermitWithoutOutcome(ended) => {
                 let (number, action) = (self.opened.session_sequence_number, ended.action);
-                let message = format_args!(
-                    "session {number} never said what came of its permit for `{action}`"
-                );
+                let said = match ended.cause {
+                    PermitEnd::ReportedUnknown => "did not know",
+                    _ => "never said",
+                };
+                let message =
+                    format_args!("session {number} {said} what came of its permit for `{action}`");
                 inquiry.warn(Disclosure::PermitWithoutOutcome, message);
             }
             Event::SessionClosing(closing) => {

@@ -119,7 +119,10 @@ impl<P: Platform> Gec<'_, P> {
         let marked = self.marks.values()?;
         // An agent's marks are for its own words. It may not blot out what the GEC says about it.
         let (is_agents, gecs_own) = match kind {
-            EventType::IdpSubmitted | EventType::ActionResult => (true, None),
+            EventType::IdpSubmitted
+            | EventType::ActionResult
+            | EventType::PermitWithoutOutcome
+            | EventType::CallRefused => (true, None),
             EventType::HemTriggered => (true, Some("detail")),
             _ => (false, None),
         };

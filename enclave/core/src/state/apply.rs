@@ -135,6 +135,12 @@ impl State {
             Event::PrincipalRemoved(old) => {
                 self.remove_principal(old.principal_id)?;
                 self.note_removal(old.principal_id, Some(now));
+                let owner = Tag::of_name(old.principal_id);
+                self.pins.retain(|(agent, _), _| *agent != owner);
+            }
+            Event::DefinitionPinned(pinned) => {
+                let key = (Tag::of_name(pinned.agent_id), Tag::of_name(pinned.action));
+                fits(self.pins.insert(key, pinned.hash))?;
             }
             Event::RecoveryLapsed(old) => _ = self.recoveries.swap_remove(&old.principal_id),
             Event::ObjectTypeRetired(old) => {

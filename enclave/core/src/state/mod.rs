@@ -84,6 +84,8 @@ pub struct State {
     /// Those of the open sessions, in order.
     pub(crate) irreversible: Vec<(u64, IrreversibleAction), IRREVERSIBLE_ACTIONS>,
     pub(crate) earlier_keys: Deque<(KeyId, Ed25519), EARLIER_KEYS>,
+    /// By agent and action: the hash of the tool's definition.
+    pub(crate) pins: Map<(Tag, Tag), Digest, PINS>,
     pub(crate) unsaved: Unsaved,
 }
 
@@ -174,7 +176,7 @@ tables! {
     recoveries: Map, partial_states: Map, clusters: Map, proposals: Deque,
     patterns: Vec, transfers: Vec, jurisdictions: Vec, critical_until: Map, holds: Map,
     erasures: Map, former: Deque, histories: Vec, counters: Map, lists: Vec, members: Map,
-    held_roots: Map, irreversible: Vec, earlier_keys: Deque,
+    held_roots: Map, irreversible: Vec, earlier_keys: Deque, pins: Map,
 }
 
 impl State {

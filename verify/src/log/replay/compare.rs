@@ -18,7 +18,8 @@ use crate::inquiry::Inquiry;
 use crate::log::Step;
 
 /// Denials by the GEC itself, for want of something that the log does not show.
-const FOR_WANT: [&str; 5] = [
+const FOR_WANT: [&str; 6] = [
+    "gec:too-large-to-approve",
     "gec:capacity",
     "gec:too-few-approvers",
     "gec:state-changed",

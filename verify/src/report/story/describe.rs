@@ -75,6 +75,12 @@ fn of_session(event: &Event<'_>) -> Option<String> {
         Event::StateTransitioned(e) => {
             format!("Did {}, from {} to {}.", e.action, e.from_state, e.to_state)
         }
+        Event::CallRefused(e) => {
+            format!("The client refused {} ({}).", or(e.action.0, "a call"), e.reason)
+        }
+        Event::DefinitionPinned(e) if e.previous.0.is_some() => {
+            format!("{} found that the definition of {} had changed.", e.agent_id, e.action)
+        }
         Event::ActionResult(e) => format!("Result: {}.", words(e.result)),
         Event::CommitmentGap(e) => {
             format!(
