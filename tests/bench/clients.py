@@ -95,6 +95,7 @@ def measure(gec: Path, directory: Path, seconds: float) -> Calls:
         with agent.session():
             in_session = median_micros(lambda: refund(**ARGUMENTS), seconds)
         alone = median_micros(lambda: refund(**ARGUMENTS), seconds)
+        agent.flush()
         return Calls(through_gateway(gec, credentials, seconds), in_session, alone)
 
 

@@ -7,6 +7,7 @@
 import dataclasses
 import json
 import subprocess
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,18 @@ class Office:
         return [it.get("detail", it["result"]) for it in self.records("ACTION_RESULT_RECORDED")]
 
 
+def await_closes() -> None:
+    for thread in threading.enumerate():
+        if thread.name == "gec closer":
+            thread.join()
+
+
+@pytest.fixture(autouse=True)
+def no_close_reaches_the_next_test() -> Iterator[None]:
+    yield
+    await_closes()
+
+
 @pytest.fixture
 def office() -> Office:
     return Office()
@@ -72,3 +85,4 @@ def agent(credentials: gec.Credentials) -> gec.Agent:
 def host(credentials: gec.Credentials) -> Iterator[Host]:
     with Host(credentials) as host:
         yield host
+        await_closes()

@@ -196,7 +196,9 @@ def test_lost_answers_are_retried_with_the_same_bytes_and_nothing_is_doubled(hos
         return losses[attempt] if attempt < len(losses) else body
 
     host.answer, ran = answer, []
-    gec.Agent(host.credentials, timeout=240).tool(name="work")(lambda: ran.append(1))()
+    agent = gec.Agent(host.credentials, timeout=240)
+    with agent.session():
+        agent.tool(name="work")(lambda: ran.append(1))()
     sent = [kinds(token) for token in dict.fromkeys(host.tokens)]
     assert sent == [["open_session"], ["submit_intent"], ["record_transition"], ["close_session"]]
     assert len(host.tokens) >= 12

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar, cast, overload
 
 from gec._client import Client
+from gec._closer import Closer
 from gec._credentials import Credentials
 from gec._errors import CredentialsError, GecError, PartlyRun, Unrecorded, Unsendable
 from gec._intent import Personal, action_of
@@ -55,6 +56,7 @@ class Agent:
         )
         self._session_timeout, self._on_escalation = session_timeout, on_escalation
         self._current: ContextVar[Session | None] = ContextVar("gec session", default=None)
+        self._closer = Closer()
         self.client = self._connect(self._credentials())
         """For the attestation, and for operations that this class does not cover."""
 
@@ -74,6 +76,17 @@ class Agent:
         `on_behalf_of` names the end user, whom policies see as `context.end_user`.
         """
         return Session(self._open_lane, self._current, self._on_escalation, on_behalf_of)
+
+    def _session_of_one_call(self) -> Session:
+        return Session(self._open_lane, self._current, self._on_escalation, closer=self._closer)
+
+    def flush(self) -> None:
+        """Waits until each call that was made outside a session has its SAR and receipt.
+
+        Such a call returns once its outcome is logged, and its session is closed meanwhile. This
+        raises `Unrecorded` if a close is still not confirmed, and may be called again.
+        """
+        self._closer.flush()
 
     @overload
     def tool(self, function: _F, /) -> _F: ...
@@ -125,7 +138,7 @@ class Agent:
         def governed(*args: Any, **kwargs: Any) -> Any:
             arguments = bind(args, kwargs)
             with _Result(action) as result, ExitStack() as stack:
-                session = within() or stack.enter_context(self.session())
+                session = within() or stack.enter_context(self._session_of_one_call())
                 with session.action(action, arguments, personal=personal):
                     result.has_begun = True
                     return result.keep(_finished(function(*args, **kwargs)))
@@ -135,7 +148,9 @@ class Agent:
             arguments = bind(args, kwargs)
             with _Result(action) as result:
                 async with AsyncExitStack() as stack:
-                    session = within() or await stack.enter_async_context(self.session())
+                    session = within() or await stack.enter_async_context(
+                        self._session_of_one_call()
+                    )
                     async with session.action(action, arguments, personal=personal):
                         result.has_begun = True
                         return result.keep(await function(*args, **kwargs))

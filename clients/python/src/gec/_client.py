@@ -86,7 +86,11 @@ class Client:
         return self.send([operation]).result()
 
     def send(
-        self, operations: Sequence[Mapping[str, Any]], personal_data: Sequence[Mark] = ()
+        self,
+        operations: Sequence[Mapping[str, Any]],
+        personal_data: Sequence[Mark] = (),
+        *,
+        timeout: float | None = None,
     ) -> Answer:
         """Every attempt sends the same bytes, so the operations take effect at most once."""
         token = None
@@ -105,10 +109,11 @@ class Client:
             if attestation.key_id != key_id:
                 attestation = self._appraise(deadline)
             attestation.check(acknowledgement, token)
-            self._keep(json.dumps(acknowledgement).encode() + b"\n")
+            if self._kept is not None:
+                self._keep(json.dumps(acknowledgement).encode() + b"\n")
             return Answer(acknowledgement, body.get("rows"))
 
-        return self._retry(attempt)
+        return self._retry(attempt, timeout)
 
     def _keep(self, line: bytes) -> None:
         if self._kept is None:
@@ -168,8 +173,9 @@ class Client:
             raise Unreachable(f"the host is not serving: {refusal or status}") from refusal
         raise refusal or Untrusted(f"the host answered {status}, and not as a GEC does")
 
-    def _retry(self, attempt: Callable[[float], _T]) -> _T:
-        deadline, pause = time.monotonic() + self.timeout, 0.02
+    def _retry(self, attempt: Callable[[float], _T], timeout: float | None = None) -> _T:
+        timeout = self.timeout if timeout is None else timeout
+        deadline, pause = time.monotonic() + timeout, 0.02
         while True:
             try:
                 return attempt(deadline)
@@ -178,6 +184,6 @@ class Client:
                     raise
                 # Once, when it has become clear that this is no hiccup.
                 if pause < _LONGEST_PAUSE <= 2 * pause:
-                    _log.warning("trying again for up to %g s: %s", self.timeout, error)
+                    _log.warning("trying again for up to %g s: %s", timeout, error)
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)

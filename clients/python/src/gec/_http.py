@@ -6,6 +6,7 @@ import os
 import ssl
 import time
 from collections import deque
+from typing import Any
 from urllib.parse import urlsplit
 
 from gec._errors import CredentialsError, Unreachable, Untrusted
@@ -20,6 +21,24 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:
         return False
+
+
+class _Connection(http.client.HTTPConnection):
+    """Writes a request's head and body at once, which wakes the host once and not twice."""
+
+    _unsent = b""
+
+    def send(self, data: Any) -> None:
+        self._unsent += data
+
+    def getresponse(self) -> http.client.HTTPResponse:
+        request, self._unsent = self._unsent, b""
+        super().send(request)
+        return super().getresponse()
+
+
+class _TlsConnection(_Connection, http.client.HTTPSConnection):
+    pass
 
 
 class Http:
@@ -90,8 +109,8 @@ class Http:
                 connection.close()
         except IndexError:
             if self._tls is None:
-                return http.client.HTTPConnection(self._host, self._port)
-            return http.client.HTTPSConnection(self._host, self._port, context=self._tls)
+                return _Connection(self._host, self._port)
+            return _TlsConnection(self._host, self._port, context=self._tls)
 
     def __del__(self) -> None:
         for connection, _, _ in self._idle:

@@ -48,6 +48,8 @@ def metadata_of(arguments: Mapping[str, object]) -> dict[str, Any]:
 
 
 def _plain(value: object, where: str, depth: int) -> Any:
+    if type(value) is str:
+        return value
     if isinstance(value, enum.Enum):
         return _plain(value.value, where, depth)
     if value is None or isinstance(value, bool | str):
@@ -62,7 +64,7 @@ def _plain(value: object, where: str, depth: int) -> Any:
         raise Unsendable(f"the arguments nest more than {_MAX_DEPTH} deep")
     if isinstance(value, list | tuple | set | frozenset):
         return [_plain(element, where, depth - 1) for element in value]
-    if not isinstance(value, type):
+    if not isinstance(value, type) and type(value) is not dict:
         if dataclasses.is_dataclass(value):
             value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         elif callable(dump := getattr(value, "model_dump", None)):

@@ -17,7 +17,7 @@ def code_of(error: BaseException) -> str | None:
 
 class Lane:
     def __init__(self, client: Client, idle_timeout: int, task: Mapping[str, str]) -> None:
-        self._client = client
+        self.client = client
         terms = {"mandate": client.credentials.mandate, "timeout_seconds": idle_timeout, **task}
         try:
             self._opened = client.call({"open_session": terms})
@@ -77,13 +77,18 @@ class Lane:
         self.owe(failure)
         self._send(None)
 
-    def close(self, reason: str, *, end_task: bool) -> str | None:
+    @property
+    def owes(self) -> bool:
+        return self._owed is not None
+
+    def terms_of_close(self, reason: str, *, end_task: bool) -> dict[str, Any]:
+        ending = {"end_task": True} if end_task and self._is_current else {}
+        return {"session_id": self.id, "close_reason": reason, **ending}
+
+    def close(self, terms: dict[str, Any]) -> str | None:
         """Returns the SAR's id, or None if the GEC had closed the session already."""
-        close: dict[str, object] = {"session_id": self.id, "close_reason": reason}
-        if end_task and self._is_current:
-            close["end_task"] = True
         try:
-            closed = self._send({"close_session": close})
+            closed = self._send({"close_session": terms})
         except GecError as error:
             if code_of(error) == "SESSION_NOT_OPEN":
                 return None
@@ -94,7 +99,7 @@ class Lane:
         """Returns the last result. Sending an outcome twice is safe: a permit ends only once."""
         operations = [each for each in (self._owed, operation) if each is not None]
         last = len(operations) - 1
-        answer = self._client.send(operations, [replace(mark, operation=last) for mark in marks])
+        answer = self.client.send(operations, [replace(mark, operation=last) for mark in marks])
         first = answer.acknowledgement["results"][0]
         if first.get("refused", {}).get("code") != "HEM_PENDING_ACTIVE":
             self._owed = None

@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 from gec import _threads
+from gec._closer import Close, Closer
 from gec._errors import (
     Denied,
     GecError,
@@ -47,7 +48,9 @@ class Session:
         current: "ContextVar[Session | None]",
         on_escalation: Callable[[str], object] | None,
         on_behalf_of: str | None = None,
+        closer: Closer | None = None,
     ) -> None:
+        self._closer = closer
         self.sar_ids: list[str] = []
         """Of the sessions that this has closed."""
         self.is_open = False
@@ -90,6 +93,8 @@ class Session:
     def _open(self) -> None:
         if self.is_open:
             raise RuntimeError("the session is open already")
+        if self._closer is not None:
+            self._closer.catch_up()
         self._task = {**self._task, "task_id": str(uuid.uuid4())}
         self._idle.append(self._open_lane())
         self.is_open = True
@@ -124,8 +129,13 @@ class Session:
         with self._lock:
             self._unclosed.discard(lane)
             is_last = not self.is_open and not self._unclosed
+        terms = lane.terms_of_close("ERROR" if failed else "NORMAL_COMPLETION", end_task=is_last)
+        # An outcome is never left for later, nor is the withdrawal of an escalation.
+        if self._closer is not None and not lane.owes:
+            self._closer.add(Close(lane.client, terms))
+            return None
         try:
-            if sar_id := lane.close("ERROR" if failed else "NORMAL_COMPLETION", end_task=is_last):
+            if sar_id := lane.close(terms):
                 self.sar_ids.append(sar_id)
         except GecError as error:
             _log.warning("session %s is not closed: %s", lane.id, error)
