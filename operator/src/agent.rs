@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use gec_client::{Caller, Client, Credentials, Error, MandateTerms};
-use gec_gateway::TOOL_ACTIONS;
+use gec_gateway::{ALL_ACTIONS, MCP_TYPES, TOOL_ACTIONS};
 use gec_os::file;
 use gec_records::card::PartyRole;
 use gec_records::event::registry::Role;
@@ -17,9 +17,12 @@ use serde_json::{Value, json};
 use crate::deployment::Deployment;
 use crate::party::Card;
 
-/// A type's id says who approves: `gec/tools/1/alice/3600`, or `gec/tools/2/alice+bob/3600`.
-const TYPE: &str = "gec/tools/1";
-const TYPE_WITH_SEVERAL: &str = "gec/tools/2";
+/// The types of earlier credentials, which allow only tools.
+const TOOL_TYPES: &str = "gec/tools/";
+/// After its family, a type's id says who approves: `gec/mcp/1/alice/3600`, or
+/// `gec/mcp/2/alice+bob/3600`.
+const WITH_ONE: &str = "1";
+const WITH_SEVERAL: &str = "2";
 const LIMIT: u64 = 8 << 20;
 
 pub struct Add {
@@ -83,9 +86,16 @@ pub fn add(
     if !asked.groups.is_empty() {
         registrar.call(json!({"set_groups": {"agent_id": name, "groups": asked.groups}}))?;
     }
+    // Renewal governs nothing new, since the policy may permit none of it.
+    let (family, actions) = match &earlier {
+        Some(earlier) if !earlier.object_type.starts_with(MCP_TYPES) => {
+            (TOOL_TYPES, &[TOOL_ACTIONS][..])
+        }
+        _ => (MCP_TYPES, &ALL_ACTIONS[..]),
+    };
     let so_type_id = match &earlier {
         Some(earlier) if asked.approvers.is_empty() => earlier.object_type.parse()?,
-        _ => registrar.object_type(&asked.approvers, asked.approval_seconds)?,
+        _ => registrar.object_type(family, actions, &asked.approvers, asked.approval_seconds)?,
     };
     let so_id: Uuid = match earlier.as_ref().filter(|it| it.object_type == so_type_id.as_str()) {
         Some(earlier) => earlier.object.parse()?,
@@ -100,7 +110,7 @@ pub fn add(
         agent_key,
         so_id,
         so_type_id,
-        actions: &[TOOL_ACTIONS],
+        actions,
         mission_ref: None,
         seconds,
     };
@@ -144,9 +154,10 @@ fn earlier(out: &Path, name: Name, instance: &str) -> Result<Option<Credentials>
 }
 
 fn approvers_of(so_type_id: &str) -> Vec<String> {
-    let names = |kind| so_type_id.strip_prefix(kind)?.rsplit_once('/')?.0.strip_prefix('/');
-    let several = names(TYPE_WITH_SEVERAL).into_iter().flat_map(|names| names.split('+'));
-    names(TYPE).into_iter().chain(several).map(str::to_owned).collect()
+    let rest = so_type_id.strip_prefix(MCP_TYPES).or(so_type_id.strip_prefix(TOOL_TYPES));
+    let names = |kind| rest?.strip_prefix(kind)?.rsplit_once('/')?.0.strip_prefix('/');
+    let several = names(WITH_SEVERAL).into_iter().flat_map(|names| names.split('+'));
+    names(WITH_ONE).into_iter().chain(several).map(str::to_owned).collect()
 }
 
 fn is(error: &Error, code: Code) -> bool {
@@ -207,15 +218,21 @@ impl Registrar<'_> {
     }
 
     /// A type never changes, so agents with the same approvers share one.
-    fn object_type(&self, approvers: &[Name], seconds: u64) -> Result<Name> {
+    fn object_type(
+        &self,
+        family: &str,
+        actions: &[Name],
+        approvers: &[Name],
+        seconds: u64,
+    ) -> Result<Name> {
         let names: Vec<_> = approvers.iter().map(Name::as_str).collect();
         let id = match names[..] {
-            [] => TYPE.into(),
-            [human] => format!("{TYPE}/{human}/{seconds}"),
+            [] => format!("{family}{WITH_ONE}"),
+            [human] => format!("{family}{WITH_ONE}/{human}/{seconds}"),
             _ if names.concat().contains('+') => {
                 bail!("of several approvers, none may have a + in their name")
             }
-            _ => format!("{TYPE_WITH_SEVERAL}/{}/{seconds}", names.join("+")),
+            _ => format!("{family}{WITH_SEVERAL}/{}/{seconds}", names.join("+")),
         };
         let id = Name::new(&id).context("the approvers' names are too long for a type's id")?;
         for &human in approvers {
@@ -226,12 +243,14 @@ impl Registrar<'_> {
         let chain = approvers
             .iter()
             .map(|human| json!({"principal_id": human, "timeout_seconds": seconds}));
+        let transitions =
+            actions.iter().map(|it| json!({"from": "ready", "cedar_action": it, "to": "ready"}));
         let registered = self.call(json!({"register_object_type": {
             "so_type_id": id,
             "state_machine": {
                 "states": ["ready"],
                 "initial_state": "ready",
-                "transitions": [{"from": "ready", "cedar_action": TOOL_ACTIONS, "to": "ready"}],
+                "transitions": Vec::from_iter(transitions),
             },
             "designation_chain": Vec::from_iter(chain),
             // Silence refuses the one call, and leaves the mandate standing.

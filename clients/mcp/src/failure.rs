@@ -9,6 +9,11 @@ pub enum Failure {
     Call(CallError),
     #[error(transparent)]
     Credentials(#[from] CredentialsError),
+    #[error(
+        "the server has listed more than {} tools, which cannot be pinned",
+        crate::tools::MAX_TOOLS
+    )]
+    TooManyTools,
 }
 
 impl Failure {

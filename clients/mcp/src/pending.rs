@@ -9,16 +9,22 @@ use std::sync::mpsc::{self, Receiver, Sender};
 
 use serde_json::Value;
 
-use crate::pool::{Pool, Settling};
+use crate::gateway::Gateway;
+use crate::held::Arriving;
+use crate::pool::Settling;
 use crate::protocol::Id;
-use crate::protocol::from_client::{Call, Passing};
-use crate::protocol::from_server::{News, Outcome};
+use crate::protocol::from_client::{Call, Passing, Purpose};
+use crate::protocol::from_server::{Fate, Outcome};
 
 /// What a call's thread is told.
 pub enum Event {
     /// Nobody is left to take the result, so no human should be waited for.
     Leave,
-    Ended(Outcome, Settling),
+    /// The client's clock ran out. It may make the call again.
+    TimedOut(Arriving),
+    /// The server wrote a line that is not JSON, and this stands for the answer that it may hold.
+    Doubtful(Vec<u8>),
+    Ended(Outcome, Settling, Option<Arriving>),
 }
 
 /// A call has the channel to its thread, and its id as the client wrote it.
@@ -27,29 +33,38 @@ enum Request {
     /// Cancelled before it was forwarded.
     Withdrawn,
     Forwarded(Sender<Event>, Value),
-    TaskResult(String),
-    Other,
+    Passed(Purpose),
 }
 
 pub struct Pending {
-    pool: Arc<Pool>,
+    gateway: Arc<Gateway>,
     requests: HashMap<Id, Request>,
     tasks: HashMap<String, Sender<Event>>,
     is_closed: bool,
+    /// Whether the client said in `initialize` that it is one with no timeout.
+    pub client_is_patient: bool,
 }
 
 pub struct IdInUse;
 
 impl Pending {
-    pub fn new(pool: Arc<Pool>) -> Self {
-        Self { pool, requests: HashMap::new(), tasks: HashMap::new(), is_closed: false }
+    pub fn new(gateway: Arc<Gateway>) -> Self {
+        let (requests, tasks) = Default::default();
+        Self { gateway, requests, tasks, is_closed: false, client_is_patient: false }
+    }
+
+    pub fn has(&self, id: &Id) -> bool {
+        self.requests.contains_key(id)
     }
 
     pub fn admit(&mut self, call: &Call) -> Result<Receiver<Event>, IdInUse> {
-        if self.requests.contains_key(&call.id) {
+        if self.has(&call.id) {
             return Err(IdInUse);
         }
         let (events, received) = mpsc::channel();
+        if self.is_closed {
+            let _is_received = events.send(Event::Leave);
+        }
         self.requests.insert(call.id.clone(), Request::Undecided(events, call.reply_to.clone()));
         Ok(received)
     }
@@ -58,32 +73,39 @@ impl Pending {
     pub fn pass(&mut self, messages: Vec<Passing>) -> Result<(), IdInUse> {
         let mut seen = HashSet::new();
         for message in &messages {
-            if let Passing::Request(id) | Passing::TaskResult(id, _) = message
-                && (self.requests.contains_key(id) || !seen.insert(id))
+            if let Passing::Request(id, _) = message
+                && (self.has(id) || !seen.insert(id))
             {
                 return Err(IdInUse);
             }
         }
         for message in messages {
             match message {
-                Passing::Request(id) => self.requests.insert(id, Request::Other),
-                Passing::TaskResult(id, task) => {
-                    self.requests.insert(id, Request::TaskResult(task))
+                Passing::Request(id, purpose) => {
+                    if let Purpose::Initialize { is_patient } = purpose {
+                        self.client_is_patient = is_patient;
+                    }
+                    self.requests.insert(id, Request::Passed(purpose))
                 }
-                Passing::Cancellation(id) => self.cancel(id),
+                Passing::Cancellation { id, has_timed_out } => self.cancel(id, has_timed_out),
             };
         }
         Ok(())
     }
 
-    fn cancel(&mut self, id: Id) -> Option<Request> {
+    fn cancel(&mut self, id: Id, has_timed_out: bool) -> Option<Request> {
         let next = match self.requests.get(&id)? {
-            Request::Undecided(..) => Request::Withdrawn,
+            Request::Undecided(events, _) => {
+                if has_timed_out {
+                    let _may_be_decided = events.send(Event::TimedOut(self.gateway.held.expect()));
+                }
+                Request::Withdrawn
+            }
             Request::Forwarded(events, _) => {
                 let detail = "the client cancelled the call, which the server had been given";
-                self.end(events, Outcome::Failed(detail));
+                self.end(events, Fate::Unknown(detail).into());
                 // The server may answer all the same.
-                Request::Other
+                Request::Passed(Purpose::Other)
             }
             _ => return None,
         };
@@ -107,33 +129,44 @@ impl Pending {
         matches!(self.requests.remove(id), Some(Request::Undecided(..)))
     }
 
-    pub fn hear(&mut self, news: News) {
-        match news {
-            News::TaskEnded { task, outcome } => self.end_task(&task, outcome),
-            // The server has not been given these, so it cannot answer them.
-            News::Response { id, .. }
-                if let Some(Request::Undecided(..) | Request::Withdrawn) =
-                    self.requests.get(&id) => {}
-            News::Response { id, outcome, task } => match (self.requests.remove(&id), task) {
-                (Some(Request::Forwarded(events, _)), Some(task)) => {
-                    self.end_task(&task, Outcome::Failed("the server used the task's id again"));
-                    self.tasks.insert(task, events);
-                }
-                (Some(Request::Forwarded(events, _)), None) => self.end(&events, outcome),
-                (Some(Request::TaskResult(task)), _) => self.end_task(&task, outcome),
-                _ => {}
-            },
+    /// The request ended so, unless it is a call that goes on as `task`.
+    pub fn answer(&mut self, id: &Id, outcome: Outcome, task: Option<String>) {
+        // The server has not been given these, so it cannot answer them.
+        if let Some(Request::Undecided(..) | Request::Withdrawn) = self.requests.get(id) {
+            return;
+        }
+        match (self.requests.remove(id), task) {
+            (Some(Request::Forwarded(events, _)), Some(task)) => {
+                self.end_task(&task, Fate::Unknown("the server used the task's id again").into());
+                self.tasks.insert(task, events);
+            }
+            (Some(Request::Forwarded(events, _)), None) => self.end(&events, outcome),
+            (Some(Request::Passed(Purpose::TaskResult(task))), _) => self.end_task(&task, outcome),
+            // The client may now forget the task, so its end may never be asked for.
+            (Some(Request::Passed(Purpose::TaskCancellation(task))), _) => {
+                self.end_task(&task, Fate::Unknown("the client cancelled the task").into());
+            }
+            _ => {}
         }
     }
 
-    fn end_task(&mut self, task: &str, outcome: Outcome) {
+    /// Gives a doubtful answer to the call that it names, and returns whether there is one.
+    pub fn doubt(&self, id: &Id, answer: &[u8]) -> bool {
+        let Some(Request::Forwarded(events, _)) = self.requests.get(id) else { return false };
+        events.send(Event::Doubtful(answer.into())).is_ok()
+    }
+
+    pub fn end_task(&mut self, task: &str, outcome: Outcome) {
         if let Some(events) = self.tasks.remove(task) {
             self.end(&events, outcome);
         }
     }
 
     fn end(&self, events: &Sender<Event>, outcome: Outcome) {
-        let _may_have_given_up = events.send(Event::Ended(outcome, self.pool.settling()));
+        let goes_on = matches!(outcome.fate, Fate::AsksForInput(_));
+        let arriving = goes_on.then(|| self.gateway.held.expect());
+        let ended = Event::Ended(outcome, self.gateway.pool.settling(), arriving);
+        let _may_have_given_up = events.send(ended);
     }
 
     /// Tells the calls that are undecided to wait for no human, and returns whether there are any.
@@ -151,17 +184,17 @@ impl Pending {
         self.leave();
     }
 
-    /// Fails all that the server was given, and returns the ids that await an answer.
+    /// Ends all that the server was given, and returns the ids that await an answer.
     pub fn abandon(&mut self) -> Vec<Value> {
-        let outcome = Outcome::Failed("the server ended without reporting the call's result");
+        let fate = Fate::Unknown("the server ended without reporting the call's result");
         let mut unanswered = Vec::new();
         for request in self.requests.values() {
             if let Request::Forwarded(events, reply_to) = request {
-                self.end(events, outcome);
+                self.end(events, fate.clone().into());
                 unanswered.push(reply_to.clone());
             }
         }
-        self.tasks.values().for_each(|events| self.end(events, outcome));
+        self.tasks.values().for_each(|events| self.end(events, fate.clone().into()));
         unanswered
     }
 }

@@ -16,12 +16,12 @@ use crate::site::{GEC, eventually};
 /// It ends when the test closes its output.
 const SERVER: &str = r#"env >"$0/env"; exec 3<&0; cat <&3 >"$0/in" & exec cat "$0/out""#;
 /// So that a slow machine is not taken for an outage.
-pub const PATIENT: [&str; 2] = ["--timeout", "120"];
+pub const PATIENT: [&str; 4] = ["--timeout", "120", "--approval-wait", "600"];
 
 pub struct Lines(Receiver<Vec<u8>>);
 
 impl Lines {
-    fn of(source: impl Read + Send + 'static) -> Self {
+    pub fn of(source: impl Read + Send + 'static) -> Self {
         let (lines, received) = mpsc::channel();
         std::thread::spawn(move || {
             BufReader::new(source).split(b'\n').try_for_each(|line| lines.send(line.unwrap()))
@@ -50,8 +50,15 @@ pub struct Gateway {
 }
 
 pub fn call(id: u64, name: &str, arguments: Value) -> Value {
-    let params = json!({"name": name, "arguments": arguments});
-    json!({"jsonrpc": "2.0", "id": id, "method": "tools/call", "params": params})
+    request(id, "tools/call", json!({"name": name, "arguments": arguments}))
+}
+
+pub fn request(id: u64, method: &str, params: Value) -> Value {
+    json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params})
+}
+
+pub fn large_refund(id: u64) -> Value {
+    call(id, "refund", json!({"amount": 5000}))
 }
 
 pub fn cancellation(id: u64) -> Value {
@@ -113,10 +120,14 @@ impl Gateway {
         assert_eq!(self.at_server.next().unwrap(), line.to_string());
     }
 
+    pub fn say(&self, line: impl ToString) {
+        writeln!(self.server.as_ref().unwrap(), "{}", line.to_string()).unwrap();
+    }
+
     /// The server's line must be the next that the client gets, unchanged.
     #[track_caller]
     pub fn pass_back(&self, line: impl ToString) {
-        writeln!(self.server.as_ref().unwrap(), "{}", line.to_string()).unwrap();
+        self.say(line.to_string());
         assert_eq!(self.at_client.next().unwrap(), line.to_string());
     }
 

@@ -37,6 +37,17 @@ pub fn outcomes(verified: &Verified) -> Vec<&str> {
     results.map(|it| it.get("detail").unwrap_or(&it["result"]).as_str().unwrap()).collect()
 }
 
+/// Why each permitted call has no known outcome, in order.
+pub fn unknowns(verified: &Verified) -> Vec<&str> {
+    let unknown = verified.records("PERMIT_WITHOUT_OUTCOME").into_iter();
+    unknown.map(|it| it.get("detail").unwrap_or(&it["cause"]).as_str().unwrap()).collect()
+}
+
+/// One member of each record of a type, in order.
+pub fn members<'a>(verified: &'a Verified, event_type: &str, member: &str) -> Vec<&'a Value> {
+    verified.records(event_type).into_iter().map(|record| &record[member]).collect()
+}
+
 impl Office {
     pub fn empty() -> Self {
         Self::on("process")
@@ -61,6 +72,12 @@ impl Office {
     pub fn add_bot(&self, flags: &[&str]) -> Value {
         let out = self.credentials();
         self.site.run(&[&["agent", "add", "bot", "--out", text(&out)], flags].concat())
+    }
+
+    pub fn add_rules(&self, rules: &str) {
+        let policy = self.site.path("policy.cedar");
+        std::fs::write(&policy, std::fs::read_to_string(&policy).unwrap() + rules).unwrap();
+        self.site.run(&["policy", "set"]);
     }
 
     /// What waits for `alice`.

@@ -2,13 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::gateway::{Gateway, PATIENT, call, cancellation};
-use super::office::{Office, outcomes, printed};
+use super::gateway::{Gateway, PATIENT, call, cancellation, large_refund};
+use super::office::{Office, members, outcomes, printed, unknowns};
 use crate::site::{Verified, descendants, eventually, one_guest_at_a_time, outside, signal, text};
-
-fn large_refund(id: u64) -> Value {
-    call(id, "refund", json!({"amount": 5000}))
-}
 
 fn approve_without_mail(office: &Office) {
     let constraints = office.site.scratch("constraints.cedar");
@@ -35,28 +31,31 @@ fn no_call_is_smuggled_past_cedar_and_all_else_passes_byte_for_byte() {
         (format!(r#"{{"id":1,"method":"Tools/Call",{params}}}"#), json!(1), -32600),
         (format!("{{\"id\":1,\"method\":\"ping\",\"params\":\r{inner}\r}}"), json!(1), -32600),
         (inner.replace(r#""name""#, r#""name":"read","name""#), json!(9), -32602),
-        (format!("{{}}{inner}"), Value::Null, -32700),
-        (format!("{inner}{}", " ".repeat(32 << 20)), Value::Null, -32600),
+        (format!("{{}}{inner}"), json!(9), -32700),
+        (format!("{}{inner}", " ".repeat(32 << 20)), json!(9), -32600),
     ] {
         gateway.send(line);
         let answer = gateway.at_client.json();
         assert_eq!((&answer["id"], &answer["error"]["code"]), (&id, &json!(code)), "{answer}");
     }
     gateway.send_bytes(b"{\"method\":\"tools/\xffcall\"}");
-    assert_eq!(gateway.at_client.json()["error"]["code"], -32700);
+    let unaddressed = gateway.at_client.json();
+    assert_eq!((&unaddressed["error"]["code"], unaddressed.get("id")), (&json!(-32700), None));
     gateway.send(format!(r#"{{"method":"tools/call",{params}}}"#));
     gateway.send(format!(r#"[{{"id":8,"method":"ping"}},{inner}]"#));
     let errors = gateway.at_client.json();
     assert_eq!([&errors[0]["id"], &errors[1]["id"]], [8, 9]);
     gateway.send(inner.replace("method", r"m\u0065thod").replace('/', r"\/"));
     gateway.assert_not_run(9, "denied `tool:shop:delete_all` under `no-deletion`");
-    gateway.send(call(10, "write", json!({"text": "x".repeat(64_000)})));
-    gateway.assert_not_run(10, "limit of 64000 bytes");
+    gateway.send(call(10, "write", json!({"id": {"gec:integer": "5"}})));
+    gateway.assert_not_run(10, "the name `gec:integer` is reserved");
 
     gateway
         .pass(" { \"method\" : \"tools/list\", \"id\":\"é\", \"n\":[1.0,18446744073709551617] }\r");
     gateway.pass(r#"[{"id":11,"method":"ping"},{"id":1,"result":{"a":1,"a":2}}]"#);
-    gateway.pass_back("{ \"id\":\"é\" , \"result\":{\"tools\":[], \"n\":1.50}}\r");
+    gateway.pass_back(
+        "{ \"jsonrpc\":\"2.0\", \"id\":\"é\" , \"result\":{\"tools\":[], \"n\":1.50}}\r",
+    );
     gateway.pass_back(json!({"method": "log", "params": "x".repeat(1 << 20)}));
     // The answer to the ping must not become a call's outcome, nor the other way about.
     gateway.send(call(11, "read", json!({})));
@@ -80,6 +79,9 @@ fn no_call_is_smuggled_past_cedar_and_all_else_passes_byte_for_byte() {
     assert_eq!(actions, ["tool:shop:delete_all", "tool:shop:+2A", "tool:shop:big"]);
     assert_eq!(intents[1]["metadata"], json!({"n": 2}));
     assert_sessions_closed(&verified, 1);
+    let reasons = members(&verified, "CALL_REFUSED", "reason");
+    let count = |reason: &str| reasons.iter().filter(|it| **it == reason).count();
+    assert_eq!((count("MESSAGE_INVALID"), count("ARGUMENTS_INVALID")), (12, 1), "{reasons:?}");
 }
 
 #[test]
@@ -90,10 +92,12 @@ fn each_way_for_a_call_to_end_is_recorded() {
     gateway.complete(1, "work");
     begin(2);
     // A request of the server's with the same id is no answer.
-    gateway.pass_back(json!({"id": 2, "method": "roots/list"}));
+    gateway.pass_back(json!({"jsonrpc": "2.0", "id": 2, "method": "roots/list"}));
     gateway.answer(2, json!({"isError": true}));
     begin(3);
-    gateway.pass_back(json!({"id": "3", "error": {"code": -32602, "message": "no"}}));
+    gateway.pass_back(
+        json!({"jsonrpc": "2.0", "id": "3", "error": {"code": -32602, "message": "no"}}),
+    );
     begin(4);
     gateway.pass(cancellation(4));
     gateway.answer(4, json!({}));
@@ -105,8 +109,13 @@ fn each_way_for_a_call_to_end_is_recorded() {
     gateway.answer(7, json!({"resultType": "task", "taskId": "new", "status": "working"}));
     gateway.pass(json!({"id": 8, "method": "tasks/get", "params": {"taskId": "new"}}));
     gateway.answer(8, json!({"taskId": "new", "status": "failed"}));
+    begin(10);
+    gateway.answer(10, json!({"resultType": "task", "taskId": "last", "status": "working"}));
+    gateway.pass(json!({"id": 11, "method": "tasks/cancel", "params": {"taskId": "last"}}));
+    gateway.answer(11, json!({}));
     begin(9);
-    signal("KILL", descendants(gateway.process.id())[0].0);
+    let is_server = |(_, name): &(u32, String)| name == "cat";
+    signal("KILL", descendants(gateway.process.id()).into_iter().find(is_server).unwrap().0);
     let last = gateway.at_client.json();
     assert_eq!([&last["id"], &last["error"]["code"]], [9, -32603]);
     assert_eq!(gateway.process.wait().unwrap().code(), Some(1));
@@ -116,12 +125,16 @@ fn each_way_for_a_call_to_end_is_recorded() {
         "SUCCESS",
         "the tool reported an error",
         "the server answered with a protocol error",
-        "the client cancelled the call, which the server had been given",
         "the tool reported an error",
         "the task failed",
-        "the server ended without reporting the call's result",
     ];
     assert_eq!(outcomes(&verified), expected);
+    let expected = [
+        "the client cancelled the call, which the server had been given",
+        "the client cancelled the task",
+        "the server ended without reporting the call's result",
+    ];
+    assert_eq!(unknowns(&verified), expected);
     assert_sessions_closed(&verified, 1);
 }
 
@@ -194,7 +207,7 @@ fn a_signal_closes_every_session_and_withdraws_what_waits() {
     assert_eq!(gateway.at_server.next(), None);
     assert_eq!(office.escalations(), [] as [Value; 0]);
     let verified = office.site.verified();
-    assert_eq!(outcomes(&verified), ["the server ended without reporting the call's result"]);
+    assert_eq!(unknowns(&verified), ["the server ended without reporting the call's result"]);
     assert_sessions_closed(&verified, 2);
 }
 
@@ -251,6 +264,8 @@ fn nothing_runs_while_the_gec_is_silent_or_down_and_no_outcome_is_lost() {
     // They may be of two sessions, and so in either order.
     outcomes.sort_unstable();
     assert_eq!(outcomes, ["SUCCESS", "the tool reported an error"]);
+    let reasons = members(&verified, "CALL_REFUSED", "reason");
+    assert!(reasons.len() >= 2 && reasons.iter().all(|it| *it == "NO_DECISION"), "{reasons:?}");
 }
 
 #[test]

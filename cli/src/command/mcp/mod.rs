@@ -16,9 +16,9 @@ pub enum Command {
     /// Set up an agent that calls tools
     #[command(subcommand, after_help = "Example:\n  gec agent add bot --approver alice")]
     Agent(agent::Command),
-    /// Stand in front of a stdio MCP server, and forward only the tool calls that are permitted
+    /// Stand in front of an MCP server, and forward only the calls that are permitted
     #[command(
-        after_help = "Example:\n  gec mcp --credentials bot.credentials.json -- python server.py"
+        after_help = "Examples:\n  gec mcp --credentials bot.credentials.json -- python server.py\n  gec mcp --credentials bot.credentials.json --listen 8808 --token-file bot.token --server-url https://example.com/mcp"
     )]
     Mcp(gateway::Arguments),
 }

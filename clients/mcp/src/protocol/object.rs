@@ -28,6 +28,13 @@ impl<'a> Object<'a> {
         self.get(name).and_then(Self::read).unwrap_or_default()
     }
 
+    /// As [`Self::object`], but None for an object that has a name which is not Unicode.
+    pub fn readable(&self, name: &str) -> Option<Self> {
+        self.get(name)
+            .filter(|it| it.get().starts_with('{'))
+            .map_or(Some(Self::default()), Self::read)
+    }
+
     /// Checks that each of `names` stands at most once, and that nothing could be taken for it.
     pub fn check_spelling(&self, names: &[&str]) -> Result<(), String> {
         let skeletons: Vec<_> = self.0.iter().map(|(name, _)| skeleton(name)).collect();

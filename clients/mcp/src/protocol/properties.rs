@@ -5,42 +5,47 @@ use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
 
-use super::action::of_tool;
-use super::arguments::MAX_BYTES;
-use super::from_client::{Line, classify};
-use super::from_server::{self, News, Outcome};
+use super::action::{Scope, of_input, of_tool};
+use super::events::{self, Parser};
+use super::from_client::{self, Line};
+use super::from_server::{self, Fate, News};
+use super::message::Message;
+use super::salvage::IdFinder;
+use super::{headers, scalar};
+
+fn classify(line: &[u8]) -> Line {
+    from_client::classify(line, &Scope { namespace: None, is_whole: true })
+}
 
 fn call_with(arguments: &str) -> Line {
     let params = format!(r#"{{"name":"pay","arguments":{arguments}}}"#);
-    classify(format!(r#"{{"id":1,"method":"tools/call","params":{params}}}"#).as_bytes(), None)
+    classify(format!(r#"{{"id":1,"method":"tools/call","params":{params}}}"#).as_bytes())
 }
 
 #[track_caller]
 fn assert_refused(line: Line, cause: &str) {
-    assert!(matches!(&line, Line::Refuse { reason, .. } if reason.contains(cause)), "{line:?}");
+    assert!(matches!(&line, Line::Refuse(refusal) if refusal.reason.contains(cause)), "{line:?}");
 }
 
 #[test]
 fn arguments_with_two_readings_or_past_a_limit_are_refused() {
     let nested = |depth: usize| format!("{}1{}", r#"{"a":"#.repeat(depth), "}".repeat(depth));
-    let members = |count| Value::from_iter((0..count).map(|n| (format!("m{n}"), 0))).to_string();
-    let sized = |bytes: usize| json!({"a": "x".repeat(bytes - 8)}).to_string();
+    let values = |count| json!({"a": vec![0; count]}).to_string();
     for (refused, cause, twin) in [
         (r#"{"a":1,"\u0061":2}"#, "twice", r#"{"a":1,"\u0062":2}"#),
         (r#"{"x":[{"sum":1,"ſum":2}]}"#, "only in case", r#"{"x":[{"sum":1},{"Sum":2}]}"#),
-        (r#"{"a":9007199254740993}"#, "as a string", r#"{"a":9007199254740992}"#),
+        (r#"{"a":18446744073709551617}"#, "as a string", r#"{"a":18446744073709551615}"#),
         (r#"{"a":9007199254740993.0}"#, "as a string", r#"{"a":0.10000000000000001}"#),
         (r#"{"a":1000.00000000000000001}"#, "as a string", r#"{"a":10.000e2,"b":-0.0}"#),
         (r#"{"a":1e-999}"#, "as a string", r#"{"a":1e-9}"#),
-        (r#"{"a":"\ud800"}"#, "invalid JSON", r#"{"a":"\ud83d\ude00"}"#),
+        (r#"{"a":"\ud800"}"#, "lone surrogate", r#"{"a":"\ud83d\ude00"}"#),
         (r#"{"__proto__":{}}"#, "__proto__", r#"{"proto":{}}"#),
         (r#"{"a\u0000":1}"#, "NUL", r#"{"a":"\u0000"}"#),
         (r#"{"mcp:inputResponses":1}"#, "reserved", "null"),
         ("[1]", "an object", "{}"),
         (&nested(29), "deep", &nested(28)),
         (&nested(50_000), "deep", &nested(1)),
-        (&members(257), "256 members", &members(256)),
-        (&sized(MAX_BYTES + 1), "larger", &sized(MAX_BYTES)),
+        (&values(500_000), "500000 values", &values(1000)),
     ] {
         assert_refused(call_with(refused), cause);
         assert!(matches!(call_with(twin), Line::Call(_)), "{twin}");
@@ -53,10 +58,12 @@ fn serde_jsons_private_name_neither_alters_arguments_nor_hides_a_result() {
         let object = format!(r#"{{"a":{{"{name}":"1"}}}}"#);
         match call_with(&object) {
             Line::Call(call) => assert!(call.metadata["a"].is_object()),
-            other => assert!(matches!(other, Line::Refuse { .. })),
+            other => assert!(matches!(other, Line::Refuse(_))),
         }
-        let news = from_server::read(format!(r#"{{"id":1,"result":{object}}}"#).as_bytes());
-        assert!(matches!(news[..], [News::Response { outcome: Outcome::Done, .. }]));
+        let answer = format!(r#"{{"jsonrpc":"2.0","id":1,"result":{object}}}"#);
+        let news = from_server::read(answer.as_bytes()).unwrap();
+        let [News::Response { outcome, .. }] = &news[..] else { panic!("{news:?}") };
+        assert_eq!((&outcome.fate, &outcome.result), (&Fate::Done, &Some(object)));
     }
 }
 
@@ -76,8 +83,10 @@ fn a_tools_action_is_readable() {
 #[test]
 fn a_task_ends_as_either_revision_reports_it() {
     let ended = |message: Value| {
-        from_server::read(message.to_string().as_bytes()).into_iter().find_map(|news| match news {
-            News::TaskEnded { task, outcome } if task == "t" => Some(outcome == Outcome::Done),
+        let line = message.to_string().replace("{\"id\"", "{\"jsonrpc\":\"2.0\",\"id\"");
+        let line = line.replace("{\"method\"", "{\"jsonrpc\":\"2.0\",\"method\"");
+        from_server::read(line.as_bytes())?.into_iter().find_map(|news| match news {
+            News::TaskEnded { task, outcome } if task == "t" => Some(outcome.fate == Fate::Done),
             _ => None,
         })
     };
@@ -89,6 +98,37 @@ fn a_task_ends_as_either_revision_reports_it() {
     assert_eq!(ended(json!([{"id": 1, "result": {"tasks": [state("cancelled")]}}])), Some(false));
     assert_eq!(ended(json!({"method": "notifications/tasks", "params": erred})), Some(false));
     assert_eq!(ended(json!({"method": "notifications/message", "params": state("failed")})), None);
+}
+
+#[test]
+fn a_uri_that_a_server_would_take_for_another_is_refused() {
+    let read = |uri: &str| {
+        let line = json!({"id": 1, "method": "resources/read", "params": {"uri": uri}});
+        classify(line.to_string().as_bytes())
+    };
+    for uri in ["file:///a/../b", "file:///a/%2E%2e/b", r"file:///a\..\b", " a://b", "a://\tb"] {
+        assert_refused(read(uri), "the URI has");
+    }
+    assert!(matches!(read("file:///a/..b/c.d?up=/../"), Line::Call(_)));
+}
+
+#[test]
+fn headers_repeat_the_arguments_that_a_definition_marks() {
+    let marked = |name| json!({"x-mcp-header": name});
+    let inner = json!({"properties": {"n": marked("N"), "absent": marked("Absent")}});
+    let properties = json!({"town": marked("Town"), "bad": marked("a b"), "inner": inner});
+    let definition = json!({"inputSchema": {"properties": properties}}).to_string();
+    let mirrors = headers::mirrors(&Message::new(definition.as_bytes()).object());
+    let arguments = json!({"town": "Köln", "bad": 1, "inner": {"n": 42}});
+    let call = json!({"method": "tools/call", "params": {"name": "t", "arguments": arguments}});
+    let call = call.to_string();
+    let found = headers::of_request(&Message::new(call.as_bytes()).object(), |_| mirrors);
+    let mut found: Vec<_> = found.iter().map(|(name, value)| format!("{name}: {value}")).collect();
+    found.sort();
+    assert_eq!(
+        found,
+        ["mcp-method: tools/call", "mcp-name: t", "mcp-param-N: 42", "mcp-param-Town: Köln"]
+    );
 }
 
 /// Messages put together from the spellings that readers disagree on.
@@ -187,7 +227,7 @@ proptest! {
     #[test]
     fn no_reader_finds_a_call_other_than_the_one_that_cedar_sees(line in confusing_line()) {
         let calls = lenient_calls(&line);
-        match classify(line.as_bytes(), None) {
+        match classify(line.as_bytes()) {
             Line::Pass(_) => prop_assert_eq!(calls, Vec::<Value>::new()),
             Line::Call(call) => {
                 prop_assert!(!calls.is_empty());
@@ -196,18 +236,18 @@ proptest! {
                     prop_assert_eq!(&params["arguments"], &call.metadata);
                 }
             }
-            Line::Refuse { .. } => {}
+            Line::Refuse(_) => {}
         }
     }
 
     #[test]
     fn honest_calls_are_governed_and_all_else_passes(
         value in json_value(),
-        method in select(&["tools/call", "tools/list", "prompts/get", "notifications/progress"]),
+        method in select(&["tools/call", "tools/list", "prompts/list", "notifications/progress"]),
     ) {
         let params = json!({"name": "t", "arguments": {"a": value}});
         let line = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
-        match classify(format!("{line}\n").as_bytes(), None) {
+        match classify(format!("{line}\n").as_bytes()) {
             Line::Call(call) => {
                 prop_assert_eq!((method, &call.metadata), ("tools/call", &params["arguments"]));
             }
@@ -225,7 +265,8 @@ proptest! {
         let mut line = line.into_bytes();
         *place.get_mut(&mut line) = byte;
         from_server::read(&line);
-        if !matches!(classify(&line, None), Line::Refuse { .. }) {
+        from_server::salvage(&line);
+        if !matches!(classify(&line), Line::Refuse(_)) {
             prop_assert!(serde_json::from_slice::<Value>(&line).is_ok());
         }
     }
@@ -239,6 +280,57 @@ proptest! {
         for (tool, namespace) in tools.iter().flat_map(|t| [(t, None), (t, Some(&namespace))]) {
             let action = of_tool(namespace, &format!("{stem}{tool}")).unwrap();
             prop_assert!(!action.has_wildcard() && seen.insert(action));
+            prop_assert!(seen.insert(of_input(action)));
         }
+    }
+
+    #[test]
+    fn only_a_requests_own_id_is_salvaged(value in json_value(), id in ".{0,8}", size in 1..9usize) {
+        let (decoy, id) = (json!({"id": 7, "method": "x", "a": value}), json!(id));
+        for (line, expected) in [
+            (format!(r#"{{"method":"m","params":{decoy},"n":NaN, "id" : {id}}}"#), Some(id.clone())),
+            (format!(r#"{{"id":{id},"method":"m","params":[{decoy}"#), Some(id.clone())),
+            (format!(r#"{{"id":{id},"result":{decoy}}}"#), None),
+        ] {
+            let mut finder = IdFinder::default();
+            line.as_bytes().chunks(size).for_each(|chunk| finder.feed(chunk));
+            prop_assert_eq!(finder.of_request(), expected);
+        }
+    }
+
+    #[test]
+    fn events_are_read_alike_however_they_are_cut(
+        values in prop::collection::vec(json_value(), 0..4),
+        end in select(&["\n", "\r", "\r\n"]),
+        size in 1..9usize,
+    ) {
+        let events = values.iter().map(|value| events::event(&format!("{value:#}")));
+        let stream = format!(
+            "\u{feff}id: 1\nretry: 5\ndata:\n\n:hello\n\nevent: other\ndata: 1\n\n{}id: 2\ndata: cut",
+            String::from_iter(events),
+        );
+        let (stream, mut parser) = (stream.replace('\n', end), Parser::default());
+        let read = stream.as_bytes().chunks(size).flat_map(|chunk| parser.feed(chunk));
+        let read: Vec<Value> = read.map(|data| serde_json::from_slice(&data).unwrap()).collect();
+        prop_assert_eq!(read, values);
+        prop_assert_eq!(parser.last_id.as_deref(), Some("1"));
+        prop_assert_eq!(parser.retry.map(|it| it.as_millis()), Some(5));
+    }
+
+    #[test]
+    fn a_header_carries_any_value(value in r"(=\?base64\?)?(?s:.){0,8}(\?=)?") {
+        let header = headers::encode(&value);
+        prop_assert!(header.bytes().all(|byte| matches!(byte, b' '..=b'~')));
+        prop_assert_eq!(headers::decode(header.trim()), Some(value));
+    }
+
+    #[test]
+    fn a_changed_id_leaves_all_else_as_it_was(value in json_value()) {
+        let line = |id| format!(r#"{{"a":{{"x::RawValue":{value}}} ,"id": {id},"b":1.50}}"#);
+        let before = line("\"é\"");
+        let message = Message::new(before.as_bytes());
+        let id = message.object().get("id").unwrap();
+        prop_assert_eq!(scalar(id), Some(json!("é")));
+        prop_assert_eq!(message.with([(id, "12345")]), line("12345"));
     }
 }
