@@ -52,11 +52,18 @@ record! {
         jurisdiction: Omit<Name>,
         /// What the markers in the record stand for.
         envelopes: Omit<List<'a, Envelope<'a>>>,
+        /// True if a marker stands for something of which no original is kept.
+        dropped: Omit<bool>,
         record: Json<'a>,
     }
 }
 
 impl<'a> Payload<'a> {
+    /// Whether the enclave took anything out of the record. A caller can type a marker too.
+    pub fn has_markers(&self) -> bool {
+        self.envelopes.0.is_some() || self.dropped.0.is_some()
+    }
+
     pub fn event(&self) -> Result<Event<'a>, DecodeError> {
         Event::from_record(self.event_type, self.record)
     }

@@ -5,7 +5,7 @@ use crate::event::EventType;
 use crate::event::escalation::{DecisionType, Prd, PrdRef, TriggerClass, TriggerSource};
 use crate::event::history::Groups;
 use crate::event::lifecycle::*;
-use crate::event::privacy::{DetectionPattern, Transfer};
+use crate::event::privacy::{ArgumentSetting, DetectionPattern, Transfer};
 use crate::event::prohibition::{Clearance, LegalBasis, Prohibition};
 use crate::event::registry::{
     ObjectRef, ObjectType, ObjectTypeRef, Principal, PrincipalRef, Role, Settings,
@@ -459,6 +459,8 @@ record! {
         patterns: Omit<List<'a, DetectionPattern<'a>>>,
         jurisdiction: Omit<Name>,
         transfers: Omit<List<'a, Transfer>>,
+        arguments: Omit<List<'a, ArgumentSetting>>,
+        kept_results: Omit<List<'a, Name>>,
     }
 
     struct SetProfile {

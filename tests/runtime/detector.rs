@@ -2,7 +2,7 @@
 
 use gec_core::Finder;
 use gec_records::{Digest, Time, Uuid};
-use gec_runtime::detector::Detector;
+use gec_runtime::detector::{Detector, credential};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -103,6 +103,14 @@ fn look_alikes_are_left_alone() {
     }
 }
 
+#[rustfmt::skip]
+const PIECES: [&str; 40] = [
+    "password", "--token", "Cookie", "Bearer ", "key", "PRIVATE KEY-----", "Version:", "sk-", "eyJ",
+    "://", ":\\/", " -u ", "mysql", " -p", "identified by", "hooks.slack.com/", "=", ":", " is ", " ",
+    "\"", "'", "`", "\\", "\\n", "\n", "@", ";", "; ", "&", "$(", "<", ">", "</", ".", "é", "\u{3000}",
+    "x1", "Invented0123456789abcdefgh", "-",
+];
+
 fn seeded() -> ProptestConfig {
     let rng_seed = RngSeed::Fixed(5);
     ProptestConfig { rng_seed, cases: 2000, failure_persistence: None, ..Default::default() }
@@ -139,7 +147,23 @@ proptest! {
     }
 
     #[test]
-    fn findings_in_any_text_are_in_order_and_on_characters(text in "[-0-9 .:@+()a-fDEé\u{a0}]{0,60}") {
+    fn credentials_in_any_text_are_apart_on_characters_and_never_missed_by_the_first_scan(
+        pieces in prop::collection::vec(prop::sample::select(&PIECES[..]), 0..14),
+    ) {
+        let text = pieces.concat();
+        let found = credential::find(&text);
+        prop_assert!(found.windows(2).all(|pair| pair[0].end < pair[1].start));
+        prop_assert!(found.is_empty() || credential::may_be_in(&serde_json::json!(text).to_string()));
+        for range in found {
+            let is_harmless = |piece: &str| !piece.contains([';', '|', '&', '`']) && !piece.contains("$(");
+            prop_assert!(text.get(range).is_some_and(|piece| !piece.is_empty() && is_harmless(piece)));
+        }
+    }
+
+    #[test]
+    fn findings_in_any_text_are_in_order_and_on_characters(
+        text in "([-0-9 .:@+()a-fDEé\u{a0}\u{301}\u{200b}１%;\\\\nu]|&#|%40|a@b\\.co){0,60}",
+    ) {
         let found = Detector::default().find(&text, [(0, "1 é".into())].into_iter());
         prop_assert!(found.is_sorted_by_key(|found| found.range.start));
         for found in found {

@@ -4,6 +4,7 @@ mod erasure;
 mod expiry;
 mod keys;
 pub mod search;
+mod secrets;
 
 use serde_json::{Value, json};
 

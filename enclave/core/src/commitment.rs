@@ -44,11 +44,12 @@ impl<P: Platform> Gec<'_, P> {
     }
 
     pub fn record_failure(&mut self, caller: &Caller<'_>, report: &RecordFailure<'_>) -> Result {
-        let (number, Intent { idp_id, .. }) =
+        let (number, Intent { idp_id, action, .. }) =
             self.permitted(caller, report.session_id, report.idp_id, report.detail)?;
         let RecordFailure { detail, output, .. } = *report;
         self.record_result(
             number,
+            action,
             ActionResult { idp_id, result: ActionStatus::Failure, detail, output },
         )
     }
@@ -62,8 +63,13 @@ impl<P: Platform> Gec<'_, P> {
         self.record(number, Event::PermitWithoutOutcome(ended))
     }
 
-    fn record_result(&mut self, number: u64, mut result: ActionResult<'_>) -> Result {
-        result.output.0.iter_mut().for_each(|output| output.content = Omit::NONE);
+    fn record_result(&mut self, number: u64, action: Name, mut result: ActionResult<'_>) -> Result {
+        self.marks.action = Some(action);
+        if let Some(output) = result.output.0.as_mut().filter(|it| it.content.0.is_some())
+            && (!self.keeps_result(action) || self.is_too_personal(output)?)
+        {
+            output.content = Omit::NONE;
+        }
         self.record(number, Event::ActionResult(result))
     }
 
@@ -100,7 +106,7 @@ impl<P: Platform> Gec<'_, P> {
             detail: report.detail,
             output: report.output,
         };
-        self.record_result(number, result)?;
+        self.record_result(number, intent.action, result)?;
 
         let hem_id = self.verify_commitment(
             number,

@@ -95,12 +95,15 @@ impl<P: Platform> Gec<'_, P> {
         }
     }
 
-    /// Whatever was marked or detected, the approver can read the whole call and check it.
+    /// Whatever was marked or detected, the approver can read the whole call and check it. Only
+    /// what is never kept is missing from it.
     fn record_request(&mut self, number: u64, triggered: &HemTriggered<'_>) -> Result {
         let mut record = self.write(triggered, None)?;
-        let mut originals = self.scrub(EventType::HemTriggered, &mut record)?;
+        let dropped = self.strip(EventType::HemTriggered, &mut record)?;
+        let stripped = self.write(&kept::<Json<'_>>(&record)?, None)?;
+        let mut originals = self.set_aside(EventType::HemTriggered, &mut record, dropped)?;
         let mut logged: HemTriggered<'_> = kept(&record)?;
-        let HemTriggered { goal_summary, metadata, .. } = *triggered;
+        let HemTriggered { goal_summary, metadata, .. } = kept(&stripped)?;
         if (logged.goal_summary, logged.metadata) != (goal_summary, metadata) {
             let call = Call { salt: Bytes(self.random.bytes()), goal_summary, metadata };
             originals.add_call(kept(&self.write(&call, None)?)?)?;

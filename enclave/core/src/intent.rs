@@ -30,12 +30,16 @@ impl<P: Platform> Gec<'_, P> {
         check_form(idp)?;
         self.check_fit(number, idp)?;
         self.check_window()?;
+        self.marks.action = Some(idp.requested_action);
         self.record(number, Event::IdpSubmitted(*idp))?;
         if self.state.session(number)?.intent.is_some_and(|intent| intent.arguments.is_none()) {
             let _one_for_each_session =
                 self.state.unsaved.declared.insert(number, Tag::of_arguments(idp.metadata));
         }
-        self.decide(number, idp).map(Outcome::Decided)
+        let decided = self.decide(number, idp)?;
+        let keeps =
+            decided.decision != CedarOutcome::Deny && self.keeps_result(idp.requested_action);
+        Ok(Outcome::Decided(Decided { keep_result: Omit(keeps.then_some(true)), ..decided }))
     }
 
     fn check_fit(&self, number: u64, idp: &Idp<'_>) -> Result {
@@ -173,7 +177,7 @@ impl<P: Platform> Gec<'_, P> {
             return self.deny_for(number, &denial(TOO_FEW_APPROVERS));
         }
         // Padding an argument must not take it out of the approver's sight.
-        if idp.metadata.0.is_some_and(argument::holds_hash) {
+        if idp.metadata.0.is_some_and(|it| self.hides_from_approver(idp.requested_action, it)) {
             return self.deny_for(number, &denial(name!("gec:too-large-to-approve")));
         }
         if !self.keep_waiting(number, idp)? {

@@ -87,6 +87,9 @@ pub const MARKED_VALUES: usize = 64;
 pub const FINDINGS_IN_AN_OPERATION: usize = 1000;
 /// Of the envelopes of one request. The operations that would follow are refused.
 pub const SEALED_BYTES: usize = 4 << 20;
+/// The operator's settings for arguments, and the actions whose results are kept.
+pub const ARGUMENT_SETTINGS: usize = 512;
+pub const KEPT_RESULTS: usize = 256;
 pub const PATTERNS: usize = 32;
 pub const PATTERN_BYTES: usize = 256;
 pub const LEGAL_HOLDS: usize = 256;

@@ -60,7 +60,7 @@ impl<P: Platform> Gec<'_, P> {
     ) -> Result {
         let mut record = self.write(event.record(), None)?;
         let originals = self.scrub(event.kind(), &mut record)?;
-        if originals.is_empty() {
+        if originals.is_empty() && !originals.dropped {
             return self.log(source, session, event, record, &originals);
         }
         let scrubbed = Event::from_record(event.kind(), kept(&record)?);
@@ -164,6 +164,7 @@ impl<P: Platform> Gec<'_, P> {
             agent: Omit(agent.filter(|_| kind.can_expire())),
             jurisdiction: Omit(jurisdiction),
             envelopes: Omit(sealed.as_ref().map(Array::read).transpose()?),
+            dropped: Omit(originals.dropped.then_some(true)),
             record,
         };
         let text = self.write(&payload, None)?;

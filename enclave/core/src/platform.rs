@@ -51,6 +51,29 @@ pub trait Platform {
         text: &str,
         marked: impl Iterator<Item = (u8, Text<'a>)>,
     ) -> impl Iterator<Item = Found>;
+
+    /// Writes the usual spelling of something that was found, if it was spelt in another way.
+    fn respell(&self, _found: &str, _out: &mut Self::Buffer) {}
+
+    /// False only if neither of the next two would find anything in this canonical JSON.
+    fn may_hold_credentials(&self, _json: &str) -> bool {
+        false
+    }
+
+    /// Whether this string or number is a credential, given the name that it stands under.
+    fn is_credential(&self, _name: &str, _value: &str) -> bool {
+        false
+    }
+
+    /// The credentials that are known by their form. They are in order, and do not overlap.
+    fn find_credentials(&self, _text: &str) -> impl Iterator<Item = core::ops::Range<usize>> {
+        core::iter::empty()
+    }
+
+    /// Whether the policy set may read or sum this member of the action's `metadata`.
+    fn reads_argument(&self, _action: Name, _argument: Text<'_>) -> bool {
+        true
+    }
 }
 
 /// The pattern for payment cards, which alone is also applied to JSON numbers.

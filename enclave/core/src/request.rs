@@ -16,7 +16,7 @@ use crate::limits::*;
 use crate::log::Gec;
 use crate::privacy::Marks;
 use crate::refusal::{OrRefuse, Refusal, Result};
-use crate::scratch::Array;
+use crate::scratch::{Array, kept};
 use crate::state::Tag;
 
 pub(crate) const DONE: Outcome<'static> = Outcome::Done(Empty {});
@@ -157,7 +157,7 @@ impl<P: Platform> Gec<'_, P> {
     fn prepare<'m>(
         &mut self,
         operation: Json<'_>,
-        mut marks: impl Iterator<Item = &'m Mark<'m>>,
+        marks: impl Iterator<Item = &'m Mark<'m>>,
         results: &Array<P::Buffer>,
     ) -> Result {
         require!(
@@ -171,9 +171,13 @@ impl<P: Platform> Gec<'_, P> {
             "the operations so far hold all the personal data that one request may"
         );
         check_size(operation)?;
-        marks.try_for_each(|mark| {
-            self.marks.add(mark, operation.members().next().map_or(Json::NULL, |(_, its)| its))
-        })?;
+        let mut marks = marks.peekable();
+        if marks.peek().is_some() {
+            let stripped = self.strip_operation(operation)?;
+            let marked: Json<'_> = stripped.as_ref().map_or(Ok(operation), |it| kept(it))?;
+            let arguments = marked.members().next().map_or(Json::NULL, |(_, its)| its);
+            marks.try_for_each(|mark| self.marks.add(mark, arguments))?;
+        }
         self.check_findings(operation)
     }
 

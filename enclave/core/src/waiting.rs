@@ -26,7 +26,7 @@ pub(crate) struct Waiting<B> {
 
 pub(crate) struct Held<B> {
     pub idp: B,
-    /// The originals were erased or lost, or an earlier release raised the escalation.
+    /// The originals were erased, lost or never kept, or an earlier release raised the escalation.
     pub has_markers: bool,
 }
 
@@ -64,8 +64,9 @@ impl<P: Platform> Gec<'_, P> {
         if !has_share(self.waiting.bytes, WAITING_BYTES, own) {
             return Ok(false);
         }
-        let held = Held { idp: self.write(idp, None)?, has_markers: false };
-        self.waiting.keep(number, held);
+        let mut idp = self.write(idp, None)?;
+        let has_markers = self.strip_unread(&mut idp)?;
+        self.waiting.keep(number, Held { idp, has_markers });
         Ok(true)
     }
 
@@ -96,10 +97,13 @@ impl<P: Platform> Gec<'_, P> {
             let goal = idp.declared_goal.0.zip(goal_summary.0);
             idp.declared_goal = Omit(goal.map(|(goal, description)| Goal { description, ..goal }));
             idp.metadata = metadata;
-            let _one_for_each_session =
-                self.state.unsaved.declared.insert(number, Tag::of_arguments(metadata));
         }
-        let has_markers = call.is_empty() && payload.envelopes.0.is_some();
+        let has_markers =
+            if call.is_empty() { payload.has_markers() } else { payload.dropped.0.is_some() };
+        if !call.is_empty() && !has_markers {
+            let _one_for_each_session =
+                self.state.unsaved.declared.insert(number, Tag::of_arguments(idp.metadata));
+        }
         let held = Held { idp: self.write(&idp, None)?, has_markers };
         self.waiting.keep(number, held);
         Ok(())

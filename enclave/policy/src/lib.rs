@@ -165,6 +165,18 @@ impl Cedar {
             || action_of(question).is_some_and(reads)
     }
 
+    /// Whether a rule for this action may read that member of its `metadata`, or a history sums it.
+    pub fn reads_argument(&self, action: Name, argument: &str) -> bool {
+        let is_read = |slice: &Slice| {
+            request::VIEWS_OF_METADATA.iter().any(|(view, _)| slice.reads.name(view, argument))
+        };
+        let is_summed = |it: &Declared| {
+            it.counts(&action) && it.argument.first().is_some_and(|name| name == argument)
+        };
+        request::action_named(action).is_some_and(|action| self.slices(&action).any(is_read))
+            || self.declared.iter().any(is_summed)
+    }
+
     fn slices(&self, action: &EntityUid) -> impl Iterator<Item = &Slice> + Clone + use<'_> {
         std::iter::once(&self.general).chain(self.by_action.get(action))
     }

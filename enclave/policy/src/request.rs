@@ -39,8 +39,12 @@ fn uid(kind: &Option<EntityTypeName>, id: &str) -> Option<EntityUid> {
 }
 
 pub fn action_of(question: &Question<'_>) -> Option<EntityUid> {
+    action_named(question.action)
+}
+
+pub fn action_named(name: Name) -> Option<EntityUid> {
     let [_, action, ..] = &*TYPES;
-    uid(action, question.action.as_str())
+    uid(action, name.as_str())
 }
 
 /// What some policies are shown of a hearing.

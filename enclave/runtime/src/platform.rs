@@ -1,4 +1,5 @@
-//! What the core asks of the runtime: a policy engine and a detector of personal data.
+//! What the core asks of the runtime: a policy engine and a detector of personal data and
+//! credentials.
 
 use gec_core::{Facts, Found, Judgement, Platform, Question, Refusal, Verdict};
 use gec_records::event::history::History;
@@ -7,7 +8,7 @@ use gec_records::json::{List, Text};
 use gec_records::outcome::Code;
 
 use crate::cedar::Cedar;
-use crate::detector::Detector;
+use crate::detector::{self, Detector, credential};
 
 #[derive(Default)]
 pub struct Runtime {
@@ -58,5 +59,25 @@ impl Platform for Runtime {
         marked: impl Iterator<Item = (u8, Text<'a>)>,
     ) -> impl Iterator<Item = Found> {
         self.detector.find(text, marked).into_iter()
+    }
+
+    fn respell(&self, found: &str, out: &mut Vec<u8>) {
+        out.extend(detector::respelt(found).unwrap_or_default().bytes());
+    }
+
+    fn may_hold_credentials(&self, json: &str) -> bool {
+        credential::may_be_in(json)
+    }
+
+    fn is_credential(&self, name: &str, value: &str) -> bool {
+        credential::is_named(name, value)
+    }
+
+    fn find_credentials(&self, text: &str) -> impl Iterator<Item = std::ops::Range<usize>> {
+        credential::find(text).into_iter()
+    }
+
+    fn reads_argument(&self, action: gec_records::Name, argument: Text<'_>) -> bool {
+        self.cedar.reads_argument(action, &argument.to_string())
     }
 }

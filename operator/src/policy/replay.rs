@@ -296,7 +296,8 @@ impl Replay<'_> {
             Json::parse(record(row).to_string().as_bytes(), &mut canonical)?.decode()?;
         let user = session.end_user.and_then(|user| self.users.get(&key_text(&user))?.1?);
         let unknown = [
-            row["payload"]["envelopes"].is_array().then_some(Topic::Originals),
+            (row["payload"]["envelopes"].is_array() || row["payload"]["dropped"] == true)
+                .then_some(Topic::Originals),
             (!self.knows_lists).then_some(Topic::Lists),
             user.is_none().then_some(Topic::EndUser),
         ];

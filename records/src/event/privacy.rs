@@ -1,11 +1,22 @@
 //! Entries about personal data, retention and keys (ACGP-5 4 to 8).
 
 use crate::envelope::DataKeyId;
-use crate::json::{Json, List, Text};
+use crate::json::{Json, List, Omit, Text};
 use crate::retention::{DataType, Profile};
 use crate::{Digest, Name, Time, Uuid};
 
 vocabulary! {
+    /// How an argument is logged. A policy sees it as it was sent.
+    enum Treatment {
+        /// Whatever its name, and whatever is marked or detected. Only a credential's form counts.
+        Clear = "CLEAR",
+        /// Whole, in an envelope.
+        Personal = "PERSONAL",
+        /// As a hash, whose salt is in an envelope.
+        Hashed = "HASHED",
+        Dropped = "DROPPED",
+    }
+
     enum PayloadStatus { KeyDestroyed = "key_destroyed" }
 
     enum ChainIntegrity { Preserved = "preserved" }
@@ -37,6 +48,18 @@ record! {
         /// New records are tagged with it, unless their agent is registered with its own.
         jurisdiction: Option<Name>,
         transfers: List<'a, Transfer>,
+        arguments: Omit<List<'a, ArgumentSetting>>,
+        /// The actions whose results are logged in envelopes. A final `*` stands for any ending.
+        kept_results: Omit<List<'a, Name>>,
+    }
+
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct ArgumentSetting {
+        /// A final `*` stands for any ending.
+        action: Name,
+        /// A member of `metadata`, or `*` for each that has no setting and that no rule reads.
+        argument: Name,
+        treatment: Treatment,
     }
 
     struct DetectionPattern<'a> {

@@ -96,7 +96,7 @@ events! {
         NoAle, Unsigned, Later, Expires(Trace), InScope, InSar, Source, Hashed, Internal, [];
     ActionResult(ActionResult<'a>) = "ACTION_RESULT_RECORDED":
         NoAle, Unsigned, Later, Expires(Trace), InScope, NoSar, Source, Hashed, Internal,
-        ["detail"];
+        ["detail", "content"];
     CommitmentVerified(Commitment) = "IDP_COMMITMENT_VERIFIED":
         NoAle, ByKernel, Later, Expires(Eval), InScope, NoSar, Own, Hashed, Internal, [];
     CommitmentGap(Commitment) = "IDP_COMMITMENT_GAP":

@@ -1,8 +1,11 @@
 //! Personal data: it leaves the enclave only in envelopes, and can be forgotten.
 
+mod credentials;
 mod erasure;
+mod measured;
 mod reading;
 mod scrubbing;
+mod tools;
 
 use crate::steps::*;
 
@@ -47,4 +50,19 @@ pub fn hold(bench: &mut Bench, subject: Option<&str>) -> Value {
     let hold = json!({"subject": subject, "reason": "case 2026-CV-114"});
     let hold_id = &bench.ok("operator", json!({"place_legal_hold": hold}))["id"];
     json!({"release_legal_hold": {"hold_id": hold_id, "reason": "the case is settled"}})
+}
+
+/// Whether the log, an envelope or a snapshot holds `needle`.
+pub fn is_kept(bench: &mut Bench, needle: &str) -> bool {
+    let mut originals = bench.entries.iter().flat_map(|logged| bench.originals(logged));
+    originals.any(|original| original.to_string().contains(needle))
+        || is_logged(bench, needle)
+        || String::from_utf8_lossy(&bench.snapshot().0).contains(needle)
+}
+
+/// The arguments that the approver of the latest escalation reads.
+pub fn shown_to_approver(bench: &Bench) -> Value {
+    let raised = latest(bench, "HEM_TRIGGERED");
+    let call = bench.originals(&raised).into_iter().find(|it| it["kind"] == "CALL");
+    call.as_ref().map_or(raised.record(), |call| &call["value"])["metadata"].clone()
 }

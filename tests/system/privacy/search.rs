@@ -1,4 +1,4 @@
-//! Searches files for the demo's personal data, as it is and inside base64.
+//! Searches files for a value, as it is and inside base64.
 
 use std::path::{Path, PathBuf};
 
@@ -30,7 +30,11 @@ fn unpacked(mut bytes: Vec<u8>) -> Vec<u8> {
 }
 
 pub fn files_with_personal_data(directory: &Path) -> Vec<String> {
-    let needles = [CASEY, CARD, &CARD.replace(' ', "")].map(forms).concat();
+    files_with(directory, &[CASEY, CARD, &CARD.replace(' ', "")])
+}
+
+pub fn files_with(directory: &Path, values: &[&str]) -> Vec<String> {
+    let needles: Vec<_> = values.iter().flat_map(|value| forms(value)).collect();
     let holds_one = |path: &PathBuf| {
         let bytes = match std::fs::read(path) {
             // A running service has just renamed it.

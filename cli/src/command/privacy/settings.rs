@@ -1,7 +1,8 @@
 //! `gec privacy`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use gec_records::Name;
+use gec_records::event::privacy::Treatment;
 use gec_records::retention::Profile;
 use serde_json::{Value, json};
 
@@ -23,6 +24,18 @@ pub enum Command {
     Set {
         #[command(flatten)]
         changes: Changes,
+        #[command(flatten)]
+        signing: Signing,
+    },
+    /// Say how a tool's arguments are logged, and whether its results are
+    #[command(after_help = "Examples:\n  \
+        gec privacy tool tool:send_mail --personal to,body --clear subject --keep-results\n  \
+        gec privacy tool '*' --others personal")]
+    Tool {
+        /// As a policy names it. A final * stands for any ending
+        action: Name,
+        #[command(flatten)]
+        changes: ToolChanges,
         #[command(flatten)]
         signing: Signing,
     },
@@ -62,6 +75,60 @@ pub struct Changes {
     no_transfers: bool,
 }
 
+/// What is not given stays as it is.
+#[derive(clap::Args)]
+#[group(required = true, multiple = true)]
+pub struct ToolChanges {
+    /// Log these as they are, but for anything that has the form of a credential
+    #[arg(long, value_name = "ARGUMENT", value_delimiter = ',')]
+    clear: Vec<Name>,
+    /// Log these whole in an envelope
+    #[arg(long, value_name = "ARGUMENT", value_delimiter = ',')]
+    personal: Vec<Name>,
+    /// Log only a salted hash of these. An approver does not see them
+    #[arg(long, value_name = "ARGUMENT", value_delimiter = ',')]
+    hashed: Vec<Name>,
+    /// Log nothing of these. An approver does not see them
+    #[arg(long, value_name = "ARGUMENT", value_delimiter = ',')]
+    dropped: Vec<Name>,
+    /// For every other argument that no rule reads: personal, hashed or dropped
+    #[arg(long, value_name = "TREATMENT", value_parser = word::<Treatment>)]
+    others: Option<Treatment>,
+    /// Log each result in an envelope
+    #[arg(long)]
+    keep_results: bool,
+    /// First remove all that was set for this action
+    #[arg(long)]
+    reset: bool,
+}
+
+impl ToolChanges {
+    /// The members of `configure_privacy`, given the settings in force.
+    fn applied(&self, action: Name, privacy: &Value) -> Result<Value> {
+        let named = [
+            (&self.clear, Treatment::Clear),
+            (&self.personal, Treatment::Personal),
+            (&self.hashed, Treatment::Hashed),
+            (&self.dropped, Treatment::Dropped),
+        ];
+        let named =
+            named.into_iter().flat_map(|(all, how)| all.iter().map(move |it| (it.as_str(), how)));
+        let new: Vec<_> = named.chain(self.others.map(|how| ("*", how))).collect();
+        ensure!(!new.contains(&("*", Treatment::Clear)), "name each argument that is to be clear");
+        let in_force = |name: &str| privacy[name].as_array().cloned().unwrap_or_default();
+        let (mut arguments, mut results) = (in_force("arguments"), in_force("kept_results"));
+        arguments.retain(|old| {
+            let is_replaced = self.reset || new.iter().any(|(name, _)| old["argument"] == *name);
+            old["action"] != action.as_str() || !is_replaced
+        });
+        let setting = |(name, how): &(&str, Treatment)| json!({"action": action, "argument": name, "treatment": how});
+        arguments.extend(new.iter().map(setting));
+        results.retain(|old| old != action.as_str() || !(self.reset || self.keep_results));
+        results.extend(self.keep_results.then(|| json!(action)));
+        Ok(json!({"arguments": arguments, "kept_results": results}))
+    }
+}
+
 fn pair<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<(Name, T), String> {
     let (name, value) = text.split_once('=').ok_or("it must have an = in it")?;
     let name = name.parse().map_err(|error| format!("what comes before the = {error}"))?;
@@ -86,6 +153,12 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
             signing.call(deployment, json!({"configure_privacy": settings}))?;
             show(deployment, &signing)
         }
+        Command::Tool { action, changes, signing } => {
+            let controls = signing.call(deployment, json!({"list_controls": {}}))?;
+            let settings = changes.applied(action, &controls["privacy"])?;
+            signing.call(deployment, json!({"configure_privacy": settings}))?;
+            show(deployment, &signing)
+        }
         Command::Profile { profile, agent, signing } => {
             signing.call(
                 deployment,
@@ -100,15 +173,23 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
 fn show(deployment: &Deployment, signing: &Signing) -> Result<Report> {
     let controls = signing.call(deployment, json!({"list_controls": {}}))?;
     let privacy = &controls["privacy"];
+    let lines = |list: &Value, line: &dyn Fn(&Value) -> String| {
+        let lines: Vec<_> = list.as_array().into_iter().flatten().map(line).collect();
+        if lines.is_empty() { "none".into() } else { lines.join(&format!("\n{:24}", "")) }
+    };
     let pairs = |list: &Value, [left, right]: [&str; 2]| {
-        let pair = |item: &Value| format!("{}={}", shown(&item[left]), shown(&item[right]));
-        let pairs: Vec<_> = list.as_array().into_iter().flatten().map(pair).collect();
-        if pairs.is_empty() { "none".into() } else { pairs.join(&format!("\n{:24}", "")) }
+        lines(list, &|item| format!("{}={}", shown(&item[left]), shown(&item[right])))
+    };
+    let setting = |it: &Value| {
+        let treatment = shown(&it["treatment"]).to_lowercase();
+        format!("{} {}: {treatment}", shown(&it["action"]), shown(&it["argument"]))
     };
     let jurisdiction = &privacy["jurisdiction"];
     let rows = [
         ("personal data is kept", format!("{} days", privacy["personal_data_days"])),
         ("own patterns", pairs(&privacy["patterns"], ["name", "regex"])),
+        ("arguments", lines(&privacy["arguments"], &setting)),
+        ("results are kept of", lines(&privacy["kept_results"], &shown)),
         ("jurisdiction", if jurisdiction.is_null() { "none".into() } else { shown(jurisdiction) }),
         ("transfers", pairs(&privacy["transfers"], ["from", "to"])),
         ("profile", shown(&controls["profile"])),

@@ -58,6 +58,8 @@ pub(crate) struct Marks<B> {
     values: Array<B>,
     count: usize,
     pub by_agent: bool,
+    /// That of the intent which the operation declares or ends.
+    pub action: Option<gec_records::Name>,
 }
 
 impl<B: Buffer + Default> Marks<B> {
@@ -98,7 +100,8 @@ impl<B: Buffer + Default> Marks<B> {
             RequestTooLarge,
             "an operation has at most {MARKED_VALUES} marked values and subjects"
         );
-        if !matches!(marked.value.kind(), Kind::Null | Kind::Array) {
+        let is_gone = marked.value.text().is_some_and(|text| text == super::strip::CREDENTIAL);
+        if !is_gone && !matches!(marked.value.kind(), Kind::Null | Kind::Array) {
             self.values.push(&marked)?;
         }
         let part = |(member, value)| Marked { member, value, is_part: true, ..marked };

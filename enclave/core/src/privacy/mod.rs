@@ -1,5 +1,5 @@
 //! ACGP-5: personal data is taken out of each record before it is signed or logged, and is
-//! forgotten by destroying its key.
+//! forgotten by destroying its key. Credentials are taken out first, and are not kept at all.
 
 mod erasure;
 mod expiry;
@@ -8,6 +8,8 @@ mod reading;
 mod scrub;
 mod seal;
 mod settings;
+mod strip;
+mod tools;
 mod walk;
 
 pub(crate) use expiry::ExpiryRun;

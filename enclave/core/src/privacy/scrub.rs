@@ -11,7 +11,9 @@ use gec_records::outcome::Code;
 use gec_records::{Name, name};
 
 use super::marks::{phrases, subject_tag};
-use super::walk::Walk;
+use super::strip::without_credentials;
+use super::tools::{Plan, RESULT};
+use super::walk::{Walk, as_text};
 use crate::Platform;
 use crate::limits::{FINDINGS_IN_AN_OPERATION, SUBJECTS_IN_AN_OPERATION};
 use crate::log::Gec;
@@ -46,6 +48,8 @@ pub(crate) struct Originals<B> {
     /// Each holds a group, a kind of item, and JSON.
     lines: B,
     sharers: Subjects,
+    /// Whether something was taken out that is not here.
+    pub dropped: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -115,6 +119,17 @@ impl<P: Platform> Gec<'_, P> {
         if kind.free_text().is_empty() {
             return Ok(Originals::default());
         }
+        let dropped = self.strip(kind, record)?;
+        self.set_aside(kind, record, dropped)
+    }
+
+    /// The second half of [`Self::scrub`]. `dropped` is what [`Self::strip`] returned.
+    pub fn set_aside(
+        &mut self,
+        kind: EventType,
+        record: &mut P::Buffer,
+        dropped: bool,
+    ) -> Result<Originals<P::Buffer>> {
         self.load_patterns()?;
         let marked = self.marks.values()?;
         // An agent's marks are for its own words. It may not blot out what the GEC says about it.
@@ -132,18 +147,28 @@ impl<P: Platform> Gec<'_, P> {
         if self.marks.subjects.len() == 1 {
             walk.detected_in = 0;
         }
+        walk.plan = Plan::of(self.platform, self.state, kind, kept(record)?, self.marks.action);
         // Most records hold nothing, so the first walk writes nothing.
         walk.root(kept(record)?)?;
-        if walk.originals.is_empty() {
-            return Ok(walk.originals);
+        if !walk.originals.is_empty() {
+            (walk.originals, walk.out) = (Originals::default(), Some(P::Buffer::default()));
+            (walk.renamed, walk.seed) =
+                (u64::from_be_bytes(self.random.bytes()), self.random.bytes());
+            walk.root(kept(record)?)?;
+            // A name that was replaced may sort elsewhere.
+            let rewritten = walk.out.unwrap_or_default();
+            Json::parse(rewritten.bytes(), record)
+                .or_refuse(Code::Internal, "a scrubbed record")?;
         }
-        (walk.originals, walk.out) = (Originals::default(), Some(P::Buffer::default()));
-        walk.renamed = u64::from_be_bytes(self.random.bytes());
-        walk.root(kept(record)?)?;
-        // A name that was replaced may sort elsewhere.
-        let rewritten = walk.out.unwrap_or_default();
-        Json::parse(rewritten.bytes(), record).or_refuse(Code::Internal, "a scrubbed record")?;
+        walk.originals.dropped |= dropped;
         Ok(walk.originals)
+    }
+
+    /// Whether a result holds so much personal data that its key could not be erased by all of it.
+    pub fn is_too_personal(&mut self, result: &dyn Encode) -> Result<bool> {
+        self.load_patterns()?;
+        let mut walk = Walk::<P>::new(self.platform, &[RESULT], &[], FINDINGS_IN_AN_OPERATION);
+        Ok(walk.root(kept(&self.write(result, None)?)?).is_err())
     }
 
     /// Refuses an operation that would swell into too large an envelope, before it has any effect.
@@ -153,15 +178,18 @@ impl<P: Platform> Gec<'_, P> {
             return Ok(());
         }
         self.load_patterns()?;
-        let names = EventType::ALL.iter().flat_map(|kind| kind.free_text());
-        let (names, marked) =
-            (names.copied().collect::<heapless::Vec<_, 128>>(), self.marks.values()?);
+        let (mut names, marked) = (every_free_text(), self.marks.values()?);
+        // An outcome is recorded whatever its result holds.
+        names.retain(|name| *name != RESULT);
         Walk::<P>::new(self.platform, &names, &marked, FINDINGS_IN_AN_OPERATION).root(operation)
     }
 
     /// For the text of a refusal, which may repeat what the caller sent. No original is kept.
     pub fn mask(&mut self, text: &str) -> Result<Detail> {
         self.load_patterns()?;
+        let stripped = without_credentials(&*self.platform, text)?;
+        let text =
+            stripped.as_ref().map(as_text).transpose()?.and_then(Text::as_str).unwrap_or(text);
         let (marked, mut masked, mut end) = (self.marks.values()?, Detail::new(), 0);
         let phrases = phrases(&marked, text, None);
         for Found { range, finder } in self.platform.find_personal_data(text, phrases) {
@@ -178,6 +206,11 @@ impl<P: Platform> Gec<'_, P> {
         let _cut_to_fit = masked.write_str(text.get(end..).unwrap_or_default());
         Ok(masked)
     }
+}
+
+/// The members under which any record has free text.
+pub(super) fn every_free_text() -> heapless::Vec<&'static str, 128> {
+    EventType::ALL.iter().flat_map(|kind| kind.free_text()).copied().collect()
 }
 
 /// Whether the members called `free_text` hold anything that would be taken out of a new record.

@@ -64,9 +64,20 @@ impl<P: Platform> Gec<'_, P> {
             OperationInvalid,
             "there may be {PATTERNS} patterns, each of at most {PATTERN_BYTES} bytes"
         );
+        let arguments = asked.arguments.0.unwrap_or(List::new(&self.state.argument_settings));
+        let kept_results = asked.kept_results.0.unwrap_or(List::new(&self.state.kept_results));
+        super::tools::check(arguments, kept_results)?;
+        let (arguments, kept_results) = (arguments.unless_empty(), kept_results.unless_empty());
         self.memory.patterns_of = None;
         self.platform.load_patterns(patterns)?;
-        let settings = PrivacySettings { personal_data_days, patterns, jurisdiction, transfers };
+        let settings = PrivacySettings {
+            personal_data_days,
+            patterns,
+            jurisdiction,
+            transfers,
+            arguments,
+            kept_results,
+        };
         let settings = self.write(&settings, None)?;
         drop(in_force);
         self.record(None, Event::PrivacyConfigured(kept(&settings)?))
@@ -135,6 +146,8 @@ impl<P: Platform> Gec<'_, P> {
                 patterns: List::new(&patterns),
                 jurisdiction: head.jurisdiction,
                 transfers: List::new(&state.transfers),
+                arguments: List::new(&state.argument_settings).unless_empty(),
+                kept_results: List::new(&state.kept_results).unless_empty(),
             },
             access: head.access,
             profile: state.profile_of(None),

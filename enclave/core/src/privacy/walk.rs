@@ -3,18 +3,26 @@
 use core::fmt::{self, Write as _};
 use core::ops::Range;
 
-use gec_records::Name;
 use gec_records::buffer::{Buffer, Full, Write};
 use gec_records::envelope::Original;
+use gec_records::event::privacy::Treatment;
 use gec_records::json::{Encode, Json, Kind, Text};
 use gec_records::outcome::Code;
+use gec_records::{Digest, Name, name};
 
 use super::marks::{Marked, SHORTEST_PHRASE, phrases, subject_tag};
 use super::scrub::{Group, Item, MARKED, Marker, Originals, Subjects, UNATTRIBUTED, only};
+use super::strip::{CREDENTIAL, DROPPED};
+use super::tools::{ARGUMENTS, Plan};
 use crate::Platform;
 use crate::platform::{CARD, Finder, Found};
 use crate::refusal::{OrRefuse, Result, detail};
 use crate::scratch::kept;
+
+/// The kind of an original that is the salt of a hashed argument.
+const SALT: Name = name!("SALT");
+/// Of a name that an erasure can give.
+const LONGEST_SUBJECT: usize = 256;
 
 /// Where a value stands. It is written as a JSON Pointer.
 struct Path<'a> {
@@ -29,6 +37,10 @@ struct Path<'a> {
 impl Path<'_> {
     const ROOT: Self =
         Self { parent: None, member: Text::new(""), logged: Text::new(""), index: None };
+
+    fn is_of_arguments(&self) -> bool {
+        self.parent.is_some_and(|parent| parent.parent.is_none()) && self.member == ARGUMENTS
+    }
 }
 
 impl fmt::Display for Path<'_> {
@@ -59,6 +71,9 @@ pub(super) struct Walk<'a, P: Platform> {
     pub out: Option<P::Buffer>,
     /// Keeps replaced names apart. It starts at random, so no caller can have used the same name.
     pub renamed: u64,
+    pub plan: Option<Plan<'a, P>>,
+    /// Salts are made from it.
+    pub seed: [u8; 32],
 }
 
 impl<P: Platform> Write for Walk<'_, P> {
@@ -85,6 +100,8 @@ impl<'a, P: Platform> Walk<'a, P> {
             most_findings,
             out: None,
             renamed: 0,
+            plan: None,
+            seed: [0; 32],
         }
     }
 
@@ -104,15 +121,19 @@ impl<'a, P: Platform> Walk<'a, P> {
     }
 
     fn value(&mut self, json: Json<'_>, path: &Path<'_>, is_free: bool) -> Result {
+        // An agent's mark on all of the arguments must not undo the operator's settings for each.
+        let has_settings = || self.plan.as_ref().is_some_and(|plan| !plan.is_empty());
         if is_free
             && json.kind() == Kind::Object
+            && !(path.is_of_arguments() && has_settings())
             && let owners @ 1.. =
                 self.subjects_of(|marked| marked.value == json && marked.member == path.member)
         {
-            return self.whole(owners, json, path);
+            return self.whole(owners, json, path, None);
         }
         match (json.kind(), json.text()) {
             (Kind::Object, _) => {
+                let are_arguments = is_free && path.is_of_arguments();
                 self.put(b"{")?;
                 for (place, (member, value)) in json.members().enumerate() {
                     let is_named = member.as_str().is_some_and(|m| self.free_text.contains(&m));
@@ -130,7 +151,16 @@ impl<'a, P: Platform> Walk<'a, P> {
                         self.marked = &[];
                     }
                     let path = Path { parent: Some(path), member, logged, index: None };
-                    self.value(value, &path, is_free || is_named)?;
+                    let treatment = self.plan.as_ref().and_then(|plan| match are_arguments {
+                        true => plan.of_argument(member),
+                        false => plan.of_text(Some(member).filter(|_| is_named && !is_free)?),
+                    });
+                    match treatment.filter(|_| value != Json::NULL) {
+                        None => self.value(value, &path, is_free || is_named)?,
+                        Some(_) if is_gone(value) => self.put(value.as_bytes())?,
+                        Some(Treatment::Clear) => self.put(value.as_bytes())?,
+                        treatment => self.whole(0, value, &path, treatment)?,
+                    }
                     self.marked = marked;
                 }
                 Ok(self.put(b"}")?)
@@ -183,14 +213,34 @@ impl<'a, P: Platform> Walk<'a, P> {
         Ok(named)
     }
 
-    /// One marker for a marked object, whose names may be as personal as its values.
-    fn whole(&mut self, owners: Subjects, json: Json<'_>, path: &Path<'_>) -> Result {
+    /// One marker for a marked object, whose names may be as personal as its values, or for a value
+    /// that has this treatment.
+    fn whole(
+        &mut self,
+        owners: Subjects,
+        json: Json<'_>,
+        path: &Path<'_>,
+        treatment: Option<Treatment>,
+    ) -> Result {
         let others = self.marked_in(json, path.member) | self.named_in(json)?;
         let group = self.originals.group_for(owners | others).unwrap_or(self.detected_in);
         self.tag_leaves(group, json)?;
         self.count_finding()?;
-        self.set_aside(group, MARKED, path, json)?;
-        Ok(gec_records::buffer::format(self, format_args!("\"{}\"", Marker(MARKED)))?)
+        let name = json.text().or(gec_records::argument::number(json).map(Text::new));
+        if let Some(name) = name.filter(|name| !name.is_longer_than(LONGEST_SUBJECT)) {
+            self.originals.push(group, Item::Tag, &subject_tag(name))?;
+        }
+        if treatment != Some(Treatment::Hashed) {
+            self.set_aside(group, MARKED, path, json)?;
+            return Ok(gec_records::buffer::format(self, format_args!("\"{}\"", Marker(MARKED)))?);
+        }
+        let salt = Digest::of_parts(&[&self.seed, &self.findings.to_be_bytes()]);
+        let (salt, mut quoted) = (detail(format_args!("{}", salt.hex())), P::Buffer::default());
+        salt.as_str().encode(&mut quoted)?;
+        self.set_aside(group, SALT, path, kept(&quoted)?)?;
+        self.originals.dropped = true;
+        let hash = Digest::of_parts(&[salt.as_bytes(), json.as_bytes()]);
+        Ok(gec_records::buffer::format(self, format_args!("\"[REDACTED:HASHED:{hash}]\""))?)
     }
 
     /// So that what can be detected in it can be erased by, too.
@@ -201,8 +251,8 @@ impl<'a, P: Platform> Walk<'a, P> {
             for Found { range, .. } in self.platform.find_personal_data(plain, core::iter::empty())
             {
                 self.count_finding()?;
-                let value = Text::new(plain.get(range).or_refuse(Code::Internal, "a finding")?);
-                self.originals.push(group, Item::Tag, &subject_tag(value))?;
+                let value = plain.get(range).or_refuse(Code::Internal, "a finding")?;
+                tag(self.platform, &mut self.originals, group, value)?;
             }
             Ok(())
         })
@@ -259,9 +309,7 @@ impl<'a, P: Platform> Walk<'a, P> {
                 span.end = span.end.max(range.end);
                 match finder {
                     Finder::Marked(subject) => subjects |= only(subject),
-                    Finder::Pattern(_) => {
-                        tags.push(0, Item::Tag, &subject_tag(Text::new(piece(range)?)))?;
-                    }
+                    Finder::Pattern(_) => tag(self.platform, &mut tags, 0, piece(range)?)?,
                 }
                 next = found.next_if(|other| other.range.start < span.end);
             }
@@ -294,6 +342,26 @@ impl<'a, P: Platform> Walk<'a, P> {
     }
 }
 
+/// Lets a finding be erased by its usual spelling, as well as by the one that it had.
+fn tag<P: Platform>(
+    platform: &P,
+    tags: &mut Originals<P::Buffer>,
+    group: Group,
+    found: &str,
+) -> Result {
+    let mut usual = P::Buffer::default();
+    platform.respell(found, &mut usual);
+    if !usual.bytes().is_empty() {
+        tags.push(group, Item::Tag, &subject_tag(as_text(&usual)?))?;
+    }
+    tags.push(group, Item::Tag, &subject_tag(Text::new(found)))
+}
+
+/// Whether it is a marker for something that is not kept.
+fn is_gone(json: Json<'_>) -> bool {
+    json.text().is_some_and(|text| text == CREDENTIAL || text == DROPPED)
+}
+
 /// Every name, string and number within a value.
 fn each_text(json: Json<'_>, take: &mut dyn FnMut(Text<'_>) -> Result) -> Result {
     let number = (json.kind() == Kind::Number).then_some(Text::new(json.as_str()));
@@ -307,7 +375,7 @@ fn each_text(json: Json<'_>, take: &mut dyn FnMut(Text<'_>) -> Result) -> Result
 }
 
 /// The text without its escapes, in `scratch` if it has any.
-fn plain<'t>(text: Text<'t>, scratch: &'t mut impl Buffer) -> Result<&'t str> {
+pub(super) fn plain<'t>(text: Text<'t>, scratch: &'t mut impl Buffer) -> Result<&'t str> {
     if let Some(plain) = text.as_str() {
         return Ok(plain);
     }
@@ -315,6 +383,6 @@ fn plain<'t>(text: Text<'t>, scratch: &'t mut impl Buffer) -> Result<&'t str> {
     core::str::from_utf8(Buffer::bytes(scratch)).or_refuse(Code::Internal, "text")
 }
 
-fn as_text(rewritten: &impl Buffer) -> Result<Text<'_>> {
+pub(super) fn as_text(rewritten: &impl Buffer) -> Result<Text<'_>> {
     core::str::from_utf8(rewritten.bytes()).map(Text::new).or_refuse(Code::Internal, "text")
 }

@@ -67,6 +67,12 @@ impl State {
         }
         self.transfers.clear();
         fits(settings.transfers.iter().try_for_each(|transfer| self.transfers.push(transfer)))?;
+        self.argument_settings.clear();
+        let mut arguments = settings.arguments.0.iter().flat_map(|all| all.iter());
+        fits(arguments.try_for_each(|setting| self.argument_settings.push(setting)))?;
+        self.kept_results.clear();
+        let mut actions = settings.kept_results.0.iter().flat_map(|all| all.iter());
+        fits(actions.try_for_each(|action| self.kept_results.push(action)))?;
         self.use_jurisdiction(settings.jurisdiction)
     }
 

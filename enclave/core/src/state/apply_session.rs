@@ -225,7 +225,7 @@ impl State {
         }
         let session = self.sessions.get_mut(&number).ok_or(Full)?;
         let (idp_id, action) = (idp.idp_id, idp.requested_action);
-        let is_as_sent = committed.payload.envelopes.0.is_none();
+        let is_as_sent = !committed.payload.has_markers();
         session.intent = Some(Intent {
             idp_id,
             action,

@@ -15,7 +15,7 @@ use gec_records::envelope::DataKeyId;
 use gec_records::event::access::AccessSettings;
 use gec_records::event::history::History;
 use gec_records::event::lifecycle::IrreversibleAction;
-use gec_records::event::privacy::Transfer;
+use gec_records::event::privacy::{ArgumentSetting, Transfer};
 use gec_records::event::registry::{ConflictResolution, Role, Settings};
 use gec_records::json::{Encode, Ratio};
 use gec_records::key::{Ed25519, KeyId, PublicKey};
@@ -86,6 +86,8 @@ pub struct State {
     pub(crate) earlier_keys: Deque<(KeyId, Ed25519), EARLIER_KEYS>,
     /// By agent and action: the hash of the tool's definition.
     pub(crate) pins: Map<(Tag, Tag), Digest, PINS>,
+    pub(crate) argument_settings: Vec<ArgumentSetting, ARGUMENT_SETTINGS>,
+    pub(crate) kept_results: Vec<Name, KEPT_RESULTS>,
     pub(crate) unsaved: Unsaved,
 }
 
@@ -176,7 +178,8 @@ tables! {
     recoveries: Map, partial_states: Map, clusters: Map, proposals: Deque,
     patterns: Vec, transfers: Vec, jurisdictions: Vec, critical_until: Map, holds: Map,
     erasures: Map, former: Deque, histories: Vec, counters: Map, lists: Vec, members: Map,
-    held_roots: Map, irreversible: Vec, earlier_keys: Deque, pins: Map,
+    held_roots: Map, irreversible: Vec, earlier_keys: Deque, pins: Map, argument_settings: Vec,
+    kept_results: Vec,
 }
 
 impl State {

@@ -3,32 +3,52 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::Range;
 
-use super::{runs, splits_word};
+use unicode_normalization::char::is_combining_mark;
+
+use super::{is_among, runs, splits_word};
 
 /// From Thai on, many scripts have no spaces, so their letters may be the sentence around an address.
 const FIRST_UNSPACED: char = '\u{e00}';
 
+/// No top-level domain is one of these, so `logo@2x.png` and `getty@tty1.service` are files.
+const EXTENSIONS: &str = "avif conf css csv gif html ico jpeg jpg js json jsx log pdf png service \
+                          socket svg tgz timer toml ts tsx txt webp xml yaml yml";
+/// Accounts of machines, to which nobody's mail goes.
+const LOGINS: &str = "core ec2-user git hg ubuntu";
+
 pub fn emails(text: &str, add: &mut dyn FnMut(Range<usize>)) {
+    let widest = |c: char| c.is_alphanumeric() || is_combining_mark(c);
+    // The Latin and Greek letters with several accents come later.
+    let spaced =
+        |c: char| widest(c) && (c < FIRST_UNSPACED || ('\u{1dc0}'..'\u{2000}').contains(&c));
     for (at, _) in text.match_indices('@') {
-        let widest = email_at(text, at, char::is_alphanumeric);
-        let spaced = email_at(text, at, |c| c.is_alphanumeric() && c < FIRST_UNSPACED);
-        let other = spaced.filter(|spaced| Some(spaced) != widest.as_ref());
-        widest.into_iter().chain(other).for_each(&mut *add);
+        let (before, after) = (&text[..at], &text[at + 1..]);
+        let local = local_part(before, &spaced).or_else(|| local_part(before, &widest));
+        let domain = domain(after, &spaced).or_else(|| domain(after, &widest));
+        let Some((local, domain)) = local.zip(domain) else { continue };
+        // As `scp` and `git` write a place on another machine.
+        let path = after[domain.len()..].strip_prefix(':').unwrap_or_default();
+        let is_remote = path.starts_with(['/', '~']) && !path.starts_with("//");
+        if !is_remote && !is_among(LOGINS, local) {
+            add(at - local.len()..at + 1 + domain.len());
+        }
     }
 }
 
-fn email_at(text: &str, at: usize, is_letter: fn(char) -> bool) -> Option<Range<usize>> {
-    let before = text[..at].trim_end_matches(|c| is_letter(c) || "._%+-'".contains(c));
-    let local = text[before.len()..at].trim_start_matches(['.', '\'', '-']);
-    let after = &text[at + 1..];
+fn local_part<'t>(before: &'t str, is_letter: &dyn Fn(char) -> bool) -> Option<&'t str> {
+    let rest = before.trim_end_matches(|c| is_letter(c) || "._%+-'".contains(c));
+    Some(before[rest.len()..].trim_start_matches(['.', '\'', '-'])).filter(|it| !it.is_empty())
+}
+
+fn domain<'t>(after: &'t str, is_letter: &dyn Fn(char) -> bool) -> Option<&'t str> {
     let rest = after.trim_start_matches(|c| is_letter(c) || ".-".contains(c));
     let domain = after[..after.len() - rest.len()].trim_end_matches(['.', '-']);
+    let (first, others) = domain.split_once('.')?;
     // A package's `name@1.2.3` has no letters where the top-level domain would be.
-    let is_domain = domain.split_once('.').is_some_and(|(first, others)| {
-        let is_name = |label: &str| label.chars().take_while(|c| c.is_alphabetic()).count() >= 2;
-        !first.is_empty() && others.split('.').any(is_name)
-    });
-    (!local.is_empty() && is_domain).then(|| at - local.len()..at + 1 + domain.len())
+    let is_name = |label: &str| {
+        label.chars().take_while(|c| c.is_alphabetic()).count() >= 2 && !is_among(EXTENSIONS, label)
+    };
+    (!first.is_empty() && others.split('.').any(is_name)).then_some(domain)
 }
 
 pub fn ip_addresses(text: &str, add: &mut dyn FnMut(Range<usize>)) {
@@ -40,7 +60,11 @@ pub fn ip_addresses(text: &str, add: &mut dyn FnMut(Range<usize>)) {
     for run in runs(text, |byte| byte.is_ascii_digit() || byte == b'.').filter(|r| r.len() >= 7) {
         let rest = text[run.clone()].trim_start_matches('.');
         let address = rest.trim_end_matches('.');
-        if address.parse::<Ipv4Addr>().is_ok_and(|ip| !ip.is_loopback() && !ip.is_unspecified()) {
+        let before = text[..run.start].trim_end_matches([' ', ':', '=', '"']);
+        let is_version = before.ends_with("ersion") || text[..run.start].ends_with("==");
+        // Masks and groups start at 224.
+        let is_host = |ip: Ipv4Addr| !ip.is_loopback() && (1..224).contains(&ip.octets()[0]);
+        if !is_version && address.parse().is_ok_and(is_host) {
             add_if_alone(run.end - rest.len(), address);
         }
     }

@@ -1,8 +1,12 @@
-//! Finds personal data in free text (ACGP-5 4.2). docs/guides/privacy.md says what it misses.
+//! Finds personal data (ACGP-5 4.2) and credentials in free text.
+//! docs/guides/privacy.md says what it misses.
 
 mod address;
+pub mod credential;
 mod number;
+mod spelling;
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use gec_core::{CARD, Finder, Found};
@@ -11,21 +15,54 @@ use gec_records::json::Text;
 use gec_records::{Name, name};
 use regex::{Regex, RegexBuilder};
 
+use self::spelling::Plain;
+
 /// Matching takes time in proportion to this, and to the text.
 const COMPILED_BYTES: usize = 256 << 10;
 
 /// Adds the places in the text at which one kind of data stands.
 type Search = fn(&str, &mut dyn FnMut(Range<usize>));
 
-/// Each with the bytes of which a match must hold one, and how many digits it has at least.
-const BUILT_IN: [(Name, &[u8], usize, Search); 6] = [
-    (name!("EMAIL"), b"@", 0, address::emails),
-    (name!("IBAN"), b"", 6, number::ibans),
-    (CARD, b"", 14, number::cards),
-    (name!("SSN"), b"", 9, number::social_security_numbers),
-    (name!("PHONE"), b"", 8, number::phones),
-    (name!("IP"), b".:", 0, address::ip_addresses),
+type Need = fn(&Census) -> bool;
+
+/// Each with what a text must have to hold one.
+const BUILT_IN: [(Name, Need, Search); 6] = [
+    (name!("EMAIL"), |text| text.at_signs > 0, address::emails),
+    (name!("IBAN"), |text| text.digits >= 6, number::ibans),
+    (CARD, |text| text.digits >= 14, number::cards),
+    (name!("SSN"), |text| text.digits >= 9, number::social_security_numbers),
+    (name!("PHONE"), |text| text.digits >= 8, number::phones),
+    (
+        name!("IP"),
+        |text| (text.digits >= 4 && text.dots >= 3) || text.colons >= 2,
+        address::ip_addresses,
+    ),
 ];
+
+/// What one pass tells of a text. For ordinary words, that is the only pass.
+#[derive(Default)]
+struct Census {
+    digits: usize,
+    at_signs: usize,
+    dots: usize,
+    colons: usize,
+    /// Bytes that may belong to an escape or a look-alike.
+    unusual: usize,
+}
+
+impl Census {
+    fn of(text: &str) -> Self {
+        let mut census = Self::default();
+        for byte in text.bytes() {
+            census.digits += usize::from(byte.is_ascii_digit());
+            census.at_signs += usize::from(byte == b'@');
+            census.dots += usize::from(byte == b'.');
+            census.colons += usize::from(byte == b':');
+            census.unusual += usize::from(matches!(byte, b'\\' | b'%' | b'&' | 0x80..));
+        }
+        census
+    }
+}
 
 #[derive(Default)]
 pub struct Detector {
@@ -56,32 +93,66 @@ impl Detector {
 
     /// In the order of their starts, the longer first.
     pub fn find<'a>(&self, text: &str, marked: impl Iterator<Item = (u8, Text<'a>)>) -> Vec<Found> {
-        let mut found = Vec::new();
-        let mut add = |finder, range: Range<usize>| found.push(Found { range, finder });
-        let digits = text.bytes().filter(u8::is_ascii_digit).count();
-        for (name, signs, least_digits, search) in BUILT_IN {
-            let has_sign = || signs.iter().any(|sign| text.as_bytes().contains(sign));
-            if digits >= least_digits && (signs.is_empty() || has_sign()) {
-                search(text, &mut |range| add(Finder::Pattern(name), range));
-            }
+        let (census, mut found) = (Census::of(text), Vec::new());
+        let phrases: Vec<_> = marked
+            .map(|(subject, it)| {
+                (subject, it.as_str().map_or_else(|| it.to_string().into(), Cow::from))
+            })
+            .collect();
+        let plain = (census.unusual > 0).then(|| Plain::of(text)).flatten();
+        if let Some(plain) = &plain {
+            let mut add =
+                |finder, range| found.push(Found { range: plain.in_given(range), finder });
+            self.search(&plain.text, &Census::of(&plain.text), &phrases, &mut add);
+        }
+        // Outside JSON, the backslash in `SHOP\nora@example.org` may be no escape.
+        let is_literal = plain.is_none() || (text.contains('\\') && !text.contains('"'));
+        let census = if is_literal { census } else { Census::default() };
+        self.search(text, &census, &phrases, &mut |finder, range| {
+            found.push(Found { range, finder })
+        });
+        found.sort_by_key(|found| (found.range.start, std::cmp::Reverse(found.range.end)));
+        found.dedup();
+        found
+    }
+
+    fn search(
+        &self,
+        text: &str,
+        census: &Census,
+        phrases: &[(u8, Cow<'_, str>)],
+        add: &mut dyn FnMut(Finder, Range<usize>),
+    ) {
+        for (name, _, search) in BUILT_IN.iter().filter(|(_, may_hold, _)| may_hold(census)) {
+            search(text, &mut |range| add(Finder::Pattern(*name), range));
         }
         for (name, regex) in &self.own {
             let matches = regex.find_iter(text).filter(|found| !found.is_empty());
             matches.for_each(|found| add(Finder::Pattern(*name), found.range()));
         }
-        for (subject, phrase) in marked {
-            let phrase =
-                phrase.as_str().map_or_else(|| phrase.to_string().into(), std::borrow::Cow::from);
-            for (start, _) in text.match_indices(&*phrase) {
+        for (subject, phrase) in phrases {
+            for (start, _) in text.match_indices(&**phrase) {
                 let range = start..start + phrase.len();
                 if !splits_word(text, range.start) && !splits_word(text, range.end) {
-                    add(Finder::Marked(subject), range);
+                    add(Finder::Marked(*subject), range);
                 }
             }
         }
-        found.sort_by_key(|found| (found.range.start, std::cmp::Reverse(found.range.end)));
-        found
     }
+}
+
+/// A finding as someone who asks for its erasure would write it, if that is not how it was written.
+pub fn respelt(found: &str) -> Option<String> {
+    let plain = Plain::of(found).map_or_else(|| found.to_owned(), |plain| plain.text);
+    let is_iban =
+        matches!(plain.as_bytes(), [b'A'..=b'z', b'A'..=b'z', b'0'..=b'9', b'0'..=b'9', b'-', ..]);
+    let plain = if is_iban && !plain.contains('@') { plain.replace('-', " ") } else { plain };
+    (plain != found).then_some(plain)
+}
+
+/// Whether `word` is one of the lower-case `words`, in any case.
+fn is_among(words: &str, word: &str) -> bool {
+    words.split(' ').any(|own| own.eq_ignore_ascii_case(word))
 }
 
 /// Only ASCII counts, because other scripts may have no spaces between their words.

@@ -111,7 +111,7 @@ pub fn cards(text: &str, add: &mut dyn FnMut(Range<usize>)) {
             && !matches!(after, [b'.', b'0'..=b'9', ..])
             && is_card(digits)
     };
-    shaped(text, &unlabelled(text, is_name), &[" ", "-", "\u{a0}"], &shapes, is_valid, add);
+    shaped(text, &unlabelled(text, is_name), &[" ", "-", "."], &shapes, is_valid, add);
 }
 
 /// The networks' prefixes and lengths keep out most other numbers that pass the Luhn check.
@@ -140,7 +140,7 @@ pub fn social_security_numbers(text: &str, add: &mut dyn FnMut(Range<usize>)) {
 }
 
 pub fn phones(text: &str, add: &mut dyn FnMut(Range<usize>)) {
-    let separators = [" ", "-", ".", "\u{a0}", " (", "(", ") ", ")", ")-"];
+    let separators = [" ", "-", ".", " (", "(", ") ", ")", ")-"];
     groups(text, &words(text), &separators, 7, |groups| {
         let (start, before) = (groups[0].start, &text[..groups[0].start]);
         // The most groups that hold no more than that many digits, and how many they hold.
@@ -162,7 +162,10 @@ pub fn phones(text: &str, add: &mut dyn FnMut(Range<usize>)) {
             && !before.ends_with(|c: char| c.is_ascii_alphanumeric())
         {
             let (number, digits) = up_to(15);
-            let is_amount = matches!(number, [_, _] if text[number[0].end..].starts_with('.') && number[1].len() <= 2);
+            // An amount or a coordinate. Registries write a whole number after the dot, as +1.4155550132.
+            let has_dot =
+                |at: usize| number.get(at + 1).is_some() && text[number[at].end..].starts_with('.');
+            let is_amount = has_dot(0) && !has_dot(1) && !(9..=11).contains(&number[1].len());
             if digits >= 8 && !is_amount {
                 add(start - 1..span(number).end);
                 // The last groups may be another number, and the phone's own is what is erased by.
@@ -214,7 +217,7 @@ pub fn ibans(text: &str, add: &mut dyn FnMut(Range<usize>)) {
             continue;
         };
         let grouped = words[first..].windows(2).take(length.div_ceil(4) - 1).take_while(|pair| {
-            pair[0].len() == 4 && matches!(&text[pair[0].end..pair[1].start], " " | "\u{a0}")
+            pair[0].len() == 4 && matches!(&text[pair[0].end..pair[1].start], " " | "-")
         });
         let number = span(&words[first..=first + grouped.count()]);
         let symbols: Vec<u32> =

@@ -104,7 +104,7 @@ impl Replay {
                 session,
                 now,
                 sees_all: inquiry.sees_all(),
-                has_markers: intent.has_envelopes,
+                has_markers: intent.has_markers,
                 hem_id: intent.referral.as_ref().map(|referral| referral.hem_id),
             };
             silence = self.rules.silence(session, idp.requested_action, state, now);

@@ -66,7 +66,7 @@ enum Silence {
 struct Intent {
     id: Uuid,
     record: Vec<u8>,
-    has_envelopes: bool,
+    has_markers: bool,
     used_clearance: bool,
     referral: Option<Referral>,
 }
@@ -150,7 +150,7 @@ impl Replay {
                 session.intent = Some(Intent {
                     id: idp.idp_id,
                     record: step.payload.record.as_bytes().to_vec(),
-                    has_envelopes: step.payload.envelopes.0.is_some(),
+                    has_markers: step.payload.has_markers(),
                     used_clearance: false,
                     referral: None,
                 });
