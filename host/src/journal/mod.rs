@@ -24,8 +24,9 @@ pub use overwrite::{Overwriting, ReadLock};
 pub use plan::{Anchor, Plan};
 pub(crate) use plan::{load, save};
 pub use read::batch::Batch;
+use read::batch::Checksum;
 pub(crate) use read::batch::FRAMING;
-use read::piece::{Piece, header};
+use read::piece::{ORIGIN, Piece, header};
 pub(crate) use read::pieces::Pieces;
 pub(crate) use read::span::Folder;
 use read::span::{Position, Span};
@@ -129,8 +130,11 @@ impl Journal {
 
     /// Returns once the batch is durable. After an error, open the journal again.
     pub fn append(&mut self, batch: &Batch) -> Result<(), JournalError> {
-        let bytes = batch.encode().map_err(JournalError::at(&self.path))?;
-        if self.end() - self.span.start.offset >= self.segment_bytes {
+        let is_full = self.end() - self.span.start.offset >= self.segment_bytes;
+        let is_version_1 = self.span.start == ORIGIN && !is_full;
+        let checksum = if is_version_1 { Checksum::Sha256 } else { Checksum::Xxh3 };
+        let bytes = batch.encode(checksum).map_err(JournalError::at(&self.path))?;
+        if is_full {
             self.begin_next_file(&bytes)?;
         } else if let Err(source) = self.write(&self.file, &bytes, self.length) {
             // After a failed sync the kernel may show bytes that it will never write.

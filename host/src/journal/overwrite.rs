@@ -192,10 +192,10 @@ fn stubbed(
     sequences: &[u64],
     expired_by: u64,
 ) -> Result<Framed, Error> {
-    let batch = piece.batch_at(offset)?.and_then(|framed| framed.decode());
-    let batch = batch.ok_or_else(|| piece.damaged(offset))?;
+    let batch = piece.batch_at(offset)?.and_then(|framed| framed.checksum().zip(framed.decode()));
+    let (checksum, batch) = batch.ok_or_else(|| piece.damaged(offset))?;
     let (size, entries) = (batch.size, with_stubs(&batch.entries, sequences, expired_by)?);
-    Ok(Framed { bytes: Batch { entries, ..batch }.encode()?, size })
+    Ok(Framed { bytes: Batch { entries, ..batch }.encode(checksum)?, size })
 }
 
 /// The same length as `entries`, with each line where it was.

@@ -1,11 +1,11 @@
-//! What the index needs of a line, found without parsing its record.
+//! What the index and the verifier need of a line, found without parsing its record.
 //!
 //! The enclave writes canonical JSON, so each member has a fixed place among the others.
 
 use std::sync::LazyLock;
 
 use gec_records::Digest;
-use gec_records::entry::Line;
+use gec_records::entry::{Line, is_private};
 use gec_records::event::EventType;
 use gec_records::json::DecodeError;
 use memchr::memmem::Finder;
@@ -64,6 +64,24 @@ impl<'a> Header<'a> {
 pub(super) fn request_hash(line: &[u8]) -> Result<Digest, Error> {
     let missing = || DecodeError::new("is missing").at("request_hash");
     Ok(text_after(&REQUEST_HASH, line).ok_or_else(missing)?.parse()?)
+}
+
+/// The parts of the line that make up its [`Outline`](gec_records::outline::Outline). None for a
+/// stub, and for an entry that the verifier must be shown whole.
+pub(crate) fn outline_of(line: &[u8]) -> Option<[&[u8]; 5]> {
+    const HASH: usize = r#""sha256:""#.len() + 64;
+    let member = |text, name: &str, length| {
+        <[u8]>::starts_with(text, name.as_bytes())
+            .then(|| <[u8]>::split_at_checked(text, name.len() + length))?
+    };
+    let (_, rest) = member(line, r#"{"chain_hash":"#, HASH + 1)?;
+    let (id, rest) = member(rest, r#""entry_id":""#, 37)?;
+    let entry_id = str::from_utf8(&id[id.len() - 37..][..36]).ok()?.parse().ok()?;
+    let inside = rest.strip_prefix(br#","payload":{"#).filter(|_| is_private(entry_id))?;
+    let after_payload = &inside[memrchr(b'}', inside.strip_suffix(b"}")?)? + 1..];
+    let (payload_hash, rest) = member(after_payload, r#","payload_hash":"#, HASH)?;
+    let (_, rest) = member(rest, r#","previous_hash":"#, HASH)?;
+    Some([b"{", id, payload_hash, &rest[..memrchr(b',', rest)?], b"}"])
 }
 
 /// The last member of an entry, and of a stub.

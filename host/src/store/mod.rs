@@ -21,6 +21,7 @@ use archive::Archive;
 pub(crate) use archive::{Overlap, server_of};
 pub(crate) use fence::Fence;
 use gec_database::{self as database, DatabaseError};
+pub(crate) use header::outline_of;
 pub(crate) use query::Delivery;
 use rusqlite::{Connection, OptionalExtension};
 pub use search::{Search, StoredLogs};

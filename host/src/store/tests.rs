@@ -293,3 +293,23 @@ fn a_second_copy_to_postgres_deletes_what_has_expired_since_the_first() {
     });
     assert_eq!(whole, [1, 0]);
 }
+
+#[test]
+fn an_outline_that_is_cut_from_a_line_is_the_one_that_parsing_gives() {
+    let (mut chain, at) = (Chain::EMPTY, Time::from_seconds(1_800_000_000));
+    for kind in EventType::ALL {
+        let decoy =
+            json!({"a": {"payload_hash": Digest::ZERO.to_string()}, "z": "},\"sequence\":1}"});
+        let payload = canonical(&json!({
+            "event_type": kind.as_str(), "recorded_at": at.to_string(), "classification": "internal",
+            "record": decoy,
+        }));
+        let id = gec_records::entry::entry_id(Uuid([7; 16]), chain.size(), *kind);
+        let entry = chain.append(id, at, Json::assume_canonical(&payload).unwrap()).unwrap();
+        let cut = |line: &[u8]| super::outline_of(line).map(|parts| parts.concat());
+        let (line, parsed) = (entry.to_json(), gec_records::outline::Outline::of(&entry));
+        assert_eq!(cut(&line), parsed.map(|outline| outline.to_json()), "{kind}");
+        assert_eq!(cut(&Stub::of(&entry, &entry.payload.decode().unwrap(), 9999).to_json()), None);
+        assert_eq!(cut(&line[..line.len() - 1]), None);
+    }
+}

@@ -54,6 +54,8 @@ pub(crate) fn spawn<'s>(
         repeat(serving, "auditing", &wake.scan, millis(1000), || scan::tend(serving))
     });
     scope.spawn(move || {
+        // On Linux this sets the thread's own. Nobody waits for it, so callers come first.
+        let _it_works_at_any = rustix::process::setpriority_process(None, 10);
         repeat(serving, "sealing the journal", &wake.seal, millis(250), || seal::tend(serving))
     });
     let mut keeper = crate::privacy::Keeper::default();

@@ -4,9 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use gec_kia_verifier::{ClientError, Witnessed};
-use gec_records::entry::{Line, lines};
-use gec_records::json::Encode;
-use gec_records::outline::Outline;
+use gec_records::entry::lines;
 use gec_records::wire::Command;
 
 use super::quorum::{Quorum, Witnesses};
@@ -112,7 +110,7 @@ impl Witness {
             while let Some(batch) = reader.next_before(end)? {
                 // The last batch goes even if the verifier has it, to fetch its cosignature.
                 if batch.size > wanted || reader.offset() >= end {
-                    outline(&batch.entries, &mut entries)?;
+                    outline(&batch.entries, &mut entries);
                     checkpoint = Some(batch.checkpoint);
                 }
                 if entries.len() >= REQUEST_BYTES {
@@ -142,19 +140,14 @@ impl Witness {
 }
 
 /// Appends entries as the verifier is to see them, which for most is by their hashes alone.
-fn outline(entries: &[u8], out: &mut Vec<u8>) -> Result<(), Error> {
+fn outline(entries: &[u8], out: &mut Vec<u8>) {
     for line in lines(entries) {
-        let outline = match Line::read(line)? {
-            Line::Whole(entry) => Outline::of(&entry),
-            Line::Expired(_) => None,
-        };
-        match outline {
-            Some(outline) => out.extend(outline.to_json()),
-            None => out.extend(line),
+        match crate::store::outline_of(line) {
+            Some(parts) => parts.iter().for_each(|part| out.extend_from_slice(part)),
+            None => out.extend_from_slice(line),
         }
         out.push(b'\n');
     }
-    Ok(())
 }
 
 /// Gives the enclave the ALEs that the verifier has signed. It refuses those that it has already.

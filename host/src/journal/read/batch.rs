@@ -1,7 +1,8 @@
 //! A batch, and its bytes in the journal.
 //!
-//! Each is [`MARK`], a 4-byte big-endian length, the first 8 bytes of the body's SHA-256, and the
-//! body in postcard. One sync covers one batch, so only the last can be torn.
+//! Each is [`MARK`], a letter that names its [`Checksum`], a 4-byte big-endian length, 8 bytes of
+//! the body's checksum, and the body in postcard. One sync covers one batch, so only the last can
+//! be torn.
 
 use std::io;
 
@@ -10,9 +11,33 @@ use gec_records::entry::Entry;
 use serde::{Deserialize, Serialize};
 
 /// No JSON text holds a zero byte, so no entry can pass for the start of a batch.
-pub const MARK: &[u8; 4] = b"\0GEC";
+pub const MARK: &[u8; 3] = b"\0GE";
 /// The bytes of a batch before its body.
 pub const FRAMING: usize = 16;
+
+/// It finds torn writes and a failing disk. Edits are for the hash chain to find.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[repr(u8)]
+pub enum Checksum {
+    /// The only one that a file of version 1 has.
+    Sha256 = b'C',
+    /// Ten times as fast, which counts because each batch is read again several times.
+    Xxh3 = b'X',
+}
+
+impl Checksum {
+    fn named_in(framing: &[u8]) -> Option<Self> {
+        let letter = *framing.strip_prefix(MARK)?.first()?;
+        [Self::Sha256, Self::Xxh3].into_iter().find(|known| *known as u8 == letter)
+    }
+
+    fn of(self, body: &[u8]) -> [u8; 8] {
+        match self {
+            Self::Sha256 => Digest::of(body).0.as_chunks().0[0],
+            Self::Xxh3 => xxhash_rust::xxh3::xxh3_64(body).to_be_bytes(),
+        }
+    }
+}
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Batch {
@@ -26,14 +51,14 @@ pub struct Batch {
     pub attachments: Vec<Vec<u8>>,
 }
 
-/// A batch as it is stored. Postcard copies each part whole.
+/// A batch as it is stored. It is written as text, which postcard copies whole, and read as bytes,
+/// which need no check.
 #[derive(Serialize, Deserialize)]
-struct Body<'a> {
+struct Body<Part> {
     size: u64,
-    entries: &'a str,
-    checkpoint: &'a str,
-    #[serde(borrow)]
-    attachments: Vec<&'a str>,
+    entries: Part,
+    checkpoint: Part,
+    attachments: Vec<Part>,
 }
 
 impl Batch {
@@ -43,7 +68,7 @@ impl Batch {
         self.attachments.iter().map(Vec::as_slice).find(|attachment| Digest::of(attachment) == hash)
     }
 
-    pub(crate) fn encode(&self) -> io::Result<Vec<u8>> {
+    pub(crate) fn encode(&self, checksum: Checksum) -> io::Result<Vec<u8>> {
         let text = |bytes| std::str::from_utf8(bytes).map_err(io::Error::other);
         let attachments =
             self.attachments.iter().map(|bytes| text(bytes)).collect::<Result<_, _>>()?;
@@ -58,7 +83,8 @@ impl Batch {
         let mut bytes = postcard::to_extend(&body, bytes).map_err(io::Error::other)?;
         let (framing, body) = bytes.split_at_mut(FRAMING);
         let length = u32::try_from(body.len()).map_err(io::Error::other)?.to_be_bytes();
-        framing.copy_from_slice(&[&MARK[..], &length, &Digest::of(body).0[..8]].concat());
+        framing
+            .copy_from_slice(&[&MARK[..], &[checksum as u8], &length, &checksum.of(body)].concat());
         Ok(bytes)
     }
 }
@@ -76,7 +102,7 @@ fn attachment_hash(entry: &Entry<'_>) -> Option<Digest> {
 
 /// How long the batch is that starts with `framing`, if one does.
 pub fn stored_length(framing: &[u8; FRAMING]) -> Option<u64> {
-    let length = framing.strip_prefix(MARK)?.first_chunk()?;
+    let length = Checksum::named_in(framing).and(framing[MARK.len() + 1..].first_chunk())?;
     Some(FRAMING as u64 + u64::from(u32::from_be_bytes(*length)))
 }
 
@@ -91,16 +117,21 @@ impl Framed {
     pub fn check(bytes: Vec<u8>) -> Option<Self> {
         let (framing, body) = bytes.split_at_checked(FRAMING)?;
         let (size, _) = postcard::take_from_bytes(body).ok()?;
-        Digest::of(body).0.starts_with(&framing[8..]).then_some(Self { bytes, size })
+        framing.ends_with(&Checksum::named_in(framing)?.of(body)).then_some(Self { bytes, size })
     }
 
-    pub fn decode(&self) -> Option<Batch> {
-        let body: Body<'_> = postcard::from_bytes(&self.bytes[FRAMING..]).ok()?;
-        Some(Batch {
-            size: body.size,
-            entries: body.entries.into(),
-            checkpoint: body.checkpoint.into(),
-            attachments: body.attachments.into_iter().map(Vec::from).collect(),
-        })
+    pub fn checksum(&self) -> Option<Checksum> {
+        Checksum::named_in(&self.bytes)
+    }
+
+    pub fn decode(self) -> Option<Batch> {
+        let Self { mut bytes, size } = self;
+        let body: Body<&[u8]> = postcard::from_bytes(bytes.get(FRAMING..)?).ok()?;
+        let checkpoint = body.checkpoint.into();
+        let attachments = body.attachments.into_iter().map(Vec::from).collect();
+        let start = body.entries.as_ptr().addr() - bytes.as_ptr().addr();
+        bytes.truncate(start + body.entries.len());
+        bytes.drain(..start);
+        Some(Batch { size, entries: bytes, checkpoint, attachments })
     }
 }

@@ -59,7 +59,8 @@ impl Reader {
     /// The next batch, or None if there is no whole one here.
     pub fn next_whole(&mut self) -> Result<Option<Batch>, JournalError> {
         let Some(framed) = self.settled_batch()? else { return Ok(None) };
-        Ok(framed.decode().inspect(|_| self.offset += framed.bytes.len() as u64))
+        let length = framed.bytes.len() as u64;
+        Ok(framed.decode().inspect(|_| self.offset += length))
     }
 
     /// As [`Self::next_whole`], but None only at the end. A host may be appending meanwhile.
