@@ -27,7 +27,7 @@ pub use backlog::Wal;
 pub use error::Error;
 pub use files::{Files, Pause};
 pub use link::{Answer, Link};
-pub use store::{Search, StoredLogs};
+pub use store::{Excerpt, Search, StoredLogs};
 pub use supervisor::Host;
 pub use worker::Witnesses;
 

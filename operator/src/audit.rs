@@ -1,4 +1,4 @@
-//! Audit Packages and Type 4 reports, for which the enclave reads the whole log.
+//! Audit Packages and Type 4 reports, for which the enclave reads the log back.
 
 use std::path::Path;
 use std::time::Duration;

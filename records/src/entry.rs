@@ -5,7 +5,7 @@ use crate::envelope::Envelope;
 use crate::event::rules::Verifier;
 use crate::event::{Event, EventType};
 use crate::json::{Decode, DecodeError, Json, List, Omit};
-use crate::merkle::{Range, leaf_hash};
+use crate::merkle::{BadProof, Range, leaf_hash};
 use crate::retention::Stub;
 use crate::{Digest, Name, Time, Uuid};
 
@@ -34,7 +34,7 @@ record! {
         previous_hash: Digest,
         chain_hash: Digest,
         payload: Json<'a>,
-        /// Only in an Audit Package: the Merkle roots of the entries left out before this one.
+        /// Only in an excerpt of the log: the Merkle roots of the entries left out before this one.
         skipped: Omit<List<'a, Digest>>,
     }
 
@@ -120,6 +120,12 @@ impl<'a> Line<'a> {
             Self::Whole(entry) => entry.sequence,
             Self::Expired(stub) => stub.sequence,
         }
+    }
+
+    /// The Merkle roots of the entries that an excerpt leaves out just before this one.
+    pub fn skipped(&self) -> Option<List<'a, Digest>> {
+        let (Self::Whole(Entry { skipped, .. }) | Self::Expired(Stub { skipped, .. })) = self;
+        skipped.0
     }
 }
 
@@ -243,6 +249,22 @@ impl Chain {
         stub.check()?;
         self.check_link(stub.previous_hash)?;
         self.advance(stub.timestamp, stub.chain_hash)
+    }
+
+    /// Passes over the entries that `line` has as `skipped`. Only a checkpoint can then show that
+    /// the roots, and so the line, are of this log.
+    pub fn skip_before(&mut self, line: &Line<'_>) -> Result<(), BadProof> {
+        let Some(roots) = line.skipped() else { return Ok(()) };
+        let (Line::Whole(Entry { previous_hash, .. }) | Line::Expired(Stub { previous_hash, .. })) =
+            *line;
+        self.last_hash = previous_hash;
+        self.tree.extend(line.sequence(), roots.iter())
+    }
+
+    /// The head of a log of `size` entries, in which `roots` stand for those after this chain's.
+    pub fn head_after(&self, size: u64, roots: &[Digest]) -> Result<TreeHead, BadProof> {
+        let mut tree = self.tree.clone();
+        tree.extend(size, roots.iter().copied()).map(|()| TreeHead { size, root: tree.root() })
     }
 
     pub(crate) fn check_sequence(&self, found: u64) -> Result<(), ChainError> {

@@ -22,6 +22,7 @@ pub mod envelope;
 pub mod event;
 pub mod jws;
 pub mod key;
+pub mod landmark;
 pub mod machine;
 pub mod mandate;
 pub mod merkle;

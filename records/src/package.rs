@@ -7,14 +7,15 @@
 //! {"attestation_gaps":[…],"audit_alert_records":[…],"auditor_id":…,"cap_violation_records":[…],
 //!  "drr_records":[…],"event_log_records":[…],
 //!  "evidence":{"attestations":[…],"checkpoint":…,"excluded_sessions":[…],"sessions_opened":…,"skipped":[…]},
-//!  "format_version":1,"gec_instance_id":…,"package_id":…,"prd_records":[…],"produced_at":…,
+//!  "format_version":2,"gec_instance_id":…,"package_id":…,"prd_records":[…],"produced_at":…,
 //!  "produced_by":…,"sar_records":[…],"scope":…}
 //! ```
 
 use crate::signature::Signature;
 use crate::{Digest, Name, Time};
 
-pub const PACKAGE_VERSION: u64 = 1;
+/// In version 1, `excluded_sessions` has no ranges.
+pub const PACKAGE_VERSION: u64 = 2;
 
 vocabulary! {
     /// The arrays of a package, in the order in which they are written.
@@ -30,7 +31,8 @@ vocabulary! {
         Entries = "event_log_records",
         /// The evidence of each boot, in the order of their `ENCLAVE_ATTESTED` entries.
         Attestations = "attestations",
-        /// The numbers in `session_range` that the scope's other limits leave out.
+        /// The numbers in `session_range` that the scope's other limits leave out. Each item is
+        /// a number or a [`SessionRange`].
         ExcludedSessions = "excluded_sessions",
         Prds = "prd_records",
         Sars = "sar_records",

@@ -125,12 +125,15 @@ pub enum Command<'a> {
         principal_id: Name,
     },
 
-    /// Starts reading the log, from its first entry, for a pending audit or package.
+    /// Starts reading the log for a pending audit or package.
     BeginScan {
         job_id: Uuid,
     },
     /// Entries, one a line. A SAR or evidence stands on the line before its entry, after a `+`.
     /// Answered with what goes in the package: lines that each start with a [`Section`]'s digit.
+    ///
+    /// From `log_version` 4 an entry may have `skipped`. Each [late](crate::landmark) entry of the
+    /// log must then be named in its place, by a line `~SEQUENCE SESSION`.
     Scan {
         #[serde(serialize_with = "whole")]
         lines: &'a [u8],

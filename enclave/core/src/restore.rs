@@ -76,6 +76,7 @@ pub(crate) fn replay(
             Line::Expired(stub) => {
                 state.head_mut().chain.follow_stub(&stub).or_refuse(Code::LogInvalid, "the log")?;
                 unvouched.add(&stub).or_refuse(Code::LogInvalid, "the log")?;
+                state.note_if_late(stub.sequence, stub.session.0);
             }
         }
         state.forget_witnessed(witnessed.size);

@@ -12,6 +12,7 @@ use rusqlite::{Connection, Params, params};
 
 use super::Store;
 use super::header::{Header, common_bit, request_hash};
+use super::landmark::Landmarks;
 use super::place::{Place, placed};
 use super::query::request_key;
 use crate::Error;
@@ -72,12 +73,14 @@ impl Store {
         }
         let transaction = self.db.transaction()?;
         let (mut indexed, mut runs, mut last) = (Indexed::default(), Runs::new(), None);
+        let mut landmarks = Landmarks::resume(&transaction)?;
         let end = end.min(reader.offset() + TRANSACTION_BYTES);
         while let (start, Some(batch)) = (reader.offset(), reader.next_before(end)?) {
-            add_batch(&transaction, &batch, start, &mut runs, &mut indexed)?;
+            add_batch(&transaction, &batch, start, &mut runs, &mut landmarks, &mut indexed)?;
             indexed.size = batch.size;
             last = Some((start, batch.checkpoint));
         }
+        landmarks.save()?;
         for (session, places) in runs {
             let values = params![indexed.size, session, Place::pack(&places)?];
             run(&transaction, "INSERT INTO runs VALUES (?1, ?2, ?3)", values)?;
@@ -104,11 +107,13 @@ fn add_batch(
     batch: &Batch,
     offset: u64,
     runs: &mut Runs,
+    landmarks: &mut Landmarks<'_>,
     indexed: &mut Indexed,
 ) -> Result<(), Error> {
     let (mut stretches, mut last_session) = (Vec::<(Place, u8)>::new(), None);
     for (place, line) in placed(batch, offset) {
         let Header { kind, session, payload } = Header::of(line)?;
+        landmarks.add(place.sequence, line, (kind, session), batch)?;
         let bit = common_bit(kind);
         match stretches.last_mut().filter(|(stretch, _)| stretch.length < STRETCH_BYTES) {
             Some((stretch, kinds)) => {

@@ -4,9 +4,11 @@
 //! With PostgreSQL, the entries themselves are stored there too, before they are indexed.
 
 mod archive;
+mod excerpt;
 mod fence;
 mod header;
 mod index;
+mod landmark;
 mod page;
 mod place;
 mod query;
@@ -19,6 +21,8 @@ use std::path::PathBuf;
 
 use archive::Archive;
 pub(crate) use archive::{Overlap, server_of};
+pub use excerpt::Excerpt;
+pub(crate) use excerpt::Piece;
 pub(crate) use fence::Fence;
 use gec_database::{self as database, DatabaseError};
 pub(crate) use header::outline_of;
@@ -29,8 +33,8 @@ pub use search::{Search, StoredLogs};
 use crate::journal::{Pieces, Reader};
 use crate::{Config, Error, Files};
 
-/// Version 1 held a copy of every entry. It cannot be migrated, so its file is deleted.
-const MIGRATIONS: &[&str] = &["", include_str!("schema.sql")];
+/// An earlier version cannot be migrated, so its file is deleted and made again from the journal.
+const MIGRATIONS: &[&str] = &["", "", include_str!("schema.sql")];
 
 pub(crate) struct Store {
     db: Connection,

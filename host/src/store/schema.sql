@@ -36,3 +36,16 @@ CREATE TABLE deliveries (
     principal TEXT NOT NULL, alert_id TEXT NOT NULL, sequence INTEGER NOT NULL, PRIMARY KEY (principal, alert_id));
 CREATE TABLE jobs (id TEXT PRIMARY KEY, sequence INTEGER NOT NULL, finished INTEGER);
 CREATE INDEX jobs_pending ON jobs (sequence) WHERE finished IS NULL;
+
+-- What an excerpt needs from outside its period. The log is cut in blocks of 256 entries. A block keeps
+-- its entries' `chain_hash`es while it is the last, and for good if `context` has one of them.
+CREATE TABLE blocks (number INTEGER PRIMARY KEY, first_at INTEGER NOT NULL, hashes BLOB);
+CREATE INDEX blocks_by_time ON blocks (first_at);
+-- The Merkle root of 2 ^ `height` blocks, from block `first` on.
+CREATE TABLE subtrees (
+    first INTEGER NOT NULL, height INTEGER NOT NULL, root BLOB NOT NULL, PRIMARY KEY (first, height)
+) WITHOUT ROWID;
+-- Copies of the entries that every period rests on. None of them can expire.
+CREATE TABLE context (sequence INTEGER PRIMARY KEY, event_type TEXT NOT NULL, line BLOB NOT NULL, attachment BLOB);
+-- The entries of sessions that already had their SAR.
+CREATE TABLE late (sequence INTEGER PRIMARY KEY, session INTEGER NOT NULL);

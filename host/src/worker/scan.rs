@@ -1,4 +1,4 @@
-//! Streams the log through the enclave, for a Type 4 report or an Audit Package.
+//! Streams a scope's part of the log through the enclave, for a Type 4 report or an Audit Package.
 
 use std::fs::File;
 use std::io::{BufWriter, Read, Seek, Write};
@@ -6,16 +6,15 @@ use std::io::{BufWriter, Read, Seek, Write};
 use gec_os::file;
 use gec_records::Uuid;
 use gec_records::entry::{Entry, Payload, lines};
-use gec_records::event::EventType;
-use gec_records::package::Section;
+use gec_records::event::Event;
+use gec_records::package::{Scope, Section};
 use gec_records::wire::Command;
 
 use super::await_index;
 use super::register::register;
 use crate::Error;
-use crate::files::head_of;
-use crate::journal::ReadLock;
 use crate::serving::Serving;
+use crate::store::{Excerpt, Piece};
 
 /// Small enough that requests are not kept waiting behind a piece.
 const PIECE_BYTES: usize = 256 << 10;
@@ -25,9 +24,12 @@ pub(super) fn tend(serving: &Serving) -> Result<(), Error> {
     let mut outcome = Ok(());
     for (id, asked) in serving.read(|store| store.pending_jobs())? {
         let asked = Entry::from_line(&asked)?;
-        let is_package =
-            asked.payload.decode::<Payload<'_>>()?.event_type == EventType::PackageRequested;
-        outcome = outcome.and(run(serving, id.parse()?, asked.sequence, is_package));
+        let (scope, is_package) = match asked.payload.decode::<Payload<'_>>()?.event()? {
+            Event::PackageRequested(package) => (package.scope, true),
+            Event::AuditInitiated(audit) => (audit.scope, false),
+            _ => return Err(Error::Stored(format!("entry {} asks for no job", asked.sequence))),
+        };
+        outcome = outcome.and(run(serving, id.parse()?, asked.sequence, &scope, is_package));
         await_index(serving);
     }
     for found in std::fs::read_dir(files.packages()).into_iter().flatten() {
@@ -41,17 +43,25 @@ pub(super) fn tend(serving: &Serving) -> Result<(), Error> {
     outcome
 }
 
-fn run(serving: &Serving, job_id: Uuid, asked_at: u64, is_package: bool) -> Result<(), Error> {
+fn run(
+    serving: &Serving,
+    job_id: Uuid,
+    asked_at: u64,
+    scope: &Scope,
+    is_package: bool,
+) -> Result<(), Error> {
     let files = &serving.config.files;
     serving.hurry();
     while *serving.witnessed.borrow() <= asked_at && !serving.has_ended() {
         std::thread::sleep(std::time::Duration::from_millis(5));
     }
     serving.pipeline.ask(Command::BeginScan { job_id })?;
-    // Or records could expire on evidence that the checkpoint does not cover.
-    let _reading = ReadLock::wait(files)?;
-    let checkpoint = file::read(files.checkpoint(), 1 << 16)?;
-    tracing::info!(job = %job_id, entries = head_of(&checkpoint)?.size, "scanning the log");
+    let mut excerpt = Excerpt::open(files)?;
+    // An older image takes only the whole log.
+    let (wanted, named_before) = match serving.log_version {
+        ..4 => (std::iter::once(0..excerpt.size()).collect(), 0),
+        _ => (excerpt.scope(scope, asked_at)?, asked_at),
+    };
 
     file::create_directory(files.packages())?;
     let mut spools =
@@ -68,15 +78,23 @@ fn run(serving: &Serving, job_id: Uuid, asked_at: u64, is_package: bool) -> Resu
             spool.push(item)
         })
     };
-    files.read_log(&checkpoint, |line, attachment| {
-        if let Some(attachment) = attachment.filter(|_| is_package) {
-            piece.extend([b"+", attachment, b"\n"].concat());
+    let mut entries = 0u64;
+    excerpt.walk(wanted, named_before, |next| {
+        match next {
+            Piece::Late { sequence, session } => writeln!(piece, "~{sequence} {session}")?,
+            Piece::Line(line, attachment) => {
+                if let Some(attachment) = attachment.filter(|_| is_package) {
+                    piece.extend([b"+", attachment, b"\n"].concat());
+                }
+                piece.extend([line, b"\n"].concat());
+                entries += 1;
+            }
         }
-        piece.extend([line, b"\n"].concat());
         if piece.len() >= PIECE_BYTES { send(&mut piece) } else { Ok(()) }
     })?;
     send(&mut piece)?;
-    serving.pipeline.ask(Command::FinishScan { checkpoint: &checkpoint })?;
+    serving.pipeline.ask(Command::FinishScan { checkpoint: excerpt.checkpoint() })?;
+    tracing::info!(job = %job_id, entries, of = excerpt.size(), "scanned the log");
     if is_package { assemble(serving, job_id, spools) } else { Ok(()) }
 }
 

@@ -28,6 +28,8 @@ record! {
         anchors: Anchors<'a>,
         evidence_hash: Digest,
         expires_at: Time,
+        /// From version 4 of the log: the digest of the boots, policies and other context before it.
+        context_hash: Omit<Digest>,
         /// The verifier's signed result.
         result: &'a str,
     }

@@ -9,7 +9,7 @@ use std::path::Path;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
 use gec_records::json::{Decode, Json, List, Text};
 use gec_records::key::KeyId;
-use gec_records::package::{ChainOfCustody, PACKAGE_VERSION, Section};
+use gec_records::package::{ChainOfCustody, PACKAGE_VERSION, Section, SessionRange};
 use gec_records::{Digest, Hasher, Name, Time, Uuid};
 
 use self::reader::{Elements, Index, NESTED, Reader};
@@ -81,7 +81,7 @@ impl<'a> Package<'a> {
             package.small.push((name, package.reader(name)?.value()?));
         }
         let version: u64 = package.member("format_version")?;
-        if version != PACKAGE_VERSION {
+        if !(1..=PACKAGE_VERSION).contains(&version) {
             return Err(io::Error::other(format!("it has version {version}; use a newer program")));
         }
         Ok(package)
@@ -130,11 +130,12 @@ impl<'a> Package<'a> {
                     None => {}
                 },
                 Section::ExcludedSessions => {
-                    let number =
-                        Json::assume_canonical(element).map_err(io::Error::other)?.decode::<u64>();
+                    let json = Json::assume_canonical(element).map_err(io::Error::other)?;
+                    let one = json.decode().map(|first| SessionRange { first, last: first });
+                    let run = one.or_else(|_| json.decode());
                     selection.exclude(
                         inquiry,
-                        number.map_err(|error| io::Error::other(error.at(section.as_str())))?,
+                        run.map_err(|error| io::Error::other(error.at(section.as_str())))?,
                     );
                 }
                 _ => selection.found(section, element),

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use gec_records::event::Event;
 use gec_records::json::Encode;
-use gec_records::package::{Scope, Section};
+use gec_records::package::{Scope, Section, SessionRange};
 use gec_records::{Digest, Hasher};
 
 use crate::finding::Code;
@@ -17,19 +17,20 @@ use crate::log::Step;
 struct Numbers(Vec<Range<u64>>);
 
 impl Numbers {
-    /// False if `number` does not rise.
-    fn add(&mut self, number: u64) -> bool {
+    /// False if the numbers do not rise.
+    fn add(&mut self, first: u64, last: u64) -> bool {
+        let end = last.saturating_add(1);
         match self.0.last_mut() {
-            Some(run) if number < run.end => return false,
-            Some(run) if number == run.end => run.end += 1,
-            _ => self.0.push(number..number + 1),
+            Some(run) if first < run.end => return false,
+            Some(run) if first == run.end => run.end = end,
+            _ => self.0.push(first..end),
         }
         true
     }
 
-    fn has(&self, number: u64) -> bool {
-        let run = self.0.get(self.0.partition_point(|run| run.end <= number));
-        run.is_some_and(|run| run.contains(&number))
+    fn has_any(&self, first: u64, last: u64) -> bool {
+        let run = self.0.get(self.0.partition_point(|run| run.end <= first));
+        run.is_some_and(|run| run.start <= last)
     }
 }
 
@@ -55,7 +56,7 @@ impl Selection {
             let holds = self.scope.holds(number, &opened.so_type_id, payload.recorded_at);
             let message = format_args!("session {number} is outside the package's scope");
             inquiry.require(holds && number <= self.sessions_opened, code, message);
-            self.included.add(number);
+            self.included.add(number, number);
         }
         if !payload.event_type.is_in_every_package() {
             self.admit(inquiry, payload.session.0);
@@ -78,7 +79,7 @@ impl Selection {
 
     /// Requires that an entry of this session belongs in the package.
     pub fn admit(&self, inquiry: &mut Inquiry<'_>, session: Option<u64>) {
-        let belongs = session.is_some_and(|number| self.included.has(number));
+        let belongs = session.is_some_and(|number| self.included.has_any(number, number));
         let message = "the entry belongs to no session that the package opens";
         inquiry.require(belongs, Code::PackageOutOfScope, message);
     }
@@ -89,13 +90,20 @@ impl Selection {
         found.update(&Digest::of(element).0);
     }
 
-    pub fn exclude(&mut self, inquiry: &mut Inquiry<'_>, number: u64) {
+    pub fn exclude(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        SessionRange { first, last }: SessionRange,
+    ) {
         let has_limit = self.scope.so_type_filter.is_some() || self.scope.time_window.is_some();
-        let may = has_limit && self.scope.numbers().contains(&number) && !self.included.has(number);
+        let numbers = self.scope.numbers();
+        let may = has_limit
+            && (first <= last && numbers.contains(&first) && numbers.contains(&last))
+            && !self.included.has_any(first, last);
         let message = format_args!(
-            "session {number} is listed as excluded, and the scope does not exclude it"
+            "sessions {first} to {last} are listed as excluded, and the scope does not exclude them"
         );
-        inquiry.require(may && self.excluded.add(number), Code::PackageIncomplete, message);
+        inquiry.require(may && self.excluded.add(first, last), Code::PackageIncomplete, message);
     }
 
     /// `lost` are the numbers that went with a declared loss.

@@ -58,8 +58,8 @@ impl Selection {
         }
     }
 
-    pub fn exclude(&mut self, session: u64, out: &mut dyn Write) -> Result {
-        self.select(Section::ExcludedSessions, &session, out)
+    pub fn exclude(&mut self, sessions: &dyn Encode, out: &mut dyn Write) -> Result {
+        self.select(Section::ExcludedSessions, sessions, out)
     }
 
     pub fn take(
@@ -72,10 +72,7 @@ impl Selection {
     ) -> Result {
         use EventType::*;
         let (kind, record) = (payload.event_type, payload.record);
-        let is_renewal = kind == EnclaveAttested
-            && record.get("renewal").is_some_and(|flag| flag.as_str() == "true");
-        if !in_scope && (!kind.is_in_every_package() || is_renewal || self.is_private(kind, record))
-        {
+        if !in_scope && (!payload.is_context() || self.is_private(kind, record)) {
             return self.skip(entry.chain_hash);
         }
         let skipped = self.take_skipped(entry.sequence);
@@ -137,6 +134,11 @@ impl Selection {
 
     fn skip(&mut self, chain_hash: Digest) -> Result {
         self.skipped.push(leaf_hash(&chain_hash.0)).or_refuse(Code::Incomplete, "the log")
+    }
+
+    /// Takes the roots of the entries before `end` that the host did not show.
+    pub fn skip_to(&mut self, end: u64, roots: List<'_, Digest>) -> Result {
+        self.skipped.extend(end, roots.iter()).or_refuse(Code::Incomplete, "the log")
     }
 
     /// The entries that were left out just before the one at `sequence`.
@@ -291,7 +293,7 @@ impl<P: Platform> Gec<'_, P> {
                     member(r#","checkpoint":"#, &checkpoint).map(|()| ",")?
                 }
                 Some(Section::Prds) => {
-                    member(r#","sessions_opened":"#, &scan.sessions_opened)?;
+                    member(r#","sessions_opened":"#, &scan.coverage.seen.last_session)?;
                     member(r#","skipped":"#, &selection.skipped.roots())?;
                     member(r#"},"format_version":"#, &PACKAGE_VERSION)?;
                     member(r#","gec_instance_id":"#, &self.identity.instance)?;

@@ -1,16 +1,19 @@
-//! Reading the whole log back from the host, for a report or a package.
+//! Reading the log back from the host, for a report or a package.
 //!
 //! The core picks out what is in scope itself, and acts on it only if all that it was shown leads
-//! to a witnessed checkpoint. So a host that leaves anything out gets nothing signed.
+//! to a witnessed checkpoint, and its [`Coverage`] excuses all that was skipped. So a host that
+//! leaves anything out gets nothing signed.
 
 use gec_records::Uuid;
 use gec_records::buffer::Write;
 use gec_records::checkpoint::Checkpoint;
-use gec_records::entry::{Chain, Line, lines};
+use gec_records::entry::{Chain, Entry, Line, lines};
 use gec_records::event::{Event, EventType};
 use gec_records::outcome::Code;
+use gec_records::package::SessionRange;
 use gec_records::retention::{Stub, Unvouched};
 
+use super::coverage::Coverage;
 use super::package::Selection;
 use super::report::Tallies;
 use crate::Platform;
@@ -24,11 +27,9 @@ pub(crate) struct Scan {
     pub(super) job: Job,
     chain: Chain,
     unvouched: Unvouched,
-    /// Whether the entry that asked for the job has gone by, which ties the scan to our own log.
-    met_job: bool,
+    pub(super) coverage: Coverage,
     finished: bool,
     in_scope: SessionSet,
-    pub(super) sessions_opened: u64,
     pub(super) work: Work,
 }
 
@@ -66,6 +67,7 @@ impl Scan {
     fn take_stub(&mut self, stub: &Stub<'_>, out: &mut dyn Write) -> Result {
         self.chain.follow_stub(stub).or_refuse(Code::Incomplete, "the log")?;
         self.unvouched.add(stub).or_refuse(Code::Incomplete, "the log")?;
+        self.coverage.pass(&self.job, stub.sequence, stub.timestamp)?;
         let in_scope = stub.session.0.is_some_and(|number| self.in_scope.has(number));
         match &mut self.work {
             Work::Report(tallies) => {
@@ -76,6 +78,63 @@ impl Scan {
         }
     }
 
+    fn take_entry(
+        &mut self,
+        entry: &Entry<'_>,
+        attachment: Option<&[u8]>,
+        out: &mut dyn Write,
+    ) -> Result {
+        let payload = self.chain.follow(entry).or_refuse(Code::Incomplete, "the log")?;
+        self.coverage.pass(&self.job, entry.sequence, entry.timestamp)?;
+        if payload.event_type == EventType::RecordsExpired
+            && let Ok(Event::RecordsExpired(evidence)) = payload.event()
+        {
+            let vouched = self.unvouched.vouch(entry.sequence, &evidence);
+            vouched.or_refuse(Code::Incomplete, "the log")?;
+        }
+        if payload.event_type == EventType::SessionOpened
+            && let Ok(Event::SessionOpened(opened)) = payload.event()
+        {
+            let number = opened.session_sequence_number;
+            self.exclude_skipped(number.saturating_sub(1), out)?;
+            if self.job.scope.holds(number, &opened.so_type_id, entry.timestamp) {
+                let added = self.in_scope.add(number);
+                added.or_refuse(Code::Incomplete, "the scope spans too many sessions")?;
+            } else if let Work::Package(selection) = &mut self.work
+                && self.job.scope.numbers().contains(&number)
+            {
+                selection.exclude(&number, out)?;
+            }
+        } else if entry.sequence == self.job.sequence {
+            self.exclude_skipped(self.job.landmarks.last_session, out)?;
+        }
+        let in_scope = payload.session.0.is_some_and(|number| self.in_scope.has(number));
+        self.coverage.take(&self.job, entry, &payload, in_scope)?;
+        match &mut self.work {
+            Work::Report(tallies) if in_scope => tallies.take(entry.sequence, &payload),
+            Work::Report(_) => {}
+            Work::Package(selection) => {
+                selection.take(entry, &payload, in_scope, attachment, out)?
+            }
+        }
+        Ok(())
+    }
+
+    /// Accounts for the sessions up to `last` that opened in a skipped stretch, outside the window.
+    fn exclude_skipped(&mut self, last: u64, out: &mut dyn Write) -> Result {
+        let (scope, Coverage { seen, has_skipped, .. }) = (self.job.scope, &self.coverage);
+        let first = seen.last_session.saturating_add(1).max(*scope.numbers().start());
+        let last = last.min(*scope.numbers().end());
+        match &mut self.work {
+            Work::Package(selection)
+                if *has_skipped && scope.time_window.is_some() && first <= last =>
+            {
+                selection.exclude(&SessionRange { first, last }, out)
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub fn take_lines(&mut self, text: &[u8], out: &mut dyn Write) -> Result {
         // No checkpoint would vouch for lines that came after the one that ended the scan.
         require!(!self.finished, WrongPhase, "the scan has finished");
@@ -83,50 +142,32 @@ impl Scan {
         for line in lines(text) {
             if let Some(attached) = line.strip_prefix(b"+") {
                 attachment = Some(attached);
-                continue;
-            }
-            let entry = match Line::read(line).or_refuse(Code::Incomplete, "an entry")? {
-                Line::Whole(entry) => entry,
-                Line::Expired(stub) => {
-                    self.take_stub(&stub, out)?;
-                    continue;
+            } else if let Some(name) = line.strip_prefix(b"~") {
+                let (sequence, session) =
+                    two_numbers(name).or_refuse(Code::Incomplete, "a late entry is misnamed")?;
+                self.coverage.name_late(sequence, session, self.in_scope.has(session))?;
+            } else {
+                let line = Line::read(line).or_refuse(Code::Incomplete, "an entry")?;
+                if let Some(roots) = line.skipped() {
+                    self.coverage.skip(&self.job, self.chain.last_time())?;
+                    self.chain.skip_before(&line).or_refuse(Code::Incomplete, "the log")?;
+                    if let Work::Package(selection) = &mut self.work {
+                        selection.skip_to(line.sequence(), roots)?;
+                    }
                 }
-            };
-            let payload = self.chain.follow(&entry).or_refuse(Code::Incomplete, "the log")?;
-            self.met_job |=
-                (entry.sequence, entry.chain_hash) == (self.job.sequence, self.job.chain_hash);
-            if payload.event_type == EventType::RecordsExpired
-                && let Ok(Event::RecordsExpired(evidence)) = payload.event()
-            {
-                let vouched = self.unvouched.vouch(entry.sequence, &evidence);
-                vouched.or_refuse(Code::Incomplete, "the log")?;
-            }
-            let mut excluded = None;
-            if payload.event_type == EventType::SessionOpened
-                && let Ok(Event::SessionOpened(opened)) = payload.event()
-            {
-                let number = opened.session_sequence_number;
-                self.sessions_opened = number;
-                if self.job.scope.holds(number, &opened.so_type_id, entry.timestamp) {
-                    self.in_scope
-                        .add(number)
-                        .or_refuse(Code::Incomplete, "the scope spans too many sessions")?;
-                } else {
-                    excluded = self.job.scope.numbers().contains(&number).then_some(number);
-                }
-            }
-            let in_scope = payload.session.0.is_some_and(|number| self.in_scope.has(number));
-            match &mut self.work {
-                Work::Report(tallies) if in_scope => tallies.take(entry.sequence, &payload),
-                Work::Report(_) => {}
-                Work::Package(selection) => {
-                    excluded.map_or(Ok(()), |number| selection.exclude(number, out))?;
-                    selection.take(&entry, &payload, in_scope, attachment.take(), out)?;
+                match line {
+                    Line::Whole(entry) => self.take_entry(&entry, attachment.take(), out)?,
+                    Line::Expired(stub) => self.take_stub(&stub, out)?,
                 }
             }
         }
         Ok(())
     }
+}
+
+fn two_numbers(text: &[u8]) -> Option<(u64, u64)> {
+    let (first, second) = core::str::from_utf8(text).ok()?.split_once(' ')?;
+    first.parse().ok().zip(second.parse().ok())
 }
 
 impl<P: Platform> Gec<'_, P> {
@@ -161,10 +202,9 @@ impl<P: Platform> Gec<'_, P> {
             job,
             chain: Chain::EMPTY,
             unvouched: Unvouched::default(),
-            met_job: false,
+            coverage: Coverage::NEW,
             finished: false,
             in_scope,
-            sessions_opened: 0,
             work,
         });
         Ok(())
@@ -176,11 +216,11 @@ impl<P: Platform> Gec<'_, P> {
         checkpoint.verify(&self.identity.signer.public()).or_refuse(incomplete, "the scan")?;
         let witnesses = self.check_cosigned(&checkpoint, incomplete)?;
         require!(
-            scan.met_job
+            scan.coverage.met_job
                 && (checkpoint.instance, checkpoint.head)
                     == (self.identity.instance, scan.chain.head()),
             Incomplete,
-            "the entries that were shown are not the whole witnessed log"
+            "the entries that were shown do not lead to the witnessed checkpoint"
         );
         require!(self.state.jobs.contains_key(&scan.id), NotFound, "the job is no longer pending");
         scan.unvouched.finish().or_refuse(incomplete, "the scan")?;

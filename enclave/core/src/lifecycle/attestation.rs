@@ -37,6 +37,7 @@ impl<P: Platform> Gec<'_, P> {
             anchors: identity.anchors()?,
             evidence_hash: certificate.evidence_hash,
             expires_at: certificate.expires_at,
+            context_hash: self.state.head().landmarks.context.into(),
             result,
         };
         self.record(None, Event::EnclaveAttested(attested))?;

@@ -35,21 +35,31 @@ pub(super) fn bump(counter: &mut u64) {
 
 impl State {
     pub(crate) fn apply(&mut self, committed: Committed<'_>) -> Applied {
-        self.head_mut().last_entry_id = Some(committed.entry.entry_id);
+        let Committed { entry, payload, event } = committed;
+        self.head_mut().last_entry_id = Some(entry.entry_id);
+        self.head_mut().landmarks.take(entry, payload);
+        if !matches!(event, Event::SessionOpened(_)) {
+            self.note_if_late(entry.sequence, payload.session.0);
+        }
         self.apply_to_registry(committed)?;
         self.apply_to_lists(committed)?;
         self.apply_to_privacy(committed)?;
-        self.apply_to_access(committed.event)?;
+        self.apply_to_access(event)?;
         self.apply_to_lifecycle(committed)?;
         self.apply_to_session(committed)
     }
 
+    pub(crate) fn note_if_late(&mut self, sequence: u64, session: Option<u64>) {
+        if let Some(ended) = session.filter(|number| !self.sessions.contains_key(number)) {
+            self.head_mut().landmarks.add_late(sequence, ended);
+        }
+    }
+
     fn apply_to_registry(&mut self, Committed { entry, event, .. }: Committed<'_>) -> Applied {
-        let now = entry.timestamp;
+        let (now, landmarks) = (entry.timestamp, self.head().landmarks);
         let mut add_job = |id, scope, product| {
-            let job =
-                Job { scope, product, sequence: entry.sequence, chain_hash: entry.chain_hash };
-            fits(self.jobs.insert(id, job))
+            let Entry { sequence, chain_hash, .. } = *entry;
+            fits(self.jobs.insert(id, Job { scope, product, sequence, chain_hash, landmarks }))
         };
         match *event {
             Event::AuditInitiated(audit) => {

@@ -19,6 +19,7 @@ use gec_records::event::privacy::Transfer;
 use gec_records::event::registry::{ConflictResolution, Role, Settings};
 use gec_records::json::{Encode, Ratio};
 use gec_records::key::{Ed25519, KeyId, PublicKey};
+use gec_records::landmark::Landmarks;
 use gec_records::outcome::Code;
 use gec_records::{Digest, Name, Time, Uuid};
 use heapless::index_map::FnvIndexMap as Map;
@@ -91,6 +92,7 @@ pub struct State {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Head {
     pub chain: Chain,
+    pub landmarks: Landmarks,
     pub last_entry_id: Option<Uuid>,
     /// The key that signs this part of the log, and its attestation.
     pub signer: Option<(Ed25519, Uuid)>,
@@ -124,6 +126,7 @@ pub(crate) struct Head {
 
 static NEW_HEAD: Head = Head {
     chain: Chain::EMPTY,
+    landmarks: Landmarks::NONE,
     last_entry_id: None,
     signer: None,
     policy: None,

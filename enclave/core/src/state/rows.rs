@@ -5,6 +5,7 @@ use gec_records::event::prohibition::{DisclosureLevel, Effect, Tier};
 use gec_records::event::registry::{Designation, Role, TimeoutDisposition};
 use gec_records::json::{Json, Omit};
 use gec_records::key::PublicKey;
+use gec_records::landmark::Landmarks;
 use gec_records::outcome::ContextTrigger;
 use gec_records::package::Scope;
 use gec_records::{Digest, Name, Time, Uuid};
@@ -247,6 +248,8 @@ pub(crate) struct Job {
     /// Of the entry that asked for it.
     pub sequence: u64,
     pub chain_hash: Digest,
+    /// Of the log before that entry.
+    pub landmarks: Landmarks,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
