@@ -58,8 +58,10 @@ enum Command {
     /// Show the running GEC's attestation
     #[command(after_help = "Example:\n  gec status --json")]
     Status,
-    /// Write the witnessed log, with all that is needed to verify it
-    #[command(after_help = "Example:\n  gec export --out export")]
+    /// Write the witnessed log, or part of it, with all that is needed to verify it
+    #[command(
+        after_help = "Example:\n  gec export --out export\n  gec export --out next --after export"
+    )]
     Export(export::Arguments),
 
     /// Sign and send any operations, given as JSON

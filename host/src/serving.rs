@@ -50,6 +50,8 @@ pub(crate) struct Serving {
     /// Alerts that the enclave will not vouch for, because their key was compromised. They stay
     /// undelivered in the log.
     pub disowned: Mutex<HashSet<String>>,
+    /// Jobs whose last attempt needed a segment that is away.
+    pub stalled_jobs: Mutex<HashSet<gec_records::Uuid>>,
     pub unauthenticated: Mutex<FailureLimiter>,
     readers: Mutex<Vec<Store>>,
     ended: AtomicBool,
@@ -127,6 +129,7 @@ impl Serving {
             reattest_at: 0.into(),
             wake: Wakers::default(),
             disowned: Mutex::default(),
+            stalled_jobs: Mutex::default(),
             unauthenticated: Mutex::default(),
             readers: Mutex::default(),
             ended: false.into(),

@@ -10,6 +10,7 @@ mod history;
 mod needs;
 mod package;
 mod people;
+mod period;
 mod recovery;
 mod replay;
 mod report;

@@ -8,6 +8,7 @@ mod boot;
 mod capacities;
 mod clusters;
 mod conformance;
+mod coverage;
 mod escalation;
 mod history;
 mod intents;

@@ -6,6 +6,7 @@
 
 mod boot;
 mod caller;
+mod excerpt;
 mod guest;
 mod host;
 mod journal;
@@ -22,6 +23,7 @@ use tempfile::TempDir;
 
 pub use boot::Image;
 pub use caller::{canonical, jwk, sign};
+pub use excerpt::excerpt;
 pub use guest::{Answer, Guest, Refusal};
 pub use host::{Package, receipt};
 pub use journal::Logged;

@@ -21,6 +21,7 @@ mod operations;
 mod outages;
 mod packages;
 mod parties;
+mod periods;
 mod postgres;
 mod privacy;
 mod python;

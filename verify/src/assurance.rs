@@ -5,7 +5,7 @@ use std::fmt;
 use gec_records::anchors::{RootOfTrust, Trust};
 use gec_records::card::PartyRole;
 use gec_records::key::Ed25519;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::finding::printable;
 use crate::inquiry::Outcome;
@@ -23,7 +23,7 @@ pub enum RestsOn {
     Operator,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Party {
     pub name: String,
     pub key_id: String,
@@ -48,7 +48,7 @@ pub struct Assurance {
 }
 
 /// What the checks found the record to rest on.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Grounds {
     pub operators: Vec<Ed25519>,
     verifiers: Vec<Ed25519>,

@@ -22,6 +22,9 @@ gec_records::vocabulary! {
         EntryEdited = "ENTRY_EDITED",
         EntryOutOfOrder = "ENTRY_OUT_OF_ORDER",
         ChainBroken = "CHAIN_BROKEN",
+        PeriodIncomplete = "PERIOD_INCOMPLETE",
+        EarlierGap = "EARLIER_GAP",
+        EarlierMismatch = "EARLIER_MISMATCH",
 
         CheckpointMismatch = "CHECKPOINT_MISMATCH",
         CheckpointNotSigned = "CHECKPOINT_NOT_SIGNED",
@@ -121,6 +124,7 @@ gec_records::vocabulary! {
         LongWindow = "LONG_WINDOW",
         FirmwareEnrolled = "FIRMWARE_ENROLLED",
         SnpImageOpen = "SNP_IMAGE_OPEN",
+        PeriodOnly = "PERIOD_ONLY",
     }
 }
 
@@ -219,6 +223,8 @@ pub(crate) struct Remarks<C> {
     unlisted: u64,
 }
 
+pub(crate) type Rows<C> = (Vec<(C, Option<u64>, String)>, u64);
+
 impl<C> Default for Remarks<C> {
     fn default() -> Self {
         Self { listed: BTreeMap::new(), unlisted: 0 }
@@ -241,6 +247,20 @@ impl<C: Copy + Ord> Remarks<C> {
 
     pub fn finish(self) -> (Vec<Remark<C>>, u64) {
         (self.listed.into_values().flatten().collect(), self.unlisted)
+    }
+
+    /// As they are carried to a later verdict.
+    pub fn rows(&self) -> Rows<C> {
+        let all = self.listed.values().flatten();
+        (all.map(|it| (it.code, it.place.entry, it.message.clone())).collect(), self.unlisted)
+    }
+
+    pub fn from_rows((rows, unlisted): Rows<C>) -> Self {
+        let mut remarks = Self { unlisted, ..Self::default() };
+        for (code, entry, message) in rows {
+            remarks.insert(Remark { code, place: Place { entry, file: None }, message });
+        }
+        remarks
     }
 
     /// Sorted, so that the result does not depend on which thread came first.

@@ -98,7 +98,8 @@ impl Held {
         }
     }
 
-    pub fn compare_acknowledgements(&self, inquiry: &mut Inquiry<'_>, keys: &[Ed25519]) {
+    /// `size` is that of the log, with any entries that the record leaves out.
+    pub fn compare_acknowledgements(&self, inquiry: &mut Inquiry<'_>, keys: &[Ed25519], size: u64) {
         for Kept { place, canonical, own_hash } in self.acknowledgements.values().flatten() {
             inquiry.outcome.counts.acknowledgements += 1;
             let Some(Acknowledgement { sequence, chain_hash, acknowledged_at: at, .. }) =
@@ -111,6 +112,11 @@ impl Held {
             let problem = match own_hash {
                 Some(hash) if *hash == chain_hash => continue,
                 Some(_) => "the record has another entry in that place: it was taken back",
+                None if sequence < size && inquiry.outcome.period.is_some() => {
+                    inquiry.outcome.counts.acknowledgements -= 1;
+                    inquiry.outcome.acknowledgements_left_out += 1;
+                    continue;
+                }
                 None => "the record ends before that: it was cut short, or is older",
             };
             let message =

@@ -11,7 +11,7 @@ use gec_records::signature::{Field, Label, Signature};
 use crate::assurance::Grounds;
 use crate::finding::{Code, Disclosure, Place, Remarks};
 use crate::signed::{Batch, Demand, Signatory};
-use crate::verdict::Counts;
+use crate::verdict::{Counts, Earlier, Period};
 use crate::workers::Workers;
 
 /// The key of the GEC and that of its verifier take turns, and either can change.
@@ -23,6 +23,8 @@ pub(crate) enum Extent {
     Whole,
     /// A package: its sessions, and the entries that every package holds.
     Scope,
+    /// An export of a period: each entry of that, and the context.
+    Period,
 }
 
 pub(crate) struct Outcome {
@@ -39,6 +41,13 @@ pub(crate) struct Outcome {
     pub newest: Option<(bool, Time)>,
     /// The files of fetched checkpoints that the record cannot be held against, and why.
     pub uncompared: Vec<(String, &'static str)>,
+    /// The reader's acknowledgements of entries that the record leaves out.
+    pub acknowledgements_left_out: u64,
+    pub period: Option<Period>,
+    /// The verdict that this one carries on from.
+    pub earlier: Option<Earlier>,
+    /// What a later verdict can carry on from, if the reader asked for it.
+    pub state: Option<Vec<u8>>,
 }
 
 pub(crate) struct Inquiry<'t> {
@@ -67,6 +76,10 @@ impl<'t> Inquiry<'t> {
             grounds: Grounds::default(),
             newest: None,
             uncompared: Vec::new(),
+            acknowledgements_left_out: 0,
+            period: None,
+            earlier: None,
+            state: None,
         };
         Self {
             trust,
@@ -80,6 +93,11 @@ impl<'t> Inquiry<'t> {
 
     pub fn sees_all(&self) -> bool {
         self.outcome.extent == Extent::Whole
+    }
+
+    /// How many entries an earlier verdict speaks for.
+    pub fn settled(&self) -> u64 {
+        self.outcome.earlier.as_ref().map_or(0, |earlier| earlier.entries)
     }
 
     pub fn fail(&mut self, code: Code, message: impl Display) {

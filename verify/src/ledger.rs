@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use gec_records::event::history::{History, Measure, Per};
 use gec_records::event::session::SessionOpened;
 use gec_records::{Amount, Name, Time, Uuid};
+use serde::{Deserialize, Serialize};
 
 /// Permits in the same one of this many parts of a window leave it with the last of them.
 const PARTS: u64 = 30;
@@ -12,7 +13,7 @@ const PARTS: u64 = 30;
 const MOST_PARTS: usize = 32;
 
 /// Whom a session's permits count for.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Owners {
     pub task: Uuid,
     pub agent: Name,
@@ -42,12 +43,13 @@ impl Owners {
     }
 }
 
-#[derive(PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct Key {
     history: (Name, Measure, Per),
     owner: ([u8; 16], Option<Name>),
 }
 
+#[derive(Serialize, Deserialize)]
 struct Counter {
     window_millis: u64,
     parts: Vec<(Time, Amount)>,
@@ -66,7 +68,7 @@ impl Counter {
     }
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Ledger {
     histories: Vec<History>,
     counters: HashMap<Key, Counter>,

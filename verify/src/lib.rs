@@ -6,6 +6,7 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
 mod assurance;
+mod carried;
 pub mod document;
 pub mod export;
 mod finding;
@@ -29,8 +30,8 @@ use std::path::Path;
 pub use assurance::{Assurance, Party, Reliance, RestsOn};
 pub use finding::{Code, Disclosure, Finding, Place, Remark, Warning};
 pub use source::Source;
-pub use verdict::{Counts, Verdict};
-pub use verify::{Demands, Options, Progress, Unreadable};
+pub use verdict::{Counts, Earlier, Period, Verdict};
+pub use verify::{Demands, EarlierState, Options, Progress, Unreadable};
 
 /// Verifies an export directory or an Audit Package against the content of a trust file.
 pub fn verify(

@@ -3,6 +3,7 @@
 use gec_records::json::Json;
 use gec_records::key::{Ed25519, KeyId};
 use gec_records::signature::{Field, Label, Signature};
+use serde::{Deserialize, Serialize};
 
 use crate::finding::{Code, Place, Remarks};
 use crate::workers::JOB_BYTES;
@@ -10,7 +11,7 @@ use crate::workers::JOB_BYTES;
 const AT_ONCE: usize = 64;
 
 /// A key, with the label that its signatures must carry.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Signatory {
     pub id: KeyId,
     pub key: Ed25519,

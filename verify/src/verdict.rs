@@ -2,10 +2,10 @@
 
 use std::fmt::{self, Display};
 
-use gec_records::Time;
 use gec_records::anchors::RootOfTrust;
 use gec_records::key::KeyId;
-use serde::Serialize;
+use gec_records::{Digest, Time};
+use serde::{Deserialize, Serialize};
 
 use crate::Assurance;
 use crate::finding::{Code, Disclosure, Finding, Topic, Warning};
@@ -14,7 +14,7 @@ use crate::inquiry::{Extent, Outcome};
 const UNREAD_FILES: &str =
     "The export's own trust.json, report.html and compliance.json. They were not read.";
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Counts {
     pub entries: u64,
@@ -56,6 +56,32 @@ pub struct Counts {
     pub acknowledgements: u64,
 }
 
+/// The entries that the export of a period has in full.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Period {
+    pub first_entry: u64,
+    pub entries: u64,
+    /// The times of its first and last entries. Others of the same millisecond may lie outside.
+    pub starts_at: Option<String>,
+    pub ends_at: Option<String>,
+    /// The entry before which no context is missing, where no earlier verdict speaks for that.
+    pub context_checked_to: Option<u64>,
+    /// Sessions that opened before it, and so could not be followed.
+    pub earlier_sessions: u64,
+}
+
+/// The verdict that another carries on from.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Earlier {
+    pub entries: u64,
+    pub witnessed_at: String,
+    pub fingerprint: String,
+    /// Whether the trust file has gained something since.
+    pub trust_has_grown: bool,
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Verdict {
@@ -67,6 +93,12 @@ pub struct Verdict {
     pub gec_instance_id: Option<String>,
     /// Whether only the sessions of one scope were in view.
     pub is_package: bool,
+    pub period: Option<Period>,
+    pub carried_on_from: Option<Earlier>,
+    /// What a later verdict can carry on from, if that was asked for and this one is valid.
+    #[serde(skip)]
+    pub state: Option<Vec<u8>>,
+    pub state_fingerprint: Option<String>,
     /// When the verifier cosigned the checkpoint. Nothing is known of later entries.
     pub witnessed_at: Option<String>,
     /// Whether it is the newest, if a checkpoint that the reader fetched tells.
@@ -91,7 +123,12 @@ impl Verdict {
         let (warnings, unlisted_warnings) = outcome.warnings.finish();
         // The earliest fault is usually the cause of the others.
         findings.sort_by_key(|finding| finding.place.entry.unwrap_or(u64::MAX));
+        let state = outcome.state.filter(|_| findings.is_empty());
         Self {
+            period: outcome.period,
+            carried_on_from: outcome.earlier,
+            state_fingerprint: state.as_deref().map(|state| Digest::of(state).to_string()),
+            state,
             valid: findings.is_empty(),
             assurance,
             is_newest: outcome.newest.map(|(is_newest, _)| is_newest),
@@ -137,7 +174,14 @@ impl Verdict {
             (true, true) => ", if you believe the trust file that came with it",
             (true, false) => "",
         };
-        format!("record is {state}{basis}.{gap}")
+        let reach = match (&self.carried_on_from, &self.period) {
+            (Some(Earlier { entries, .. }), _) => {
+                format!(" Its first {entries} entries rest on your earlier verdict.")
+            }
+            (None, Some(_)) => " It holds only one period of the log.".to_owned(),
+            (None, None) => String::new(),
+        };
+        format!("record is {state}{basis}.{reach}{gap}")
     }
 
     pub(crate) fn headline(&self) -> String {
@@ -207,7 +251,23 @@ fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
         if outcome.counts.expired_sessions > 0 { ", as far as they have not expired" } else { "" };
     let package = "The Audit Package is signed, belongs to the witnessed log, and accounts for \
                    every session number in its scope.";
+    let period = outcome.period.as_ref().and_then(|period| {
+        let (first, last) =
+            (period.first_entry, (period.first_entry + period.entries).checked_sub(1)?);
+        let (from, to) = period.starts_at.as_ref().zip(period.ends_at.as_ref())?;
+        Some(format!(
+            "No entry is missing between entry {first}, of {from}, and entry {last}, of {to}."
+        ))
+    });
+    let continued = outcome.earlier.as_ref().map(|Earlier { entries, witnessed_at, .. }| {
+        format!(
+            "The log continues the {entries} entries of your earlier verdict, cosigned at \
+             {witnessed_at}. The counts, the warnings and whom it rests on include those."
+        )
+    });
     let claims = [
+        (Topic::Log, continued),
+        (Topic::Log, period),
         (Topic::Log, counted(entries, "Each entry matches its hashes and stands in its place")),
         (Topic::Checkpoint, cosigned),
         (
@@ -243,7 +303,15 @@ fn claims(outcome: &Outcome) -> impl Iterator<Item = (Topic, String)> {
         ),
         (
             Topic::Lifecycle,
-            counted(ales, "Each change of authority follows from its cause and is duly signed"),
+            counted(
+                ales,
+                match outcome.extent {
+                    Extent::Period => {
+                        "Each change of authority is signed, and follows from its cause if that is in the period"
+                    }
+                    _ => "Each change of authority follows from its cause and is duly signed",
+                },
+            ),
         ),
         (
             Topic::Expiry,
@@ -358,8 +426,53 @@ fn limits(outcome: &Outcome) -> Vec<String> {
     later
         .into_iter()
         .chain(uncompared)
+        .chain(limits_of_reach(outcome))
         .chain(applicable.map(|(_, limit)| limit.to_owned()))
         .collect()
+}
+
+/// What a period or an earlier verdict leaves unchecked.
+fn limits_of_reach(outcome: &Outcome) -> Vec<String> {
+    let mut limits = Vec::new();
+    if let Some(Earlier { entries, fingerprint, trust_has_grown, .. }) = &outcome.earlier {
+        limits.push(format!(
+            "The first {entries} entries and their files were not checked again, nor whether they \
+             are still kept or expired too early. They rest on the earlier verdict whose state has \
+             the fingerprint {fingerprint}."
+        ));
+        limits.extend(trust_has_grown.then(|| {
+            "Those entries against what your trust file has gained since, such as an approver's \
+             card or a witness."
+                .to_owned()
+        }));
+    } else if let Some(period) = &outcome.period {
+        limits.push(
+            "Entries outside the period, and what turns on them: permits during a lost \
+             attestation, the states of objects, histories, constraints, sanctions, causal parents, \
+             the alerts that belong to no session, gap warnings, and recoveries and erasures that \
+             began earlier. Carry on from a verdict on what came before, or verify a whole export."
+                .to_owned(),
+        );
+        let since =
+            period.context_checked_to.map_or(String::new(), |at| format!(" after entry {at}"));
+        limits.push(format!(
+            "Whether a boot, a policy, a notice or a change to the registry was left out{since}, \
+             outside the period."
+        ));
+        limits.extend((period.earlier_sessions > 0).then(|| {
+            format!(
+                "The steps of sessions that opened before the period ({}). Their entries' hashes \
+                 and signatures, and their Session Audit Records' receipts, were still checked.",
+                period.earlier_sessions
+            )
+        }));
+    }
+    if let count @ 1.. = outcome.acknowledgements_left_out {
+        limits.push(format!(
+            "{count} of your acknowledgements: their entries are not in this export."
+        ));
+    }
+    limits
 }
 
 fn list(
@@ -384,6 +497,9 @@ impl Display for Verdict {
         write!(f, "Root of trust: {}. {}", self.root_of_trust, self.root_in_words())?;
         if let Some(instance) = &self.gec_instance_id {
             write!(f, "\nGEC instance: {instance}")?;
+        }
+        if let Some(fingerprint) = &self.state_fingerprint {
+            write!(f, "\nFingerprint of the state, to note down: {fingerprint}")?;
         }
         list(f, "What failed", &self.findings, self.unlisted_findings)?;
         list(f, "Warnings", &self.warnings, self.unlisted_warnings)?;

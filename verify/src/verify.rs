@@ -3,9 +3,11 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use gec_records::Digest;
 use gec_records::anchors::{OWN_TRUST_VERSION, Trust};
 
-use crate::export::layout::{ALES, CHECKPOINT, JWKS, LOG, SARS};
+use crate::carried::Carried;
+use crate::export::layout::{ALES, CHECKPOINT, JWKS, LOG, PERIOD, SARS};
 use crate::finding::{Code, Place};
 use crate::held::Held;
 use crate::log::Observer;
@@ -41,6 +43,19 @@ pub struct Demands {
     pub acknowledgements: Vec<(String, Vec<u8>)>,
     /// Whether the trust file was taken from within the export. The verdict then says so.
     pub trust_came_with_record: bool,
+    /// The state of an earlier verdict to carry on from.
+    pub earlier: Option<EarlierState>,
+    /// Whether a valid verdict is to come with its own [`Verdict::state`].
+    pub keep_state: bool,
+}
+
+#[derive(Clone)]
+pub struct EarlierState {
+    /// For messages.
+    pub name: String,
+    pub bytes: Vec<u8>,
+    /// As that verdict gave it. The reader must have kept it where nobody else could change it.
+    pub fingerprint: Digest,
 }
 
 /// As much as the enclave has, since Cedar's parser recurses on the nesting of a policy.
@@ -92,12 +107,33 @@ pub(crate) fn judge(
         if !is_empty && ![LOG, CHECKPOINT, ALES, JWKS, SARS].into_iter().any(has) {
             return Err(unreadable(io::Error::other("it holds nothing of an export")));
         }
-        stacker::grow(STACK_BYTES, || export::check(&mut case, path, held, observer))
+        if demands.keep_state && demands.earlier.is_none() && has(PERIOD) {
+            let problem = "it holds only a period, so a state can be kept only when carrying on \
+                           from the verdict on what came before";
+            return Err(Unreadable::Held {
+                name: path.display().to_string(),
+                problem: problem.into(),
+            });
+        }
+        stacker::grow(STACK_BYTES, || {
+            let carried = demands.earlier.as_ref().map(|state| Carried::read(state, &trust));
+            Ok(export::check(
+                &mut case,
+                path,
+                held,
+                carried.transpose()?,
+                demands.keep_state,
+                observer,
+            ))
+        })?
     } else if path.ends_with(LOG) {
         return Err(unreadable(io::Error::other("it is only one part of an export")));
     } else if let Some((name, _)) = demands.acknowledgements.first() {
         let problem = "a package leaves out the entries that are acknowledged; give an export";
         return Err(Unreadable::Held { name: name.clone(), problem: problem.into() });
+    } else if demands.keep_state || demands.earlier.is_some() {
+        let problem = "a package leaves out entries that a later verdict needs; give an export";
+        return Err(Unreadable::Held { name: path.display().to_string(), problem: problem.into() });
     } else {
         source.open(path).map_err(unreadable)?;
         stacker::grow(STACK_BYTES, || package::check(&mut case, path, held, observer).0)

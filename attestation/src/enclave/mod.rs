@@ -121,7 +121,7 @@ pub struct Appraised<'a> {
 }
 
 /// What a reader must know of evidence that holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Caveat {
     /// The firmware was taken as it was found. This is its PCR 0.
     EnrolledFirmware(Digest),

@@ -8,6 +8,7 @@ use gec_operator::deployment::Deployment;
 use serde_json::json;
 
 use super::Report;
+use super::export::Period;
 use super::request::Signing;
 
 #[derive(clap::Subcommand)]
@@ -18,14 +19,16 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
         #[command(flatten)]
+        period: Period,
+        #[command(flatten)]
         signing: Signing,
     },
 }
 
-pub fn run(dir: &Path, Command::Compliance { out, signing }: Command) -> Result<Report> {
+pub fn run(dir: &Path, Command::Compliance { out, period, signing }: Command) -> Result<Report> {
     let deployment = Deployment::open(dir)?;
     let Assessment { valid, controls, coverage } =
-        compliance::write(&deployment, &signing.caller(&deployment)?, &out)?;
+        compliance::write_for(&deployment, &signing.caller(&deployment)?, period.part()?, &out)?;
     let row = |control: &Control| {
         let note = control.shortfall.as_ref().map_or(String::new(), |why| format!(": {why}"));
         format!("{:<8} {:<4} {}{note}\n", control.status, control.section, control.title)

@@ -51,6 +51,13 @@ pub(super) async fn download(boot: Boot, Path(id): Path<String>, request: Reques
                     "the package was abandoned or is no longer kept; request it again",
                 ));
             }
+            (_, None) if gec_os::lock(&boot.stalled_jobs).contains(&id) => {
+                return Err(Problem::new(
+                    Code::Conflict,
+                    "the package needs entries whose segment is away; ask again when the operator \
+                     has brought it back",
+                ));
+            }
             _ if is_late => {
                 return Err(Problem::new(Code::Unavailable, "the package is still being produced")
                     .retry_after(1));

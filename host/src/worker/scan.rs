@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{BufWriter, Read, Seek, Write};
 
-use gec_os::file;
+use gec_os::{file, lock};
 use gec_records::Uuid;
 use gec_records::entry::{Entry, Payload, lines};
 use gec_records::event::Event;
@@ -29,7 +29,13 @@ pub(super) fn tend(serving: &Serving) -> Result<(), Error> {
             Event::AuditInitiated(audit) => (audit.scope, false),
             _ => return Err(Error::Stored(format!("entry {} asks for no job", asked.sequence))),
         };
-        outcome = outcome.and(run(serving, id.parse()?, asked.sequence, &scope, is_package));
+        let id = id.parse()?;
+        let ran = run(serving, id, asked.sequence, &scope, is_package);
+        match ran.as_ref().is_err_and(Error::is_away) {
+            true => lock(&serving.stalled_jobs).insert(id),
+            false => lock(&serving.stalled_jobs).remove(&id),
+        };
+        outcome = outcome.and(ran);
         await_index(serving);
     }
     for found in std::fs::read_dir(files.packages()).into_iter().flatten() {

@@ -306,8 +306,7 @@ fn records(facts: &Facts) -> Vec<Control> {
     use Status::*;
     let Facts { settings, log, verdict, .. } = facts;
     let (late, events) = (log.past_standard_window, &log.security_events);
-    let may_be_kept =
-        events.count(EventType::ProfileChanged) > 0 || settings["legal_holds"] != json!([]);
+    let may_be_kept = log.has_had_profiles || settings["legal_holds"] != json!([]);
     let retention = json!({
         "payloads_expired": verdict.counts.payloads_expired,
         "payloads_past_the_standard_window": late,

@@ -16,7 +16,7 @@ use self::controls::Facts;
 pub use self::controls::{Control, Status};
 use self::survey::Survey;
 use crate::deployment::Deployment;
-use crate::export;
+use crate::export::{self, Part, Recipient};
 
 const FORMAT_VERSION: u64 = 1;
 
@@ -30,7 +30,17 @@ pub struct Assessment {
 
 /// Writes the evidence to `out`.
 pub fn write(deployment: &Deployment, caller: &Caller, out: &Path) -> Result<Assessment> {
-    let facts = gather(deployment, caller)?;
+    write_for(deployment, caller, None, out)
+}
+
+/// As [`write()`]. With a `part`, what the log shows is taken from that alone.
+pub fn write_for(
+    deployment: &Deployment,
+    caller: &Caller,
+    part: Option<Part>,
+    out: &Path,
+) -> Result<Assessment> {
+    let facts = gather(deployment, caller, part)?;
     let controls = controls::assess(&facts);
     let count = |status| controls.iter().filter(|control| control.status == status).count();
     let coverage = json!({
@@ -45,6 +55,7 @@ pub fn write(deployment: &Deployment, caller: &Caller, out: &Path) -> Result<Ass
         "generated_at": gec_os::now().to_string(),
         "gec_instance_id": facts.verdict.gec_instance_id,
         "root_of_trust": facts.verdict.root_of_trust,
+        "period": facts.verdict.period,
         "coverage": coverage,
         "controls": controls,
         "frameworks": by_framework(&controls),
@@ -58,7 +69,7 @@ pub fn write(deployment: &Deployment, caller: &Caller, out: &Path) -> Result<Ass
     Ok(Assessment { valid: facts.verdict.valid, controls, coverage })
 }
 
-fn gather(deployment: &Deployment, caller: &Caller) -> Result<Facts> {
+fn gather(deployment: &Deployment, caller: &Caller, part: Option<Part>) -> Result<Facts> {
     let answer = deployment.client()?.batch(caller, &[json!({"list_controls": {}})])?;
     let settings = match answer.result(0) {
         Err(error) if error.code() == Some("OPERATION_INVALID") => {
@@ -68,13 +79,16 @@ fn gather(deployment: &Deployment, caller: &Caller) -> Result<Facts> {
     };
     // Beside the journal, so that no record leaves its jurisdiction or its disk.
     let scratch = tempfile::tempdir_in(&deployment.dir)?;
-    export::write(deployment, scratch.path())?;
+    let entries = match part {
+        Some(part) => export::part(deployment, scratch.path(), part, Recipient::ThisMachine)?.1,
+        None => 0..export::write(deployment, scratch.path())?.entries,
+    };
     let trust = deployment.trust_text()?;
     let verdict = gec_audit::verify(scratch.path(), trust.as_bytes(), Default::default())?;
     let (config, now) = (&deployment.config, gec_os::now());
     let ready = http::Client::new(&config.host.url, Some(&deployment.ca()))?.get("/readyz")?;
     Ok(Facts {
-        log: Survey::of(&scratch.path().join("log.jsonl"), &settings, now)?,
+        log: Survey::of(&scratch.path().join("log.jsonl"), entries, &settings, now)?,
         vault: gec_vault::Status::read(&deployment.vault(), now)?,
         urls: [&config.host.url, &config.verifier.url, &config.transparency.url].map(String::clone),
         is_ready: ready.is_success(),

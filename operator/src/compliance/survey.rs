@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io::{BufRead, BufReader};
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -34,6 +35,7 @@ pub struct Survey {
     pub untagged: u64,
     /// Whether the last word on the database is an alert.
     pub has_backlog: bool,
+    pub has_had_profiles: bool,
     pub audit_principals: HashSet<String>,
     pub deletions: Trail,
     pub security_events: Trail,
@@ -66,7 +68,8 @@ impl Trail {
 }
 
 impl Survey {
-    pub fn of(log: &Path, settings: &Value, now: Time) -> Result<Self> {
+    /// It counts only `entries`. The other lines are their context, and say how things stand.
+    pub fn of(log: &Path, entries: Range<u64>, settings: &Value, now: Time) -> Result<Self> {
         let session_days = settings["sar_retention_days"].as_u64().unwrap_or(0);
         let (mut detector, mut patterns) = (Runtime::default(), Vec::new());
         let in_force = settings["privacy"]["patterns"].to_string();
@@ -78,6 +81,10 @@ impl Survey {
             let Line::Whole(entry) = Line::read(&line).context("an entry")? else { continue };
             let payload: Payload<'_> = entry.payload.decode()?;
             let event = payload.event()?;
+            survey.follow(&event);
+            if !entries.contains(&entry.sequence) {
+                continue;
+            }
             survey.take(&detector, &entry, &payload, &event)?;
             let late = u64::from(is_late(&payload, session_days, now));
             match (payload.session.0, event) {
@@ -90,6 +97,21 @@ impl Survey {
             }
         }
         Ok(survey)
+    }
+
+    fn follow(&mut self, event: &Event<'_>) {
+        match event {
+            Event::PrincipalRegistered(new) if new.principal_type == Role::Audit => {
+                self.audit_principals.insert(new.principal_id.to_string());
+            }
+            Event::PrincipalRemoved(old) => {
+                _ = self.audit_principals.remove(old.principal_id.as_str())
+            }
+            Event::StorageBacklog(_) => self.has_backlog = true,
+            Event::StorageRecovered(_) => self.has_backlog = false,
+            Event::ProfileChanged(_) => self.has_had_profiles = true,
+            _ => {}
+        }
     }
 
     fn take(
@@ -113,17 +135,6 @@ impl Survey {
         if !fields.is_empty() && holds_personal_data(detector, fields, payload.record) {
             self.personal_data_in_clear += 1;
             self.first_in_clear.get_or_insert(entry.sequence);
-        }
-        match event {
-            Event::PrincipalRegistered(new) if new.principal_type == Role::Audit => {
-                self.audit_principals.insert(new.principal_id.to_string());
-            }
-            Event::PrincipalRemoved(old) => {
-                _ = self.audit_principals.remove(old.principal_id.as_str())
-            }
-            Event::StorageBacklog(_) => self.has_backlog = true,
-            Event::StorageRecovered(_) => self.has_backlog = false,
-            _ => {}
         }
         match payload.event_type {
             ErasureRequested | Redaction | ErasureCompleted | DataKeysExpired | RecordsExpired => {

@@ -86,8 +86,14 @@ impl Display for Figures {
         ] {
             row(name, cpu.values().sum(), &listed(cpu, 1))?;
         }
-        for Size { entries, restart_ms, lookup_us, actions_per_s } in self.growth.iter().flatten() {
-            let note = format!("actions/s; restart {restart_ms:.0} ms, look-up {lookup_us:.0} µs");
+        for size @ Size { entries, restart_ms, lookup_us, actions_per_s, .. } in
+            self.growth.iter().flatten()
+        {
+            let Size { package_ms, backup_ms, longest_call_in_backup_ms: longest, .. } = size;
+            let note = format!(
+                "actions/s; restart {restart_ms:.0} ms, look-up {lookup_us:.0} µs, package \
+                 {package_ms:.0} ms, backup {backup_ms:.0} ms with a longest call of {longest:.0} ms"
+            );
             row(&format!("At {entries} entries"), *actions_per_s, &note)?;
         }
         if let Some(Memory { open_sessions, peak_mb, guest_mib }) = &self.memory {

@@ -142,6 +142,17 @@ impl Site {
         self.acting_as(caller, mandates)
     }
 
+    /// A new external auditor, who may see every session.
+    pub fn auditor(&self) -> Result<Caller> {
+        self.principals.update(|count| count + 1);
+        let auditor = new_caller(format!("auditor-{}", self.principals.get()).parse()?);
+        let expiry = gec_os::now().plus_seconds(86_400).to_string();
+        let grant = json!({"auditor_id": auditor.id, "scope": {}, "expiry": expiry});
+        let role = gec_records::event::registry::Role::ExternalAuditor.as_str();
+        self.administer(&[registration(&auditor, role), json!({"grant_audit_access": grant})])?;
+        Ok(auditor)
+    }
+
     pub fn as_operator(&self) -> Result<Worker> {
         self.acting_as(self.operator.clone(), Vec::new())
     }

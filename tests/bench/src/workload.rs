@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::io::Write;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use gec_client::{Acknowledged, Batch, Caller, Client, Request};
@@ -115,6 +115,7 @@ pub struct Worker {
     steps: &'static Steps,
     /// Of its unbatched actions.
     pub latencies: Latencies,
+    pub longest_call: Duration,
 }
 
 /// Each result must be `expected`.
@@ -137,6 +138,7 @@ impl Worker {
             mandates,
             steps: &STEPS,
             latencies: Latencies::default(),
+            longest_call: Duration::ZERO,
         })
     }
 
@@ -156,7 +158,9 @@ impl Worker {
 
     /// Sends what has been pushed until it is acknowledged.
     pub fn call(&mut self, expected: impl FnMut(&Outcome<'_>) -> bool) -> Result<Acknowledged> {
+        let started = Instant::now();
         let answer = self.client.submit(&self.caller, &std::mem::take(&mut self.batch))?;
+        self.longest_call = self.longest_call.max(started.elapsed());
         check(&answer, expected).map(|()| answer)
     }
 

@@ -14,9 +14,9 @@ use gec_records::key::Ed25519;
 use crate::steps::*;
 use walk::Walk;
 
-/// The tables in a snapshot, less the fields that say where the log ends and which boot signs it.
+/// The tables in a snapshot, less the fields that say where the log ends and what boots it has had.
 pub fn tables(bench: &mut Bench) -> Vec<u8> {
-    type Position = (usize, Chain, Option<Uuid>, Option<(Ed25519, Uuid)>);
+    type Position = (usize, Chain, Option<Uuid>, Option<(Ed25519, Uuid)>, gec_records::Digest);
     let (snapshot, _) = bench.snapshot();
     let version = snapshot.iter().position(|byte| *byte == b'\n').unwrap() + 1;
     let signed = &snapshot[version + 32..snapshot.len() - 64];

@@ -123,6 +123,13 @@ fn keys_and_records_expire_by_themselves_and_the_log_still_verifies() {
     std::fs::remove_file(&package).unwrap();
     after(95).run(&fetch);
     after(95).run(&["verify", text(&package), "--trust", text(&site.path("trust.json"))]);
+    // The stubs of a period come with the rest of their run, which lies outside it.
+    let stub = log.iter().find(|entry| entry["event_type"] == "IDP_SUBMITTED").unwrap();
+    let (period, until) = (site.scratch("period"), stub["timestamp"].as_str().unwrap());
+    after(95).run(&["export", "--out", text(&period), "--from", until, "--until", until]);
+    let verdict =
+        after(95).run(&["verify", text(&period), "--trust", text(&site.path("trust.json"))]);
+    assert!(verdict["counts"]["payloads_expired"].as_u64() >= Some(stubs.len() as u64 - 1));
     up.stop();
 
     // From the journal alone: no index, snapshot, schedule or note of what was witnessed.

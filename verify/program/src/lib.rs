@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use gec_audit::document::{self, Document};
-use gec_audit::{Demands, Options, Progress, Verdict};
+use gec_audit::{Demands, EarlierState, Options, Progress, Verdict};
 use indicatif::{ProgressBar, ProgressStyle};
 
 #[derive(clap::Args, Default)]
@@ -31,6 +31,15 @@ pub struct Arguments {
     /// Also write a report that stands alone, as HTML
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
+    /// If the verdict is valid, write what a later one needs to carry on from it
+    #[arg(long, value_name = "FILE")]
+    pub keep_state: Option<PathBuf>,
+    /// Carry on from the state of an earlier verdict, and check only what came since
+    #[arg(long, value_name = "FILE", requires = "fingerprint")]
+    pub after: Option<PathBuf>,
+    /// The fingerprint that the earlier verdict gave for its state
+    #[arg(long, value_name = "HASH", requires = "after")]
+    pub fingerprint: Option<String>,
 }
 
 pub fn run(arguments: &Arguments) -> Result<Verdict> {
@@ -47,6 +56,8 @@ pub fn run(arguments: &Arguments) -> Result<Verdict> {
         );
         gec_audit::clear_report(report)?;
     }
+    let is_inside = arguments.keep_state.as_deref().and_then(within).is_some();
+    ensure!(!is_inside, "a file added to an export makes it invalid; keep the state elsewhere");
     let trust = gec_os::file::read_text(&arguments.trust, 8 << 20)?;
     Document::parse(&arguments.trust, trust.clone())?.check(document::TRUST)?;
     // It draws only on a terminal.
@@ -73,9 +84,22 @@ pub fn run(arguments: &Arguments) -> Result<Verdict> {
     demands.checkpoints = named(&arguments.checkpoints, 1 << 18)?;
     demands.acknowledgements = named(&arguments.acknowledgements, 256 << 20)?;
     demands.trust_came_with_record = within(&arguments.trust).is_some();
+    demands.keep_state = arguments.keep_state.is_some();
+    if let Some(file) = &arguments.after {
+        let fingerprint = arguments.fingerprint.as_deref().unwrap_or_default();
+        demands.earlier = Some(EarlierState {
+            name: file.display().to_string(),
+            bytes: gec_os::file::read(file, 4 << 30)?,
+            fingerprint: fingerprint.parse().context("--fingerprint")?,
+        });
+    }
     let verdict = gec_audit::verify_with(path, trust.as_bytes(), options, &demands);
     bar.finish_and_clear();
-    Ok(verdict?)
+    let verdict = verdict?;
+    if let Some((file, state)) = arguments.keep_state.as_ref().zip(verdict.state.as_ref()) {
+        gec_os::file::write(file, state)?;
+    }
+    Ok(verdict)
 }
 
 /// An error with its causes, less those that it repeats in its own text.

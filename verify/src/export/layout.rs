@@ -5,13 +5,13 @@ use gec_attestation::enclave::claimed_key;
 use gec_attestation::key::KeyError;
 use gec_attestation::quote::PcrValues;
 use gec_attestation::{Malformed, Pcrs};
-use gec_records::Uuid;
 use gec_records::attestation::Evidence;
 use gec_records::buffer::collect;
-use gec_records::json::DecodeError;
+use gec_records::json::{DecodeError, List};
 use gec_records::key::{Ed25519, PublicKey, write_jwks};
 use gec_records::sar::Sar;
 use gec_records::scitt::{SAR_CONTENT_TYPE, Statement};
+use gec_records::{Digest, Uuid};
 
 pub const LOG: &str = "log.jsonl";
 pub const ALES: &str = "ales.jsonl";
@@ -19,6 +19,9 @@ pub const CHECKPOINT: &str = "checkpoint";
 pub const JWKS: &str = "jwks.json";
 pub const KIA_JWKS: &str = "kia-jwks.json";
 pub const TRUST: &str = "trust.json";
+/// Only in the export of a period: a [`Manifest`].
+pub const PERIOD: &str = "period.json";
+pub const PERIOD_VERSION: u64 = 1;
 pub const PACKAGE: &str = "package.json";
 /// May stand in an export, and are never read from it.
 pub const UNREAD: [&str; 3] = [TRUST, "report.html", "compliance.json"];
@@ -28,6 +31,17 @@ pub const EVIDENCE: &str = "evidence";
 pub const SERVICE_KEYS: &str = "scitt/service.pem";
 /// In an attestation's directory: the canonical [`Evidence`], from which its other files follow.
 pub const WHOLE_EVIDENCE: &str = "evidence.json";
+
+gec_records::record! {
+    /// Which entries the export of a period has in full. Verification believes none of it.
+    struct Manifest<'a> {
+        format_version: u64,
+        first_entry: u64,
+        entries: u64,
+        /// The Merkle roots of the entries left out after the last line.
+        skipped: List<'a, Digest>,
+    }
+}
 
 pub fn sar(id: Uuid) -> String {
     format!("{SARS}/{id}.json")

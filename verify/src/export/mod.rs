@@ -1,4 +1,4 @@
-//! An export: the whole log in a directory, with all that is needed to verify it offline.
+//! An export: the log, or a period of it, in a directory, with all that is needed to verify it offline.
 
 mod check;
 mod files;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use gec_records::attestation::Evidence;
@@ -12,13 +13,13 @@ use gec_records::entry::{Chain, ChainError, Entry, Line};
 use gec_records::event::EventType;
 use gec_records::event::instance::EnclaveAttested;
 use gec_records::event::session::{SarGenerated, SarScittSubmitted};
-use gec_records::json::Json;
+use gec_records::json::{Encode, Json, List};
 use gec_records::key::{Ed25519, PublicKey};
 use gec_records::retention::{ExpiryError, Unvouched};
 use gec_records::sar::Sar;
 use gec_records::{Digest, Uuid};
 
-use super::layout;
+use super::layout::{self, Manifest, PERIOD_VERSION};
 use crate::text;
 use crate::verify::{Unreadable, read_trust};
 
@@ -41,6 +42,11 @@ pub enum ExportError {
          export exactly the entries that it covers"
     )]
     Uncovered { covered: u64, written: u64 },
+    #[error(
+        "the period and its proof do not give the checkpoint's root, so the index is not of this \
+         journal; delete it while the deployment is stopped, and `gec up` makes it again"
+    )]
+    Unproven,
     #[error(transparent)]
     Trust(#[from] Unreadable),
 }
@@ -95,7 +101,9 @@ impl Writer {
     /// is the signed SAR, and that of `ENCLAVE_ATTESTED` is the canonical [`Evidence`].
     pub fn push(&mut self, line: &[u8], attachment: Option<&[u8]>) -> Result<(), ExportError> {
         let line = line.trim_ascii_end();
-        match Line::read(line).map_err(ChainError::from)? {
+        let read = Line::read(line).map_err(ChainError::from)?;
+        self.chain.skip_before(&read).map_err(|_| ChainError::Link(read.sequence()))?;
+        match read {
             Line::Whole(entry) => self.entry(&entry, attachment)?,
             Line::Expired(stub) => {
                 self.chain.follow_stub(&stub)?;
@@ -131,10 +139,36 @@ impl Writer {
     }
 
     /// Ends the export with the cosigned checkpoint over exactly the entries that were pushed.
-    pub fn finish(mut self, checkpoint: &[u8], trust: &[u8]) -> Result<(), ExportError> {
-        let (head, written) = (Checkpoint::parse(checkpoint)?.head, self.chain.head());
-        if head != written {
-            return Err(ExportError::Uncovered { covered: head.size, written: written.size });
+    pub fn finish(self, checkpoint: &[u8], trust: &[u8]) -> Result<(), ExportError> {
+        let entries = 0..self.chain.size();
+        let head = Checkpoint::parse(checkpoint)?.head;
+        if head != self.chain.head() {
+            return Err(ExportError::Uncovered { covered: head.size, written: entries.end });
+        }
+        self.finish_period(checkpoint, trust, entries, &[])
+    }
+
+    /// Ends an export that has `entries` in full, and whose other lines are their context.
+    /// `skipped` stands for the entries after the last line.
+    pub fn finish_period(
+        mut self,
+        checkpoint: &[u8],
+        trust: &[u8],
+        entries: Range<u64>,
+        skipped: &[Digest],
+    ) -> Result<(), ExportError> {
+        let head = Checkpoint::parse(checkpoint)?.head;
+        if self.chain.head_after(head.size, skipped) != Ok(head) {
+            return Err(ExportError::Unproven);
+        }
+        if entries != (0..head.size) {
+            let manifest = Manifest {
+                format_version: PERIOD_VERSION,
+                first_entry: entries.start,
+                entries: entries.end.saturating_sub(entries.start),
+                skipped: List::new(skipped),
+            };
+            self.store(layout::PERIOD, &manifest.to_json())?;
         }
         self.unvouched.finish()?;
         let mut canonical = Vec::new();

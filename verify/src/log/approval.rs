@@ -14,12 +14,13 @@ use gec_records::mandate::Mandate;
 use gec_records::request::ROOT_OPERATOR;
 use gec_records::retention::Stub;
 use gec_records::{Digest, Name, Time, Uuid};
+use serde::{Deserialize, Serialize};
 
 use super::Step;
 use crate::finding::{Code, Disclosure};
 use crate::inquiry::Inquiry;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Approvals {
     principals: BTreeMap<Name, Principal>,
     /// The latest escalation of each session, until it is resolved.
@@ -30,14 +31,14 @@ pub struct Approvals {
     disposed: HashSet<u64>,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Principal {
     /// Each key that the name has had, with the entry that gave it.
     keys: Vec<(u64, PublicKey)>,
     has_acted: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 enum Raised {
     Shown { entry: u64, hem_id: Uuid, shown: Digest },
     Expired,

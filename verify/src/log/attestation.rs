@@ -16,6 +16,7 @@ use gec_records::key::{Ed25519, PublicKey};
 use gec_records::scitt::EntryRule;
 use gec_records::signature::Label;
 use gec_records::{Digest, Time, Uuid};
+use serde::{Deserialize, Serialize};
 
 use super::boot::Boots;
 use super::notice::Notices;
@@ -27,6 +28,7 @@ use crate::signed::Signatory;
 use crate::text;
 
 /// The attestation in force.
+#[derive(Serialize, Deserialize)]
 pub struct Attested {
     pub id: Uuid,
     pub signatory: Signatory,
@@ -39,7 +41,7 @@ pub struct Attested {
     pub image: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Boot {
     id: Uuid,
     key: Ed25519,
@@ -47,7 +49,7 @@ struct Boot {
     machine: Option<Digest>,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Attestations {
     in_force: Option<Attested>,
     pub ids: HashSet<Uuid>,

@@ -8,6 +8,7 @@ use gec_records::card::PartyRole;
 use gec_records::event::Event;
 use gec_records::event::instance::EnclaveAttested;
 use gec_records::key::{Ed25519, KeyId, PublicKey};
+use serde::{Deserialize, Serialize};
 
 use super::Step;
 use crate::assurance::remember;
@@ -17,11 +18,12 @@ use crate::inquiry::Inquiry;
 /// In seconds. The operator chooses the window, and a longer one than this hardly bounds it.
 const USUAL_WINDOW: u64 = 300;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Boots {
     /// The latest entry, its time, and whether it was a stop.
     last: Option<(u64, Time, bool)>,
     /// Those of the latest anchors.
+    #[serde(with = "crate::carried::each_as_json")]
     pub witnesses: Vec<Witness>,
     pub threshold: u64,
     transparency: Option<Ed25519>,

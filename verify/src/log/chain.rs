@@ -6,9 +6,10 @@ use gec_records::json::{Encode, Json, List, Omit};
 use gec_records::merkle::{Range, leaf_hash};
 use gec_records::retention::Stub;
 use gec_records::{Digest, Time, Uuid};
+use serde::{Deserialize, Serialize};
 
 use crate::finding::Code;
-use crate::inquiry::Inquiry;
+use crate::inquiry::{Extent, Inquiry};
 
 /// In a line as the GEC wrote it, `entry_id` follows `chain_hash`.
 const ENTRY_ID_AT: usize = r#"{"chain_hash":"sha256:","entry_id":""#.len() + 64;
@@ -49,7 +50,19 @@ fn check<'a>(line: &Line<'a>) -> Result<Content<'a>, ChainError> {
     }
 }
 
+/// The end of a log, which whatever continues it must meet.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct End {
+    pub head: TreeHead,
+    last_hash: Digest,
+    last_time: Time,
+}
+
 pub struct Chain {
+    /// Whether Merkle roots may stand for entries.
+    pub is_excerpt: bool,
+    /// That of an earlier verdict, until the chain has reached it.
+    pub awaited: Option<End>,
     /// Gone once a proof has failed.
     tree: Option<Range>,
     next: u64,
@@ -61,7 +74,15 @@ pub struct Chain {
 impl Default for Chain {
     fn default() -> Self {
         let tree = Some(Range::starting_at(0));
-        Self { tree, next: 0, last_hash: Digest::ZERO, last_time: Time::MIN, encoded: Vec::new() }
+        Self {
+            is_excerpt: false,
+            awaited: None,
+            tree,
+            next: 0,
+            last_hash: Digest::ZERO,
+            last_time: Time::MIN,
+            encoded: Vec::new(),
+        }
     }
 }
 
@@ -78,6 +99,23 @@ impl Chain {
         self.tree.as_ref().map(|tree| TreeHead { size: tree.end(), root: tree.root() })
     }
 
+    /// `head` counts any entries that were left out at the end. The last one is then among them.
+    pub fn end(&self, head: TreeHead) -> End {
+        End { head, last_hash: self.last_hash, last_time: self.last_time }
+    }
+
+    /// If the chain stands at the end of the earlier verdict's log, requires that it is that log.
+    pub fn meet(&mut self, inquiry: &mut Inquiry<'_>) {
+        let size = self.size();
+        let Some(end) = self.awaited.take_if(|end| size == Some(end.head.size)) else { return };
+        let message = format_args!(
+            "the first {} entries are not those of the earlier verdict: there are two histories",
+            end.head.size
+        );
+        inquiry.require(self.head() == Some(end.head), Code::EarlierMismatch, message);
+        (self.next, self.last_hash, self.last_time) = (end.head.size, end.last_hash, end.last_time);
+    }
+
     /// Takes in the next entry, and returns its content if that can be read.
     pub fn follow<'a>(
         &mut self,
@@ -91,12 +129,20 @@ impl Chain {
             Some(next) => next,
             None => self.read(inquiry, line, scratch)?,
         };
-        let (sequence, expected) = (entry.sequence, self.next);
+        let sequence = entry.sequence;
         inquiry.entry = Some(sequence);
+        if self.is_excerpt {
+            self.skip_to(inquiry, sequence, entry.skipped.iter().flat_map(|roots| roots.iter()));
+        } else {
+            let partial = "it has `skipped`, which only a package or the export of a period has";
+            inquiry.require(entry.skipped.is_none(), Code::EntryMalformed, partial);
+        }
+        self.meet(inquiry);
+        let expected = self.next;
         if sequence == expected {
             let broken = "it does not follow the entry before it";
             inquiry.require(entry.previous_hash == self.last_hash, Code::ChainBroken, broken);
-        } else if inquiry.sees_all() || sequence < expected {
+        } else if !self.is_excerpt || sequence < expected {
             let message = format_args!(
                 "it stands where entry {expected} belongs: entries were removed, repeated or moved"
             );
@@ -104,12 +150,6 @@ impl Chain {
         }
         let backwards = "it is dated before the entry before it";
         inquiry.require(entry.timestamp >= self.last_time, Code::EntryOutOfOrder, backwards);
-        if inquiry.sees_all() {
-            let partial = "it has `skipped`, which only the entries of a package have";
-            inquiry.require(entry.skipped.is_none(), Code::EntryMalformed, partial);
-        } else {
-            self.skip_to(inquiry, sequence, entry.skipped.iter().flat_map(|roots| roots.iter()));
-        }
         let leaf = leaf_hash(&entry.chain_hash.0);
         if self.tree.as_mut().is_some_and(|tree| tree.push(leaf).is_err()) {
             inquiry.fail(Code::ChainBroken, "the Merkle tree has no room for it");
@@ -120,7 +160,7 @@ impl Chain {
         payload
     }
 
-    /// Takes the Merkle roots that stand for the entries which a package leaves out before `end`.
+    /// Takes the Merkle roots that stand for the entries which an excerpt leaves out before `end`.
     pub fn skip_to(
         &mut self,
         inquiry: &mut Inquiry<'_>,
@@ -130,7 +170,11 @@ impl Chain {
         if self.tree.as_mut().is_some_and(|tree| tree.extend(end, roots).is_err()) {
             let message =
                 format_args!("the proof does not cover the entries left out before {end}");
-            inquiry.fail(Code::PackageProof, message);
+            let is_package = inquiry.outcome.extent == Extent::Scope;
+            inquiry.fail(
+                if is_package { Code::PackageProof } else { Code::PeriodIncomplete },
+                message,
+            );
             self.tree = None;
         }
     }

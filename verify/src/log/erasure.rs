@@ -10,18 +10,21 @@ use gec_records::entry::Classification;
 use gec_records::envelope::{DataKeyId, Envelope, Padded};
 use gec_records::event::Event;
 use gec_records::event::privacy::{ErasureCompleted, Redaction};
+use serde::{Deserialize, Serialize};
 
 use super::Step;
 use crate::finding::{Code, Disclosure};
 use crate::inquiry::Inquiry;
 
+#[derive(Serialize, Deserialize)]
 struct Pending {
     entry: u64,
+    #[serde(with = "crate::carried::as_json")]
     key_id: DataKeyId,
     keys_destroyed: u64,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Erasures(BTreeMap<Uuid, Pending>);
 
 /// The number of bytes, if it is base64.
@@ -69,8 +72,8 @@ impl Erasures {
 
     fn redact(&mut self, inquiry: &mut Inquiry<'_>, redaction: &Redaction<'_>) {
         inquiry.outcome.counts.keys_destroyed += 1;
-        // A request belongs to no session, so no package holds it.
-        if !inquiry.sees_all() {
+        // A request belongs to no session, so no package holds it. It may also precede a period.
+        if !inquiry.sees_all() && !self.0.contains_key(&redaction.erasure_id) {
             return;
         }
         let pending = self.0.get_mut(&redaction.erasure_id).ok_or(UNREQUESTED);
@@ -84,13 +87,19 @@ impl Erasures {
     fn complete(&mut self, inquiry: &mut Inquiry<'_>, completed: &ErasureCompleted) {
         let ErasureCompleted { erasure_id, key_id, keys_destroyed, keys_withheld, .. } = *completed;
         inquiry.outcome.counts.erasures += 1;
-        let pending = self.0.remove(&erasure_id).ok_or(UNREQUESTED);
-        let Some(pending) = inquiry.accept(Code::ErasureUnrequested, pending) else { return };
-        let fields = [
-            ("key_id", key_id == pending.key_id),
-            ("keys_destroyed", keys_destroyed == pending.keys_destroyed),
-        ];
-        inquiry.compare(Code::ErasureMismatch, "the erasure's request and redactions", &fields);
+        let pending = self.0.remove(&erasure_id);
+        inquiry.require(
+            pending.is_some() || !inquiry.sees_all(),
+            Code::ErasureUnrequested,
+            UNREQUESTED,
+        );
+        if let Some(pending) = pending {
+            let fields = [
+                ("key_id", key_id == pending.key_id),
+                ("keys_destroyed", keys_destroyed == pending.keys_destroyed),
+            ];
+            inquiry.compare(Code::ErasureMismatch, "the erasure's request and redactions", &fields);
+        }
         if keys_withheld > 0 {
             let message = format_args!(
                 "erasure {erasure_id} left keys that also protect data under a legal hold: \

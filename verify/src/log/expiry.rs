@@ -9,7 +9,7 @@ use gec_records::retention::{DataType, Profile, Stub, Unvouched};
 
 use super::Step;
 use crate::finding::Code;
-use crate::inquiry::Inquiry;
+use crate::inquiry::{Extent, Inquiry};
 
 const DAY: u64 = 86_400;
 
@@ -58,11 +58,12 @@ impl Expiry {
     pub fn vouch(&mut self, inquiry: &mut Inquiry<'_>, step: &Step<'_>, evidence: &RecordsExpired) {
         let vouched = self.unvouched.vouch(step.sequence, evidence);
         let Some(run) = self.runs.remove(&step.sequence) else {
-            inquiry.outcome.counts.unexpired_evidence += u64::from(inquiry.sees_all());
+            let is_in_view = inquiry.sees_all() && evidence.first_sequence >= inquiry.settled();
+            inquiry.outcome.counts.unexpired_evidence += u64::from(is_in_view);
             return;
         };
         let RecordsExpired { count, first_sequence: first, last_sequence: last, .. } = *evidence;
-        let agrees = match inquiry.sees_all() {
+        let agrees = match inquiry.outcome.extent != Extent::Scope {
             true => vouched.is_ok() && (run.count, run.first, run.last) == (count, first, last),
             // A package holds only the stubs of its sessions. The enclave checked the digest.
             false => run.count <= count && first <= run.first && run.last <= last,

@@ -9,15 +9,16 @@ use gec_records::event::{Event, EventType};
 use gec_records::json::Json;
 use gec_records::signature::{Field, Signature, signed_bytes};
 use gec_records::{Digest, Uuid};
+use serde::{Deserialize, Serialize};
 
 use super::Step;
 use super::attestation::Attested;
 use super::obligation::{Obligations, Owed};
 use crate::finding::{Code, Disclosure};
-use crate::inquiry::Inquiry;
+use crate::inquiry::{Extent, Inquiry};
 
 /// What is kept of an ALE that a later one may name.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Link {
     kind: EventType,
     agent: Option<Digest>,
@@ -26,7 +27,7 @@ struct Link {
     incident: Option<u64>,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Lifecycle {
     links: HashMap<Uuid, Link>,
     /// The R-3 recoveries that have begun and not ended.
@@ -119,7 +120,8 @@ impl Lifecycle {
         inquiry.countersigned(record, Code::AleNotCountersigned);
         let header = record.decode::<AleHeader>().ok().filter(|header| header.event_type == kind);
         let proposal = header.and_then(|header| self.proposals.remove(&header.event_id));
-        let proposed = proposal.is_some_and(|(_, sealed)| sealed == seal(record));
+        let may_be_earlier = inquiry.outcome.extent == Extent::Period;
+        let proposed = proposal.map_or(may_be_earlier, |(_, sealed)| sealed == seal(record));
         inquiry.require(
             proposed,
             Code::AleChainBroken,
@@ -154,9 +156,11 @@ impl Lifecycle {
         let incident = self.link(inquiry, &step.event, record).and_then(|(link, _)| link.incident);
         // Each agent's recovery has its own ALE-007, and the first one speaks for the incident.
         if incident.is_some_and(|incident| self.measured.insert(incident)) {
-            for (session_id, session) in
-                ale.sessions_during_gap.iter().zip(ale.session_numbers_during_gap.iter())
-            {
+            // Another agent's may have come before a period, and the warnings with it.
+            let sessions =
+                ale.sessions_during_gap.iter().zip(ale.session_numbers_during_gap.iter());
+            let is_first = inquiry.outcome.extent != Extent::Period;
+            for (session_id, session) in sessions.filter(|_| is_first) {
                 let owed = Owed::GapWarning { session, session_id, reattestation: ale.event_id };
                 obligations.demand(step.sequence, owed);
             }
@@ -186,6 +190,11 @@ impl Lifecycle {
             "the entry's type",
             &[("event_type", header.event_type == kind)],
         );
+        let is_rootless =
+            !kind.ale_parents().is_empty() && !self.links.contains_key(&header.prior_event_id);
+        if is_rootless && inquiry.outcome.extent == Extent::Period {
+            return None;
+        }
         let agent = header.agent_id.map(|agent| Digest::of(agent.as_str().as_bytes()));
         let mut link = Link { kind, agent, recovery_ref: header.recovery_ref, incident: None };
         link.incident =

@@ -10,6 +10,7 @@ mod expiry;
 mod lifecycle;
 mod notice;
 mod obligation;
+mod period;
 mod replay;
 mod sar;
 mod session;
@@ -25,21 +26,23 @@ use gec_records::event::lifecycle::AleHeader;
 use gec_records::event::rules::Origin;
 use gec_records::retention::Stub;
 use gec_records::signature::Field;
+use serde::{Deserialize, Serialize};
 
 use self::approval::Approvals;
 pub use self::attestation::{Attestations, Attested};
 use self::boot::Boots;
-pub use self::chain::Chain;
 use self::chain::Content;
+pub use self::chain::{Chain, End};
 use self::erasure::Erasures;
 use self::expiry::Expiry;
 use self::lifecycle::Lifecycle;
 use self::obligation::Obligations;
+pub use self::period::Completeness;
 use self::replay::Replay;
 pub use self::session::Sessions;
 use crate::finding::Code;
 use crate::held::Held;
-use crate::inquiry::Inquiry;
+use crate::inquiry::{Extent, Inquiry};
 
 /// Where the things that entries name by their hash are kept. Each method makes its own finding.
 pub trait Attachments {
@@ -101,25 +104,40 @@ pub enum Taken<'a> {
     Expired(Stub<'a>),
 }
 
-#[derive(Default)]
+/// What is not skipped here is [carried](crate::carried) to a later verdict.
+#[derive(Default, Serialize, Deserialize)]
 pub struct Log<'s> {
+    #[serde(skip)]
     pub chain: Chain,
+    #[serde(skip)]
+    pub period: Option<Completeness>,
     pub attestations: Attestations,
     pub sessions: Sessions,
     lifecycle: Lifecycle,
     obligations: Obligations,
     erasures: Erasures,
+    /// At the end of a valid log it waits for nothing.
+    #[serde(skip)]
     expiry: Expiry,
     boots: Boots,
     approvals: Approvals,
     replay: Replay,
+    #[serde(skip)]
     held: Held,
+    #[serde(skip)]
     observer: Option<&'s mut dyn Observer>,
 }
 
 impl<'s> Log<'s> {
     pub fn new(held: Held, observer: Option<&'s mut dyn Observer>) -> Self {
         Self { held, observer, ..Self::default() }
+    }
+
+    /// Takes up what an earlier verdict knew at the end of its log.
+    pub fn carry_on(&mut self, earlier: Log<'s>, end: End) {
+        let Self { chain, period, held, observer, .. } = std::mem::take(self);
+        *self = Self { chain, period, held, observer, ..earlier };
+        self.chain.awaited = Some(end);
     }
 
     /// Checks the next entry. It goes on after a fault, so that the verdict shows how far it
@@ -131,25 +149,60 @@ impl<'s> Log<'s> {
         scratch: &'a mut Vec<u8>,
         attachments: &mut dyn Attachments,
     ) -> Option<Taken<'a>> {
+        let counted = inquiry.outcome.counts;
         let content = self.chain.follow(inquiry, line, scratch)?;
-        inquiry.entry.into_iter().for_each(|sequence| self.held.pass(sequence, &self.chain));
-        match content {
+        let (sequence, at) = match &content {
+            Content::Whole(sequence, payload) => (*sequence, payload.recorded_at),
+            Content::Expired(stub) => (stub.sequence, stub.timestamp),
+        };
+        self.held.pass(sequence, &self.chain);
+        self.period.iter_mut().for_each(|period| period.pass(sequence, at));
+        // An earlier verdict has checked such an entry. Only its expiry can be new.
+        let is_settled = sequence < inquiry.settled();
+        let taken = match content {
             Content::Whole(sequence, payload) => {
                 let event = inquiry.accept(Code::EntryMalformed, payload.event())?;
                 let step = Step { sequence, payload, event };
-                self.take_step(inquiry, &step, attachments);
-                Some(Taken::Whole(step))
+                if !is_settled {
+                    self.take_step(inquiry, &step, attachments);
+                } else if let Event::RecordsExpired(evidence) = &step.event {
+                    self.expiry.vouch(inquiry, &step, evidence);
+                }
+                Taken::Whole(step)
             }
             Content::Expired(stub) => {
                 self.expiry.take_stub(inquiry, &stub);
-                self.sessions.take_stub(inquiry, &stub);
-                self.approvals.take_stub(inquiry, &stub);
-                self.replay.take_stub(inquiry, &stub);
-                if let Some(observer) = &mut self.observer {
-                    observer.take_stub(&stub);
+                if !is_settled
+                    && self.period.as_ref().is_none_or(|it| it.entries.contains(&sequence))
+                {
+                    self.take_stub(inquiry, &stub);
                 }
-                Some(Taken::Expired(stub))
+                Taken::Expired(stub)
             }
+        };
+        if is_settled {
+            inquiry.outcome.counts = counted;
+        }
+        Some(taken)
+    }
+
+    /// Whether the entry is of a session that opened before the period.
+    fn note_earlier(&mut self, inquiry: &Inquiry<'_>, session: Option<u64>) -> bool {
+        let is_earlier = self.sessions.is_earlier(inquiry, session);
+        if let Some(period) = self.period.as_mut().filter(|_| is_earlier) {
+            period.earlier_sessions.extend(session);
+        }
+        is_earlier
+    }
+
+    fn take_stub(&mut self, inquiry: &mut Inquiry<'_>, stub: &Stub<'_>) {
+        if !self.note_earlier(inquiry, stub.session.0) {
+            self.sessions.take_stub(inquiry, stub);
+        }
+        self.approvals.take_stub(inquiry, stub);
+        self.replay.take_stub(inquiry, stub);
+        if let Some(observer) = &mut self.observer {
+            observer.take_stub(stub);
         }
     }
 
@@ -159,7 +212,12 @@ impl<'s> Log<'s> {
         step: &Step<'_>,
         attachments: &mut dyn Attachments,
     ) {
-        let payload = &step.payload;
+        let (payload, extent) = (&step.payload, inquiry.outcome.extent);
+        if let Some(period) = self.period.as_mut().filter(|_| extent == Extent::Period) {
+            period.take(inquiry, step, &self.chain);
+        }
+        let is_earlier = !matches!(step.event, Event::SessionOpened(_))
+            && self.note_earlier(inquiry, payload.session.0);
         self.attestations.take(inquiry, step, &mut self.boots, attachments);
         self.boots.take(inquiry, step);
         if let Some(observer) = &mut self.observer {
@@ -176,20 +234,26 @@ impl<'s> Log<'s> {
         } else if let Some(field) = kind.signature_field().filter(|_| !kind.is_ale()) {
             inquiry.signed(payload.record, field, &attested.signatory, Code::SignatureInvalid);
         }
-        if inquiry.sees_all() && self.sessions.is_permit(step) {
+        if extent != Extent::Scope && self.sessions.is_permit(step) {
             let expiry = attested.expires_at;
             let late =
                 format_args!("the GEC permitted this after its attestation expired at {expiry}");
             inquiry.require(payload.recorded_at < expiry, Code::PermitUnattested, late);
             let lost =
                 "the GEC permitted this after it lost its attestation, and before a recovery";
-            inquiry.require(!self.lifecycle.is_in_incident(), Code::PermitUnattested, lost);
+            // The recovery may lie before a period.
+            let is_lost = inquiry.sees_all() && self.lifecycle.is_in_incident();
+            inquiry.require(!is_lost, Code::PermitUnattested, lost);
         }
         self.obligations.take(inquiry, step);
         self.lifecycle.take(inquiry, step, attested, &mut self.obligations);
-        self.sessions.take(inquiry, step, attested, &mut self.obligations, attachments);
+        if is_earlier {
+            self.sessions.take_earlier(inquiry, step, attested, attachments);
+        } else {
+            self.sessions.take(inquiry, step, attested, &mut self.obligations, attachments);
+            self.approvals.take(inquiry, step);
+        }
         self.erasures.take(inquiry, step);
-        self.approvals.take(inquiry, step);
         self.replay.take(inquiry, step);
         match &step.event {
             Event::PackageProduced(package) => {
@@ -204,6 +268,16 @@ impl<'s> Log<'s> {
     pub fn finish(&mut self, inquiry: &mut Inquiry<'_>) -> Option<TreeHead> {
         inquiry.entry = None;
         inquiry.require(inquiry.outcome.counts.entries > 0, Code::LogEmpty, "there are no entries");
+        self.period.iter().for_each(|period| period.finish(inquiry));
+        self.chain.meet(inquiry);
+        if let Some(End { head, .. }) = self.chain.awaited {
+            let message = format_args!(
+                "the record does not pass through the {} entries of the earlier verdict: it is \
+                 older, or of another history",
+                head.size
+            );
+            inquiry.fail(Code::EarlierMismatch, message);
+        }
         self.attestations.finish(inquiry);
         self.sessions.finish(inquiry);
         self.lifecycle.finish(inquiry);
@@ -212,7 +286,8 @@ impl<'s> Log<'s> {
         self.expiry.finish(inquiry);
         self.boots.finish(inquiry);
         self.approvals.finish(inquiry);
-        self.held.compare_acknowledgements(inquiry, &self.attestations.certified);
+        let size = self.chain.size().unwrap_or(0);
+        self.held.compare_acknowledgements(inquiry, &self.attestations.certified, size);
         self.chain.head()
     }
 }

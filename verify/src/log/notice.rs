@@ -7,11 +7,12 @@ use gec_records::attestation::{KeyCertificate, Notice, NoticeKind, Order, OrderK
 use gec_records::json::Encode;
 use gec_records::jws::{Jws, TokenType};
 use gec_records::key::{KeyId, PublicKey};
+use serde::{Deserialize, Serialize};
 
 use crate::finding::{Code, Disclosure};
 use crate::inquiry::Inquiry;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Notices {
     last: u64,
     /// By number: the entry whose result holds the notice, and its digest.

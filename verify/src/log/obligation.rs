@@ -6,12 +6,13 @@ use gec_records::Uuid;
 use gec_records::alert::{Severity, Trigger};
 use gec_records::event::Event;
 use gec_records::event::prohibition::Tier;
+use serde::{Deserialize, Serialize};
 
 use super::Step;
 use crate::finding::{Code, Disclosure};
 use crate::inquiry::Inquiry;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Owed {
     Alert { trigger: Trigger, session: Option<u64> },
     Anomaly { entry: u64 },
@@ -19,7 +20,7 @@ pub enum Owed {
 }
 
 /// What is owed, with the entries that demanded it.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Obligations(BTreeMap<Owed, VecDeque<u64>>);
 
 fn trigger_of(event: &Event<'_>) -> Option<Trigger> {

@@ -1,6 +1,5 @@
 //! A Session Audit Record against its session (GAR 6), and its statement and receipt (GAR 10).
 
-use gec_records::Digest;
 use gec_records::event::audit::PackageProduced;
 use gec_records::event::session::{SarGenerated, SarScittSubmitted};
 use gec_records::json::{Encode, Json, Omit};
@@ -8,19 +7,23 @@ use gec_records::key::PublicKey;
 use gec_records::sar::Sar;
 use gec_records::scitt::{Receipt, Sign1, StatementDigests};
 use gec_records::signature::Field;
+use gec_records::{Bytes, Digest};
+use serde::{Deserialize, Serialize};
 
 use super::Attachments;
 use super::attestation::Attested;
-use super::session::Session;
+use super::session::{Closing, Session};
 use crate::export::layout;
 use crate::finding::Code;
 use crate::inquiry::Inquiry;
 use crate::text;
 
 /// What `SAR_SCITT_SUBMITTED` says, kept until the SAR comes.
+#[derive(Serialize, Deserialize)]
 pub struct Submission {
     statement_hash: Digest,
-    signature: [u8; 64],
+    #[serde(with = "crate::carried::as_json")]
+    signature: Bytes<64>,
     receipt: Vec<u8>,
     service_record: Vec<u8>,
 }
@@ -30,16 +33,18 @@ impl Submission {
         let service_record = record.service_record.0.map_or(Ok(Vec::new()), |text| text.to_vec());
         Some(Self {
             statement_hash: record.statement_hash,
-            signature: record.statement_signature.0,
+            signature: record.statement_signature,
             receipt: inquiry.accept(Code::ReceiptInvalid, record.receipt.to_vec())?,
             service_record: inquiry.accept(Code::ReceiptInvalid, service_record)?,
         })
     }
 }
 
+/// Without its session, the SAR is not counted again.
 pub fn check(
     inquiry: &mut Inquiry<'_>,
-    session: Session,
+    session: Option<&Session>,
+    submission: Option<Submission>,
     generated: &SarGenerated,
     bytes: &[u8],
     attested: &Attested,
@@ -59,15 +64,15 @@ pub fn check(
     };
     let Some(sar) = inquiry.accept(Code::SarMismatch, json.decode::<Sar<'_>>()) else { return };
     inquiry.signed(json, Field::Kernel, &attested.signatory, Code::SignatureInvalid);
-    compare(inquiry, &sar, &session, generated);
+    session.into_iter().for_each(|session| compare(inquiry, &sar, session, generated));
 
-    let submission = session.submission.ok_or("no SAR_SCITT_SUBMITTED comes before it");
+    let submission = submission.ok_or("no SAR_SCITT_SUBMITTED comes before it");
     let Some(submission) = inquiry.accept(Code::SarUnregistered, submission) else { return };
     let statement = layout::signed_statement(
         &sar,
         json.as_bytes(),
         &attested.signatory.key,
-        &submission.signature,
+        &submission.signature.0,
     );
     let hash = [("statement_hash", Digest::of(&statement) == submission.statement_hash)];
     inquiry.compare(Code::StatementInvalid, "the SAR's Signed Statement", &hash);
@@ -77,7 +82,9 @@ pub fn check(
 
 fn compare(inquiry: &mut Inquiry<'_>, sar: &Sar<'_>, session: &Session, generated: &SarGenerated) {
     let closing = session.closing.ok_or("its session never closed");
-    let Some((closing, closed_at)) = inquiry.accept(Code::SarMismatch, closing) else { return };
+    let Some(Closing(closing, closed_at)) = inquiry.accept(Code::SarMismatch, closing) else {
+        return;
+    };
     let opened = &session.opened;
     let fields = [
         ("sar_id", sar.sar_id == closing.sar_id),

@@ -8,10 +8,11 @@ use gec_records::event::session::{
     Commitment, MatchResult, SarGenerated, SessionClosing, SessionOpened,
 };
 use gec_records::event::{Event, EventType};
-use gec_records::json::Omit;
+use gec_records::json::{Json, Omit};
 use gec_records::retention::Stub;
 use gec_records::sar::GovernanceDecision;
 use gec_records::{Name, Time, Uuid};
+use serde::{Deserialize, Serialize};
 
 use super::attestation::Attested;
 use super::obligation::{Obligations, Owed};
@@ -19,22 +20,31 @@ use super::sar::{self, Submission};
 use super::tally::Tally;
 use super::{Attachments, Step};
 use crate::finding::{Code, Disclosure};
-use crate::inquiry::Inquiry;
+use crate::inquiry::{Extent, Inquiry};
 
 /// A session that has no SAR yet.
+#[derive(Serialize, Deserialize)]
 pub struct Session {
     entry: u64,
+    #[serde(
+        serialize_with = "crate::carried::as_json::serialize",
+        deserialize_with = "read_opened"
+    )]
     pub opened: SessionOpened<'static>,
     pub opened_at: Time,
     pub reported_by: Option<Name>,
     pub tally: Tally,
-    pub closing: Option<(SessionClosing, Time)>,
+    pub closing: Option<Closing>,
     pub submission: Option<Submission>,
     /// The earliest evidence that a stub of it cites. With one, its steps cannot be checked.
     pub expired_by: Option<u64>,
     uncommitted: Option<Transition>,
 }
 
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Closing(#[serde(with = "crate::carried::as_json")] pub SessionClosing, pub Time);
+
+#[derive(Serialize, Deserialize)]
 struct Transition {
     entry: u64,
     id: Uuid,
@@ -42,18 +52,57 @@ struct Transition {
     was_declared: bool,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Sessions {
     unfinished: BTreeMap<u64, Box<Session>>,
-    /// The highest number that has been used.
+    /// The number of the first session that was seen to open, and the highest that has been used.
+    first: Option<u64>,
     last: u64,
     /// Numbers that a declared loss took with it.
     pub lost: Vec<Range<u64>>,
     pub sar_ids: HashSet<Uuid>,
+    /// By `sar_id`, for the sessions that opened before a period.
+    submissions: BTreeMap<Uuid, Submission>,
     log_version: u64,
 }
 
 impl Sessions {
+    /// Whether this session opened before the period that is in view.
+    pub fn is_earlier(&self, inquiry: &Inquiry<'_>, number: Option<u64>) -> bool {
+        inquiry.outcome.extent == Extent::Period
+            && number.is_some_and(|number| self.first.is_none_or(|first| number < first))
+    }
+
+    /// Of such a session, only the SAR's signature and receipt can be checked.
+    pub fn take_earlier(
+        &mut self,
+        inquiry: &mut Inquiry<'_>,
+        step: &Step<'_>,
+        attested: &Attested,
+        attachments: &mut dyn Attachments,
+    ) {
+        let is_own = step.payload.reported_by.0.is_none();
+        match &step.event {
+            Event::IdpSubmitted(_) if is_own => inquiry.outcome.counts.decisions_unknown += 1,
+            Event::HemDecisionReceived(_) | Event::PartialStateDisposition(_) if is_own => {
+                inquiry.outcome.counts.approvals_unchecked += 1;
+                inquiry.outcome.grounds.has_unnamed_approver = true;
+            }
+            Event::SarScittSubmitted(submitted) => {
+                let read = Submission::read(inquiry, submitted);
+                self.submissions.extend(read.map(|submission| (submitted.sar_id, submission)));
+            }
+            Event::SarGenerated(generated) => {
+                self.sar_ids.insert(generated.sar_id);
+                let submission = self.submissions.remove(&generated.sar_id);
+                if let Some(bytes) = attachments.sar(inquiry, generated.sar_id) {
+                    sar::check(inquiry, None, submission, generated, &bytes, attested, attachments);
+                }
+            }
+            _ => {}
+        }
+    }
+
     /// Whether the GEC lets an agent go ahead here.
     pub fn is_permit(&self, step: &Step<'_>) -> bool {
         let is_own = step.payload.reported_by.0.is_none();
@@ -110,8 +159,9 @@ impl Sessions {
                 session.take(inquiry, step, obligations);
             }
             (Some(session), Event::SarScittSubmitted(submitted)) => {
-                let awaited =
-                    session.closing.is_some_and(|(closing, _)| closing.sar_id == submitted.sar_id);
+                let awaited = session
+                    .closing
+                    .is_some_and(|Closing(closing, _)| closing.sar_id == submitted.sar_id);
                 let message = "it is not for the SAR that the session waits for";
                 inquiry.require(
                     awaited && session.submission.is_none(),
@@ -153,7 +203,10 @@ impl Sessions {
         attested: &Attested,
     ) {
         let (number, last) = (opened.session_sequence_number, self.last);
-        let follows = if inquiry.sees_all() { number == last + 1 } else { number > last };
+        let is_in_period = inquiry.outcome.extent == Extent::Period && self.first.is_some();
+        self.first.get_or_insert(number);
+        let follows =
+            if inquiry.sees_all() || is_in_period { number == last + 1 } else { number > last };
         let gap = format_args!(
             "session {number} follows session {last}: sessions are missing or repeated"
         );
@@ -176,21 +229,7 @@ impl Sessions {
         inquiry.outcome.counts.reported_sessions += u64::from(reported_by.is_some());
         let session = Session {
             entry: step.sequence,
-            opened: SessionOpened {
-                session_id: opened.session_id,
-                session_sequence_number: number,
-                agent_id: opened.agent_id,
-                so_id: opened.so_id,
-                so_type_id: opened.so_type_id,
-                mandate_id: opened.mandate_id,
-                mission_ref: opened.mission_ref,
-                causal_parent_id: opened.causal_parent_id,
-                cedar_policy_hash: opened.cedar_policy_hash,
-                timeout_seconds: opened.timeout_seconds,
-                mandate: Omit::NONE,
-                task_id: opened.task_id,
-                end_user: opened.end_user,
-            },
+            opened: without_terms(opened),
             opened_at: step.payload.recorded_at,
             reported_by,
             tally: Tally::default(),
@@ -226,7 +265,16 @@ impl Sessions {
         }
         session.require_kept_until(inquiry, step.sequence);
         if let Some(bytes) = bytes {
-            sar::check(inquiry, *session, generated, &bytes, attested, attachments);
+            let submission = session.submission.take();
+            sar::check(
+                inquiry,
+                Some(&session),
+                submission,
+                generated,
+                &bytes,
+                attested,
+                attachments,
+            );
         }
     }
 
@@ -234,8 +282,12 @@ impl Sessions {
         for (number, session) in &mut self.unfinished {
             inquiry.outcome.counts.unfinished_sessions += 1;
             session.require_commitment(inquiry);
-            session.require_kept_until(inquiry, u64::MAX);
+            let is_period = inquiry.outcome.extent == Extent::Period;
+            if !is_period {
+                session.require_kept_until(inquiry, u64::MAX);
+            }
             let (disclosure, state) = match session.closing {
+                _ if is_period => (Disclosure::SessionOpen, "has no SAR by the end of the period"),
                 Some(_) => {
                     (Disclosure::SessionPending, "has closed, and its SAR waits for a receipt")
                 }
@@ -249,6 +301,32 @@ impl Sessions {
             );
         }
     }
+}
+
+fn without_terms(opened: &SessionOpened<'_>) -> SessionOpened<'static> {
+    SessionOpened {
+        session_id: opened.session_id,
+        session_sequence_number: opened.session_sequence_number,
+        agent_id: opened.agent_id,
+        so_id: opened.so_id,
+        so_type_id: opened.so_type_id,
+        mandate_id: opened.mandate_id,
+        mission_ref: opened.mission_ref,
+        causal_parent_id: opened.causal_parent_id,
+        cedar_policy_hash: opened.cedar_policy_hash,
+        timeout_seconds: opened.timeout_seconds,
+        mandate: Omit::NONE,
+        task_id: opened.task_id,
+        end_user: opened.end_user,
+    }
+}
+
+fn read_opened<'de, D: serde::Deserializer<'de>>(
+    from: D,
+) -> Result<SessionOpened<'static>, D::Error> {
+    let text = Vec::<u8>::deserialize(from)?;
+    let json = Json::assume_canonical(&text).map_err(serde::de::Error::custom)?;
+    json.decode().map(|opened| without_terms(&opened)).map_err(serde::de::Error::custom)
 }
 
 /// Whether the entry would change a SAR that is already fixed, or has no meaning without a session.
@@ -302,7 +380,7 @@ impl Session {
                 self.require_commitment(inquiry);
                 let id = [("session_id", closing.session_id == self.opened.session_id)];
                 inquiry.compare(Code::SessionMismatch, "the session", &id);
-                self.closing = Some((*closing, step.payload.recorded_at));
+                self.closing = Some(Closing(*closing, step.payload.recorded_at));
                 let intent = self.tally.intent.as_ref().filter(|_| self.expired_by.is_none());
                 if let Some(intent) = intent.filter(|intent| intent.lacks_outcome()) {
                     let message = format_args!(

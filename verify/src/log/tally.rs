@@ -10,11 +10,12 @@ use gec_records::sar::{
     AuditSummary, GovernanceDecision, Sar, TransitionSummary, ViolationSummary,
 };
 use gec_records::{Digest, Name, Uuid};
+use serde::{Deserialize, Serialize};
 
 use super::Step;
 
 /// A digest of a list of rows.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 struct Rows(Digest);
 
 impl Rows {
@@ -29,6 +30,7 @@ impl Rows {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Intent {
     pub id: Uuid,
     pub action: Name,
@@ -47,7 +49,7 @@ impl Intent {
     }
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Tally {
     /// The latest intent and escalation, whose outcomes may be still to come.
     pub intent: Option<Intent>,
@@ -57,6 +59,7 @@ pub struct Tally {
     transitions: Rows,
     violations: Rows,
     ales: Rows,
+    #[serde(with = "crate::carried::as_json")]
     summary: AuditSummary,
     denials: u64,
     permits_without_outcome: u64,

@@ -111,6 +111,7 @@ impl<'a> Package<'a> {
         meter: &mut Meter<'_>,
         mut log: Log<'_>,
     ) -> io::Result<TreeHead> {
+        log.chain.is_excerpt = true;
         let note = self.member::<Text<'_>>("evidence.checkpoint")?.to_string();
         let checkpoint = Checkpoint::parse(note.as_bytes()).map_err(io::Error::other)?;
         let mut selection =

@@ -92,10 +92,10 @@ pub struct State {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Head {
     pub chain: Chain,
-    pub landmarks: Landmarks,
     pub last_entry_id: Option<Uuid>,
     /// The key that signs this part of the log, and its attestation.
     pub signer: Option<(Ed25519, Uuid)>,
+    pub landmarks: Landmarks,
     pub policy: Option<(u64, Digest)>,
     pub settings: Settings,
     pub next_session: u64,
@@ -126,9 +126,9 @@ pub(crate) struct Head {
 
 static NEW_HEAD: Head = Head {
     chain: Chain::EMPTY,
-    landmarks: Landmarks::NONE,
     last_entry_id: None,
     signer: None,
+    landmarks: Landmarks::NONE,
     policy: None,
     settings: Settings {
         sar_retention_days: 366,

@@ -51,10 +51,11 @@ impl Excerpt {
         Ok(self.number(sql, [millis])?.unwrap_or(0) * BLOCK)
     }
 
-    /// The latest attestation before an entry.
-    pub(super) fn attestation_before(&self, sequence: u64) -> Result<Option<u64>, Error> {
-        let sql = "SELECT max(sequence) FROM events
-            WHERE event_type = 'ENCLAVE_ATTESTED' AND sequence < ?1";
+    /// The latest attestation before an entry, if it is a renewal. A boot comes with the context.
+    pub(super) fn renewal_before(&self, sequence: u64) -> Result<Option<u64>, Error> {
+        let sql = "SELECT latest FROM (SELECT max(sequence) AS latest FROM events
+                WHERE event_type = 'ENCLAVE_ATTESTED' AND sequence < ?1)
+            WHERE latest NOT IN (SELECT sequence FROM context)";
         self.number(sql, [sequence])
     }
 

@@ -10,6 +10,7 @@ use std::ops::Range;
 
 use gec_records::Digest;
 use gec_records::entry::{Entry, Line, Payload};
+use gec_records::event::EventType;
 use gec_records::event::privacy::RecordsExpired;
 use gec_records::json::{Encode, List};
 use gec_records::merkle::{self, leaf_hash};
@@ -102,8 +103,7 @@ impl Excerpt {
         entries: Range<u64>,
         mut take: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
     ) -> Result<Vec<Digest>, E> {
-        let attested =
-            [self.attestation_before(entries.start)?, self.attestation_before(self.size)?];
+        let attested = [self.renewal_before(entries.start)?, self.renewal_before(self.size)?];
         // The index cannot say where the attestations are among the entries that it lacks.
         let unindexed = self.unindexed_attestations()?;
         let attested = attested.into_iter().flatten().chain(unindexed).map(|at| at..at + 1);
@@ -117,9 +117,7 @@ impl Excerpt {
         let mut found = Vec::new();
         for sequence in self.indexed..self.size {
             let kind = Header::of(self.cursor.line(sequence)?.0)?.kind;
-            found.extend(
-                (kind == gec_records::event::EventType::EnclaveAttested).then_some(sequence),
-            );
+            found.extend((kind == EventType::EnclaveAttested).then_some(sequence));
         }
         Ok(found)
     }

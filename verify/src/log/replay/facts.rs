@@ -7,6 +7,7 @@ use gec_records::event::Event;
 use gec_records::event::escalation::HemDecisionReceived;
 use gec_records::event::history::{History, Per};
 use gec_records::{Amount, Name, Time, Uuid};
+use serde::{Deserialize, Serialize};
 
 use super::Session;
 use crate::ledger::Ledger;
@@ -14,7 +15,7 @@ use crate::ledger::Ledger;
 /// What binds an agent that is removed lapses after this long.
 const KEPT_SECONDS: u64 = 366 * 86_400;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Known {
     pub ledger: Ledger,
     groups: HashMap<Name, Vec<Name>>,
@@ -25,6 +26,7 @@ pub(super) struct Known {
     pub may_lack_constraints: bool,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Constraint {
     mandate: Uuid,
     until: Time,

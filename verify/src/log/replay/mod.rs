@@ -13,6 +13,7 @@ use gec_records::event::session::{CedarPermit, SessionOpened};
 use gec_records::event::{Event, EventType};
 use gec_records::retention::Stub;
 use gec_records::{Amount, Name, Time, Uuid};
+use serde::{Deserialize, Serialize};
 
 use self::compare::Decision;
 use self::facts::Known;
@@ -23,7 +24,7 @@ use crate::finding::Code;
 use crate::inquiry::Inquiry;
 use crate::ledger::Owners;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Replay {
     rules: Rules,
     known: Known,
@@ -36,6 +37,7 @@ pub struct Replay {
     log_version: u64,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Session {
     owners: Owners,
     is_whole_task: bool,
@@ -54,7 +56,7 @@ struct Session {
     silence: Silence,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 enum Silence {
     /// No intent waits, or the record does not show its rules.
     Unknown,
@@ -63,6 +65,7 @@ enum Silence {
 }
 
 /// One that waits for its decision.
+#[derive(Serialize, Deserialize)]
 struct Intent {
     id: Uuid,
     record: Vec<u8>,
@@ -71,6 +74,7 @@ struct Intent {
     referral: Option<Referral>,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Referral {
     hem_id: Uuid,
     approvals_needed: u64,
@@ -131,7 +135,9 @@ impl Replay {
         match (&event, session) {
             (Event::EnclaveAttested(attested), _) => self.log_version = attested.log_version,
             (Event::PolicyLoaded(loaded), _) => self.load(inquiry, loaded, now),
-            (Event::ObjectCreated(new), _) => _ = self.states.insert(new.so_id, new.state),
+            (Event::ObjectCreated(new), _) if inquiry.sees_all() => {
+                _ = self.states.insert(new.so_id, new.state)
+            }
             (Event::ObjectArchived(old), _) => _ = self.states.remove(&old.so_id),
             (Event::StateTransitioned(done), Some(_)) if inquiry.sees_all() => {
                 self.states.insert(done.so_id, done.to_state);

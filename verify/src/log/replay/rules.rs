@@ -10,19 +10,44 @@ use gec_records::event::prohibition::{Effect, Tier};
 use gec_records::event::registry::{Edge, TimeoutDisposition};
 use gec_records::event::session::{CedarOutcome, DenyCode, HemUrgency, Idp};
 use gec_records::{Name, Time, name};
+use serde::{Deserialize, Serialize};
 
 use super::facts::View;
 use super::{Decision, Intent, Session, Silence};
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Rules {
-    policy: Option<Cedar>,
-    edges: HashMap<Name, Vec<Edge>>,
+    policy: Policy,
+    edges: HashMap<Name, Edges>,
     /// For each type on which a timeout approves, the seconds that its whole chain has.
     patience: HashMap<Name, u64>,
     prohibitions: HashMap<Name, Prohibition>,
 }
 
+/// It is carried as its text, and parsed again.
+#[derive(Default, Deserialize)]
+#[serde(from = "Option<String>")]
+struct Policy {
+    text: Option<String>,
+    parsed: Option<Cedar>,
+}
+
+impl From<Option<String>> for Policy {
+    fn from(text: Option<String>) -> Self {
+        Self { parsed: text.as_deref().and_then(|text| Cedar::parse(text).ok()), text }
+    }
+}
+
+impl Serialize for Policy {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.text.serialize(serializer)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Edges(#[serde(with = "crate::carried::each_as_json")] Vec<Edge>);
+
+#[derive(Serialize, Deserialize)]
 struct Prohibition {
     pattern: Name,
     tier: Tier,
@@ -44,11 +69,10 @@ pub(super) enum Expected {
 impl Rules {
     pub fn take(&mut self, event: &Event<'_>) {
         match event {
-            Event::PolicyLoaded(loaded) => {
-                self.policy = Cedar::parse(&loaded.policies.to_string()).ok()
-            }
+            Event::PolicyLoaded(loaded) => self.policy = Some(loaded.policies.to_string()).into(),
             Event::ObjectTypeRegistered(new) => {
-                self.edges.insert(new.so_type_id, new.state_machine.transitions.iter().collect());
+                self.edges
+                    .insert(new.so_type_id, Edges(new.state_machine.transitions.iter().collect()));
                 self.patience.remove(&new.so_type_id);
                 if new.timeout_disposition.0 == Some(TimeoutDisposition::AutoApprove) {
                     let each = new.designation_chain.iter().map(|link| link.timeout_seconds);
@@ -76,12 +100,12 @@ impl Rules {
 
     /// None if the policy cannot be read.
     pub fn histories(&self) -> Option<&[History]> {
-        self.policy.as_ref().map(Cedar::histories)
+        self.policy.parsed.as_ref().map(Cedar::histories)
     }
 
     /// None if the type is not in the record.
     fn edge(&self, session: &Session, action: Name, state: Name) -> Option<Option<&Edge>> {
-        let mut edges = self.edges.get(&session.so_type_id)?.iter();
+        let mut edges = self.edges.get(&session.so_type_id)?.0.iter();
         Some(edges.find(|edge| edge.from == state && edge.cedar_action.covers(&action)))
     }
 
@@ -106,7 +130,7 @@ impl Rules {
             idp: Some(idp),
             constraints: ["", &session.constraints],
         };
-        Some(self.policy.as_ref()?.judge(&question, view))
+        Some(self.policy.parsed.as_ref()?.judge(&question, view))
     }
 
     /// `recorded` only says which of several prohibitions or rules to name.

@@ -6,13 +6,14 @@ use gec_records::event::Event;
 use gec_records::event::lifecycle::RevocationSource;
 use gec_records::event::prohibition::{CapViolation, Tier, ViolationOutcome};
 use gec_records::{Name, Uuid, name};
+use serde::{Deserialize, Serialize};
 
 use crate::ledger::Owners;
 
 /// This many Tier 0 violations suspend an agent.
 const STRIKES: u64 = 3;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Sanctions {
     stopped: HashSet<Name>,
     strikes: HashMap<Name, u64>,

@@ -98,6 +98,9 @@ impl Page<'_> {
         let subject = match (self.verdict.valid, self.verdict.is_package) {
             (false, _) => "What could be read of the record",
             (true, true) => "This package, which holds only part of the log,",
+            _ if self.verdict.period.is_some() || self.verdict.carried_on_from.is_some() => {
+                "The part of the log that was read here"
+            }
             (true, false) => "The record",
         };
         self.put("<p class=\"none\">{} has no {}.</p>\n", &[&subject, &things])
