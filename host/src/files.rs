@@ -172,7 +172,7 @@ impl Files {
     /// next boot would.
     pub fn mend_journal(&self, _: &Pause) -> Result<(), Error> {
         let has_parts = Folder::ALL.iter().any(|folder| folder.beside(&self.journal()).exists());
-        Ok(has_parts.then(|| rewind::mend(&self.journal())).unwrap_or(Ok(()))?)
+        if has_parts { Ok(rewind::mend(&self.journal())?) } else { Ok(()) }
     }
 
     /// Gives up the journal from its first damaged batch on, and keeps a copy of it as it was.

@@ -1,7 +1,7 @@
 """The targets of docs/reference/performance.md, judged on the output of `gec bench --json`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from clients import Calls
@@ -91,6 +91,21 @@ def growth(process: Figures) -> Iterator[Row]:
         yield Row(measure, target, measured, met)
 
 
+def years(process: Figures) -> Iterator[Row]:
+    package = Row("Ten times the log: one session's package", "at most 1.5 times as long")
+    backup = Row("Longest call during a backup at that size", "at most 250 ms")
+    if process["growth"] is not None:
+        small, large = process["growth"]
+        is_full_size = large["entries"] >= ENTRIES
+        times = large["package_ms"] / small["package_ms"]
+        measured = f"{small['package_ms']:,.0f} to {large['package_ms']:,.0f} ms, {times:.1f} times"
+        package = replace(package, measured=measured, met=times <= 1.5 if is_full_size else None)
+        longest = large["longest_call_in_backup_ms"]
+        measured = f"{longest:,.0f} ms, in a backup of {large['backup_ms']:,.0f} ms"
+        backup = replace(backup, measured=measured, met=longest <= 250 if is_full_size else None)
+    yield from (package, backup)
+
+
 def memory(process: Figures, qemu: Figures | None) -> Iterator[Row]:
     for part, run, limit, unit in [("host", process, 200, "MB"), ("guest", qemu, GUEST_MIB, "MiB")]:
         measure, target = f"Memory with open sessions: {part}", f"at most {limit} {unit}"
@@ -110,5 +125,6 @@ def rows(process: Figures, qemu: Figures | None, obsigna_per_s: float, calls: Ca
         storage(process),
         *verification(process),
         *growth(process),
+        *years(process),
         *memory(process, qemu),
     ]

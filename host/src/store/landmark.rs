@@ -119,7 +119,7 @@ impl<'a> Landmarks<'a> {
     fn complete_block(&mut self) -> Result<(), Error> {
         let (db, hashes) = (self.db, std::mem::take(&mut self.hashes));
         if hashes.len() as u64 != 32 * BLOCK {
-            return Err(Error::Stored(format!("the index lacks hashes of block {}", self.block)));
+            return Err(Error::Index(format!("it lacks hashes of block {}", self.block)));
         }
         let sql = "UPDATE blocks SET hashes = (SELECT ?2 FROM context WHERE sequence >= ?3) WHERE number = ?1";
         db.prepare_cached(sql)?.execute(params![self.block, hashes, self.block * BLOCK])?;
