@@ -9,6 +9,7 @@ mod calls;
 mod capacities;
 mod clusters;
 mod conformance;
+mod coverage;
 mod escalation;
 mod history;
 mod intents;

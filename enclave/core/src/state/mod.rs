@@ -19,6 +19,7 @@ use gec_records::event::privacy::{ArgumentSetting, Transfer};
 use gec_records::event::registry::{ConflictResolution, Role, Settings};
 use gec_records::json::{Encode, Ratio};
 use gec_records::key::{Ed25519, KeyId, PublicKey};
+use gec_records::landmark::Landmarks;
 use gec_records::outcome::Code;
 use gec_records::{Digest, Name, Time, Uuid};
 use heapless::index_map::FnvIndexMap as Map;
@@ -98,6 +99,7 @@ pub(crate) struct Head {
     pub last_entry_id: Option<Uuid>,
     /// The key that signs this part of the log, and its attestation.
     pub signer: Option<(Ed25519, Uuid)>,
+    pub landmarks: Landmarks,
     pub policy: Option<(u64, Digest)>,
     pub settings: Settings,
     pub next_session: u64,
@@ -130,6 +132,7 @@ static NEW_HEAD: Head = Head {
     chain: Chain::EMPTY,
     last_entry_id: None,
     signer: None,
+    landmarks: Landmarks::NONE,
     policy: None,
     settings: Settings {
         sar_retention_days: 366,
