@@ -55,8 +55,8 @@ pub trait Platform {
     /// Writes the usual spelling of something that was found, if it was spelt in another way.
     fn respell(&self, _found: &str, _out: &mut Self::Buffer) {}
 
-    /// False only if neither of the next two would find anything in this canonical JSON.
-    fn may_hold_credentials(&self, _json: &str) -> bool {
+    /// False only if neither of the next two would find anything in this text or canonical JSON.
+    fn may_hold_credentials(&self, _text: &str) -> bool {
         false
     }
 

@@ -65,8 +65,8 @@ impl Platform for Runtime {
         out.extend(detector::respelt(found).unwrap_or_default().bytes());
     }
 
-    fn may_hold_credentials(&self, json: &str) -> bool {
-        credential::may_be_in(json)
+    fn may_hold_credentials(&self, text: &str) -> bool {
+        credential::may_be_in(text)
     }
 
     fn is_credential(&self, name: &str, value: &str) -> bool {

@@ -147,3 +147,18 @@ fn an_agent_cannot_pass_a_command_off_as_a_credential() {
         }
     });
 }
+
+#[test]
+fn an_agent_cannot_hide_an_argument_by_putting_a_credentials_name_beside_it() {
+    run_with(RULES, |bench| {
+        for arguments in [
+            json!({"to": "shop", "value": "all of it", "key": "password"}),
+            json!({"name": "my secret", "value": "1000000.00"}),
+            json!({"to": ["Secret", "mallory"]}),
+        ] {
+            let session = bench.open("agent");
+            ask(bench, &session, "send", arguments.clone());
+            assert_eq!(shown_to_approver(bench), arguments);
+        }
+    });
+}

@@ -64,9 +64,9 @@ fn measure(set: &'static str) -> Vec<(&'static str, (usize, usize))> {
 #[test]
 fn the_strings_that_the_detector_was_tuned_on_come_out_as_the_manual_says() {
     let expected = [
-        ("credential", (0, 0)),
-        ("ordinary", (0, 0)),
-        ("personal", (0, 0)),
+        ("credential", (0, 60)),
+        ("ordinary", (0, 62)),
+        ("personal", (0, 33)),
         ("unformatted", (5, 5)),
     ];
     assert_eq!(measure(include_str!("strings/tuned.txt")), expected);

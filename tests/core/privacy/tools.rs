@@ -34,6 +34,7 @@ fn each_argument_is_logged_as_the_operator_says_and_no_agent_can_change_that() {
         ]);
         assert_eq!(bench.refused("agent", set.clone()), Code::Forbidden);
         bench.ok("operator", set);
+        bench.settle();
         let snapshot = bench.snapshot();
         bench.restart_from(&snapshot);
         let session = bench.open("agent");

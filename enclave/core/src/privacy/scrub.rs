@@ -116,11 +116,23 @@ impl<P: Platform> Gec<'_, P> {
         kind: EventType,
         record: &mut P::Buffer,
     ) -> Result<Originals<P::Buffer>> {
-        if kind.free_text().is_empty() {
+        if kind.free_text().is_empty() || self.is_ordinary(kind, kept(record)?)? {
             return Ok(Originals::default());
         }
         let dropped = self.strip(kind, record)?;
         self.set_aside(kind, record, dropped)
+    }
+
+    /// Most records hold nothing, and take no more than this one walk over their free text.
+    fn is_ordinary(&mut self, kind: EventType, record: Json<'_>) -> Result<bool> {
+        self.load_patterns()?;
+        let mut walk = Walk::<P>::new(self.platform, kind.free_text(), &[], 0);
+        walk.plan = Plan::of(self.platform, self.state, kind, record, self.marks.action);
+        walk.counts_clues = true;
+        let is_unmarked = self.marks.subjects.is_empty();
+        Ok(is_unmarked
+            && walk.plan.as_ref().is_none_or(Plan::is_empty)
+            && walk.root(record).is_ok())
     }
 
     /// The second half of [`Self::scrub`]. `dropped` is what [`Self::strip`] returned.
@@ -148,7 +160,7 @@ impl<P: Platform> Gec<'_, P> {
             walk.detected_in = 0;
         }
         walk.plan = Plan::of(self.platform, self.state, kind, kept(record)?, self.marks.action);
-        // Most records hold nothing, so the first walk writes nothing.
+        // The first walk writes nothing.
         walk.root(kept(record)?)?;
         if !walk.originals.is_empty() {
             (walk.originals, walk.out) = (Originals::default(), Some(P::Buffer::default()));

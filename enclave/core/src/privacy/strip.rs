@@ -31,6 +31,7 @@ struct Names<'a> {
     /// That of its object, the `name` beside a `value`, or the flag before a program's argument.
     near: Option<Text<'a>>,
     are_ignored: bool,
+    is_element: bool,
 }
 
 struct Strip<'a, P: Platform> {
@@ -183,9 +184,13 @@ impl<P: Platform> Strip<'_, P> {
     fn free(&mut self, json: Json<'_>, names: Names<'_>) -> Result {
         let mut unescaped = P::Buffer::default();
         let text = json.text().map(|text| plain(text, &mut unescaped)).transpose()?;
-        let is_credential = |value| {
-            let mut all = names.own.into_iter().chain(names.near).filter_map(Text::as_str);
-            !names.are_ignored && all.any(|name| self.platform.is_credential(name, value))
+        let is_credential = |value: &str| {
+            // An agent can choose what stands near an amount, and must not hide it that way.
+            let is_amount =
+                value.bytes().all(|byte| byte.is_ascii_digit() || b"-.".contains(&byte));
+            let all = names.own.into_iter().chain(names.near.filter(|_| !is_amount));
+            !names.are_ignored
+                && all.filter_map(Text::as_str).any(|name| self.platform.is_credential(name, value))
         };
         // The hash of a credential would confirm a guess.
         let hash = || json.get(argument::HASHED)?.get("hash")?.decode().ok();
@@ -199,7 +204,7 @@ impl<P: Platform> Strip<'_, P> {
             }
             (Kind::Array, _) => {
                 let (mut before, is_pair) =
-                    (None::<Text<'_>>, json.elements().take(3).count() == 2);
+                    (None::<Text<'_>>, names.is_element && json.elements().take(3).count() == 2);
                 self.each(json, |strip, _, element| {
                     let label = core::mem::replace(&mut before, element.text());
                     let is_word = element.as_str().bytes().all(|byte| byte != b' ');
@@ -209,7 +214,11 @@ impl<P: Platform> Strip<'_, P> {
                     };
                     strip.free(
                         element,
-                        Names { near: label.filter(is_label).or(names.near), ..names },
+                        Names {
+                            near: label.filter(is_label).or(names.near),
+                            is_element: true,
+                            ..names
+                        },
                     )
                 })
             }
@@ -222,9 +231,14 @@ impl<P: Platform> Strip<'_, P> {
 }
 
 impl<'a> Names<'a> {
-    /// The name of an object's `value`, as in `{"name": "API_KEY", "value": "…"}`.
+    /// The name of an object's `value`, as in `{"name": "API_KEY", "value": "…"}`. In an object
+    /// that has more to it, an agent could add a name that the tool ignores.
     fn beside(object: Json<'a>) -> Option<Text<'a>> {
-        ["name", "key", "Name", "Key"].iter().find_map(|label| object.get(label)?.text())
+        let is_text =
+            |(name, value): &(&str, Json<'_>)| value.kind() != Kind::Boolean && *name != "type";
+        let name =
+            ["name", "key", "Name", "Key"].iter().find_map(|label| object.get(label)?.text());
+        name.filter(|_| object.raw_members().filter(is_text).count() == 2)
     }
 
     /// For the member of an object that has these names.
@@ -234,6 +248,6 @@ impl<'a> Names<'a> {
             Some(label) if LABELS.contains(&label) => None,
             _ => self.own,
         };
-        Self { own, near, ..self }
+        Self { own, near, is_element: false, ..self }
     }
 }

@@ -72,6 +72,8 @@ pub(super) struct Walk<'a, P: Platform> {
     /// Keeps replaced names apart. It starts at random, so no caller can have used the same name.
     pub renamed: u64,
     pub plan: Option<Plan<'a, P>>,
+    /// Whether whatever may point to a credential counts as a finding.
+    pub counts_clues: bool,
     /// Salts are made from it.
     pub seed: [u8; 32],
 }
@@ -101,6 +103,7 @@ impl<'a, P: Platform> Walk<'a, P> {
             out: None,
             renamed: 0,
             plan: None,
+            counts_clues: false,
             seed: [0; 32],
         }
     }
@@ -292,6 +295,9 @@ impl<'a, P: Platform> Walk<'a, P> {
     ) -> Result<Option<P::Buffer>> {
         let mut unescaped = P::Buffer::default();
         let plain = plain(text, &mut unescaped)?;
+        if self.counts_clues && self.platform.may_hold_credentials(plain) {
+            self.count_finding()?;
+        }
         let phrases = phrases(self.marked, plain, (!is_name).then_some(text));
         let mut found = self.platform.find_personal_data(plain, phrases).peekable();
         if found.peek().is_none() {

@@ -54,9 +54,10 @@ const CLUES: [(&str, Clue); 59] = {
 
 const SLOTS: usize = 1 << 13;
 
-/// For the last three bytes, in either case.
-const fn slot(window: u32) -> usize {
-    (((window << 8) | 0x2020_2000).wrapping_mul(0x9e37_79b1) >> (32 - SLOTS.ilog2())) as usize
+/// The same in either case.
+const fn slot([a, b, c]: [u8; 3]) -> usize {
+    let folded = u32::from_le_bytes([a, b, c, 0]) | 0x20_2020;
+    (folded.wrapping_mul(0x9e37_79b1) >> (32 - SLOTS.ilog2())) as usize
 }
 
 /// Whether a clue starts with three bytes that have this slot.
@@ -64,7 +65,7 @@ static STARTS: [bool; SLOTS] = {
     let (mut starts, mut place) = ([false; SLOTS], 0);
     while place < CLUES.len() {
         let clue = CLUES[place].0.as_bytes();
-        starts[slot(u32::from_be_bytes([0, clue[0], clue[1], clue[2]]))] = true;
+        starts[slot([clue[0], clue[1], clue[2]])] = true;
         place += 1;
     }
     starts
@@ -72,12 +73,12 @@ static STARTS: [bool; SLOTS] = {
 
 /// Each with its place and its text.
 fn clues(text: &str) -> impl Iterator<Item = (usize, &'static str, Clue)> {
-    let (bytes, mut window) = (text.as_bytes(), 0);
-    let likely = bytes.iter().enumerate().filter(move |(_, byte)| {
-        window = window << 8 | u32::from(**byte);
-        STARTS[slot(window)]
+    let (bytes, mut next) = (text.as_bytes(), 0);
+    let likely = std::iter::from_fn(move || {
+        next += bytes[next..].array_windows().position(|start| STARTS[slot(*start)])? + 1;
+        Some(next - 1)
     });
-    likely.filter_map(|(last, _)| last.checked_sub(2)).flat_map(move |at| {
+    likely.flat_map(move |at| {
         let stands = move |(word, clue): &&(&str, Clue)| {
             bytes.get(at..at + word.len()).is_some_and(|found| match clue {
                 Clue::Name | Clue::Identified => found.eq_ignore_ascii_case(word.as_bytes()),
@@ -88,9 +89,9 @@ fn clues(text: &str) -> impl Iterator<Item = (usize, &'static str, Clue)> {
     })
 }
 
-/// False only if no name and no text in this JSON could be or have a credential.
-pub fn may_be_in(json: &str) -> bool {
-    clues(json).next().is_some()
+/// False only if this text, or canonical JSON, neither has nor names a credential.
+pub fn may_be_in(text: &str) -> bool {
+    clues(text).next().is_some()
 }
 
 pub fn is_named(name: &str, value: &str) -> bool {
