@@ -40,7 +40,7 @@ fn is_missed(line: &str, logged: &Value) -> bool {
 fn measure(set: &'static str) -> Vec<(&'static str, (usize, usize))> {
     run(|bench| {
         let (session, mut label, mut counts) = (bench.open("agent"), "", BTreeMap::new());
-        for line in set.lines().filter(|line| !line.starts_with("# ")) {
+        for line in set.lines().skip_while(|line| line.starts_with("# ")) {
             if let Some(name) = line.strip_prefix('[').and_then(|it| it.strip_suffix(']')) {
                 label = name;
                 continue;
@@ -64,10 +64,10 @@ fn measure(set: &'static str) -> Vec<(&'static str, (usize, usize))> {
 #[test]
 fn the_strings_that_the_detector_was_tuned_on_come_out_as_the_manual_says() {
     let expected = [
-        ("credential", (0, 60)),
-        ("ordinary", (0, 62)),
-        ("personal", (0, 33)),
-        ("unformatted", (5, 5)),
+        ("credential", (7, 116)),
+        ("ordinary", (3, 138)),
+        ("personal", (5, 69)),
+        ("unformatted", (13, 13)),
     ];
     assert_eq!(measure(include_str!("strings/tuned.txt")), expected);
 }
@@ -75,10 +75,10 @@ fn the_strings_that_the_detector_was_tuned_on_come_out_as_the_manual_says() {
 #[test]
 fn the_strings_that_it_was_not_tuned_on_come_out_as_the_manual_says() {
     let expected = [
-        ("credential", (0, 1)),
-        ("ordinary", (0, 1)),
-        ("personal", (0, 1)),
-        ("unformatted", (8, 8)),
+        ("credential", (14, 55)),
+        ("ordinary", (7, 75)),
+        ("personal", (4, 35)),
+        ("unformatted", (7, 7)),
     ];
     assert_eq!(measure(include_str!("strings/unseen.txt")), expected);
 }

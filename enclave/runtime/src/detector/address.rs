@@ -29,7 +29,9 @@ pub fn emails(text: &str, add: &mut dyn FnMut(Range<usize>)) {
         // As `scp` and `git` write a place on another machine.
         let path = after[domain.len()..].strip_prefix(':').unwrap_or_default();
         let is_remote = path.starts_with(['/', '~']) && !path.starts_with("//");
-        if !is_remote && !is_among(LOGINS, local) {
+        let is_other =
+            ["ssh ", "-ID: <", "-Id: <"].iter().any(|it| before[..at - local.len()].ends_with(it));
+        if !is_remote && !is_other && !is_among(LOGINS, local) {
             add(at - local.len()..at + 1 + domain.len());
         }
     }
@@ -62,8 +64,8 @@ pub fn ip_addresses(text: &str, add: &mut dyn FnMut(Range<usize>)) {
         let address = rest.trim_end_matches('.');
         let before = text[..run.start].trim_end_matches([' ', ':', '=', '"']);
         let is_version = before.ends_with("ersion") || text[..run.start].ends_with("==");
-        // Masks and groups start at 224.
-        let is_host = |ip: Ipv4Addr| !ip.is_loopback() && (1..224).contains(&ip.octets()[0]);
+        // Masks and groups start at 224. What ends in two zeros is a network or a browser's version.
+        let is_host = |ip: Ipv4Addr| !matches!(ip.octets(), [0 | 127 | 224.., ..] | [_, _, 0, 0]);
         if !is_version && address.parse().is_ok_and(is_host) {
             add_if_alone(run.end - rest.len(), address);
         }

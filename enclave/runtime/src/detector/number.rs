@@ -179,7 +179,11 @@ pub fn phones(text: &str, add: &mut dyn FnMut(Range<usize>)) {
             }
             return;
         }
-        let (number, digits) = up_to(if has_zero { 11 } else { 10 });
+        let (number, digits) = match lengths(groups)[..] {
+            // A German mobile number.
+            [4, 8] if text[start..].starts_with("01") => (groups, 12),
+            _ => up_to(if has_zero { 11 } else { 10 }),
+        };
         let is_national = match lengths(number)[..] {
             [3, 3, 4] => !text[start..].starts_with('1'),
             // With the trunk prefix, as in 020 7946 0958. A date has fewer digits before its time.

@@ -60,6 +60,10 @@ impl<'t> Search<'t> {
                 let last = self.text[after..end].rsplit('/').next().unwrap_or_default();
                 (last.len() >= 20).then(|| self.add(end - last.len()..end))
             }
+            Clue::Telegram => {
+                let end = self.run(after, |byte| is_in_name(byte) || byte == b':');
+                (end - after >= 30).then(|| self.add(after..end))
+            }
             Clue::Url => {
                 let start = self.run(after, |byte| b"/\\".contains(&byte));
                 self.url(start)
@@ -213,17 +217,14 @@ impl<'t> Search<'t> {
                 self.text[..start].ends_with('\\') && start < at && self.starts_word(start + 1),
             );
         let name = &self.text[start..end];
-        // With the word before, for `API key: …`.
-        let class = match class(name)? {
-            Class::Key
-                if self.text[..start].strip_suffix(' ').is_some_and(|it| {
-                    ["API", "api", "access", "secret"].iter().any(|word| it.ends_with(word))
-                }) =>
-            {
-                Class::Token
-            }
-            class => class,
-        };
+        // In a sentence, the word before may belong to it, as in `API key`.
+        let spaced = self.text[..start].strip_suffix(' ').unwrap_or_default();
+        let word = spaced.bytes().rev().take(16).take_while(u8::is_ascii_alphabetic).count();
+        let class =
+            match (class(name), (word > 0).then(|| class(&self.text[start - word - 1..end]))) {
+                (Some(Class::Key), Some(Some(Class::Password))) => Class::Token,
+                (alone, together) => alone.or(together.flatten())?,
+            };
         let closed = self.run_up_to(end, 9, |byte| b"\\\"']".contains(&byte));
         let sign = self.run_up_to(closed, 8, |byte| byte == b' ');
         let rest = self.rest(sign);
@@ -231,6 +232,8 @@ impl<'t> Search<'t> {
             ["=>", ":=", "==", "::", "://", "=", ":"].iter().find(|it| rest.starts_with(**it));
         match given {
             Some(&"==" | &"::" | &"://") => None,
+            // It is one part of an identifier, such as an Amazon Resource Name.
+            Some(&":") if self.text[..start].ends_with(':') => None,
             Some(given) => {
                 let value = self.run_up_to(sign + given.len(), 8, |byte| b" \t".contains(&byte));
                 self.value(value, name, class)
@@ -239,16 +242,24 @@ impl<'t> Search<'t> {
                 let close = self.run(sign + 1, |byte| byte != b'<');
                 self.rest(close).starts_with("</").then(|| self.value(sign + 1, name, class))?
             }
-            None if sign == closed || closed > end => None,
+            None if closed > end => {
+                let is_called =
+                    self.text[..start].trim_end_matches(['\\', '"', '\'']).ends_with('(');
+                let before = ["value=", ", ", ","].iter().find(|it| rest.starts_with(**it))?;
+                (is_called || *before == "value=")
+                    .then(|| self.quoted(sign + before.len(), name, class))?
+            }
+            None if sign == closed => None,
             None if name.starts_with("--") => {
                 (!rest.starts_with('-')).then(|| self.value(sign, name, class))?
             }
             None => {
-                let value = sign
-                    + ["is: ", "is ", "to "]
-                        .iter()
-                        .find(|it| rest.starts_with(**it))
-                        .map_or(0, |it| it.len());
+                // As in `the password for the office is …`.
+                let aside = &rest[..rest.floor_char_boundary(LONGEST_PHRASE)];
+                let aside =
+                    aside.find(" is ").filter(|_| rest.starts_with("for ")).map_or(0, |at| at + 1);
+                let verb = ["is: ", "is ", "to "].iter().find(|it| rest[aside..].starts_with(**it));
+                let value = sign + aside + verb.map_or(0, |it| it.len());
                 let is_given = value > sign || is_among("bearer password", name);
                 let word = self.run(value, is_in_word);
                 let word = &self.text[value..word];
@@ -263,9 +274,11 @@ impl<'t> Search<'t> {
     }
 
     fn value(&mut self, start: usize, name: &str, class: Class) -> Option<()> {
-        let opening = self.run_up_to(start, 8, |byte| byte == b'\\');
+        // Python puts a letter before some strings.
+        let prefix = self.run_up_to(start, 1, |byte| b"bfr".contains(&byte));
+        let opening = self.run_up_to(prefix, 8, |byte| byte == b'\\');
         if self.byte(opening).is_some_and(is_quote) {
-            return self.quoted(start, name, class);
+            return self.quoted(prefix, name, class);
         }
         let (start, has_scheme) = self.after_scheme(start);
         let end = self
@@ -311,6 +324,7 @@ impl<'t> Search<'t> {
             head.is_empty() || !value.is_ascii() && value.chars().all(char::is_alphabetic);
         let goes_on = !matches!(self.byte(end), None | Some(b'\n' | b'\r' | b'\\' | b'"' | b'\''));
         head.starts_with(['(', '[', '{']) && !head.contains(|c: char| c.is_ascii_digit())
+            || is_spaced && goes_on && value.len() <= 3
             || is_word && (class(value).is_some() || is_among(WORDS, value))
             || is_word && is_spaced && (goes_on || value.contains(['.', '_', ':']))
     }

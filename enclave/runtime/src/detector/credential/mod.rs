@@ -17,6 +17,7 @@ enum Clue {
     Prefix(usize),
     /// The start of an address whose last part is the credential.
     Webhook,
+    Telegram,
     WebToken,
     Url,
     /// A flag that takes `user:password`.
@@ -28,13 +29,13 @@ enum Clue {
 }
 
 #[rustfmt::skip]
-const CLUES: [(&str, Clue); 59] = {
+const CLUES: [(&str, Clue); 64] = {
     use Clue::*;
     [
         ("pass", Name), ("pwd", Name), ("secret", Name), ("token", Name), ("key", Name),
         ("auth", Name), ("cred", Name), ("cookie", Name), ("bearer", Name), ("jwt", Name),
         ("mnemonic", Name), ("phrase", Name), ("sig", Name), ("otp", Name), ("pin", Name),
-        ("cvv", Name), ("cvc", Name),
+        ("cvv", Name), ("cvc", Name), ("psk", Name), ("code", Name), ("pw\"", Name), ("pw=", Name),
         ("sk-", Prefix(20)), ("sk_live_", Prefix(12)), ("sk_test_", Prefix(12)),
         ("rk_live_", Prefix(12)), ("rk_test_", Prefix(12)), ("whsec_", Prefix(16)),
         ("ghp_", Prefix(20)), ("gho_", Prefix(20)), ("ghu_", Prefix(20)), ("ghs_", Prefix(20)),
@@ -45,6 +46,7 @@ const CLUES: [(&str, Clue); 59] = {
         ("SG.", Prefix(50)), ("shpat_", Prefix(30)), ("dop_v1_", Prefix(30)), ("hvs.", Prefix(20)),
         ("dckr_pat_", Prefix(20)), ("AGE-SECRET-KEY-", Prefix(40)),
         ("hooks.slack.com/", Webhook), ("discord.com/api/webhooks/", Webhook),
+        ("api.telegram.org/bot", Telegram),
         ("eyJ", WebToken), ("://", Url), (":\\/", Url), (":\\\\/", Url),
         (" -u ", Login), ("--user", Login),
         ("mysql", Program(" -p")), ("sshpass", Program(" -p ")), ("redis-cli", Program(" -a ")),
@@ -91,7 +93,8 @@ fn clues(text: &str) -> impl Iterator<Item = (usize, &'static str, Clue)> {
 
 /// False only if this text, or canonical JSON, neither has nor names a credential.
 pub fn may_be_in(text: &str) -> bool {
-    clues(text).next().is_some()
+    // That name is too short to be a clue by itself.
+    text.ends_with("pw") || clues(text).next().is_some()
 }
 
 pub fn is_named(name: &str, value: &str) -> bool {

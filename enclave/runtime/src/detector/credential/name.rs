@@ -21,6 +21,7 @@ const PASSWORDS: &str = "password passwords passwd passwort passphrase passcode 
 const KINDS_OF_KEY: &str = "access account admin api app auth client consumer deploy encryption hmac \
                             license master private secret service session shared signing ssh \
                             subscription";
+const KINDS_OF_CODE: &str = "access auth backup mfa otp pin recovery security totp verification";
 /// These make a token, a key or a pass something else.
 const NO_SECRETS: &str = "base boarding bos cache cancellation continuation end eos first foreign from \
                           hash idempotency issue next object pad page pagination partition per primary \
@@ -38,12 +39,13 @@ pub fn class(name: &str) -> Option<Class> {
     match &*last {
         _ if PASSWORDS.split(' ').any(|word| last.ends_with(word)) => Some(Class::Password),
         _ if is_among(NO_SECRETS, before) => None,
-        "pass" | "pwd" | "sshpass" => Some(Class::Password),
+        "pass" | "psk" | "pw" | "pwd" | "sshpass" => Some(Class::Password),
         "phrase" if is_among("pass recovery seed", before) => Some(Class::Password),
         "key" | "keys" if is_among(KINDS_OF_KEY, before) => Some(Class::Password),
         "auth" | "bearer" | "jwt" => Some(Class::Token),
         _ if last.ends_with("token") => Some(Class::Token),
         "cvc" | "cvv" | "otp" | "pin" | "totp" => Some(Class::Code),
+        "code" | "codes" if is_among(KINDS_OF_CODE, before) => Some(Class::Code),
         "key" | "sig" | "signature" => Some(Class::Key),
         _ => None,
     }
@@ -78,12 +80,13 @@ impl Class {
                 Self::Password => true,
                 Self::Token => {
                     let is_word =
-                        value.len() <= 7 && value.bytes().all(|byte| byte.is_ascii_alphabetic());
+                        value.len() <= 10 && value.bytes().all(|byte| byte.is_ascii_alphabetic());
                     let is_contract = value.len() == 42 && value.starts_with("0x");
                     value.len() >= 6 && !is_word && !is_contract
                 }
                 Self::Code => {
-                    (3..=64).contains(&value.len()) && value.contains(|c: char| c.is_ascii_digit())
+                    (3..=64).contains(&value.len())
+                        && value.bytes().filter(u8::is_ascii_digit).count() >= 3
                 }
                 Self::Key => is_opaque(value),
             }
@@ -104,11 +107,15 @@ pub fn is_opaque(value: &str) -> bool {
 pub fn is_placeholder(value: &str) -> bool {
     let is_variable =
         |name: &str| name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
+    let is_slot = !value.contains([':', '"']);
     let is_between =
         |(open, close): &(&str, &str)| value.starts_with(open) && value.ends_with(close);
     value.bytes().all(|byte| b"*.x ".contains(&byte))
         || value.strip_prefix('$').is_some_and(is_variable)
-        || value.starts_with("[REDACTED")
-        || [("${", "}"), ("{{", "}}"), ("<", ">")].iter().any(is_between)
-        || is_among("true false null none nil undefined include omit same-origin %s ? {}", value)
+        || ["[REDACTED", "your-", "your_", "YOUR_"].iter().any(|start| value.starts_with(start))
+        || [("${", "}"), ("{", "}"), ("<", ">")].iter().any(|it| is_slot && is_between(it))
+        || is_among(
+            "true false null none nil undefined include omit same-origin oauth2 %s ? {}",
+            value,
+        )
 }
