@@ -55,7 +55,7 @@ enum Command {
     /// Run one service alone
     #[command(after_help = "Example:\n  gec serve verifier")]
     Serve(serve::Arguments),
-    /// Show the running GEC's attestation
+    /// Show the running GEC's attestation, and whether it can permit anything
     #[command(after_help = "Example:\n  gec status --json")]
     Status,
     /// Write the witnessed log, or part of it, with all that is needed to verify it

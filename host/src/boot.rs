@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use gec_kia_verifier::ClientError;
 use gec_os::file;
+use gec_records::Time;
 use gec_records::attestation::{AttestationResult, Binding};
 use gec_records::checkpoint::{Checkpoint, TreeHead};
-use gec_records::entry::{Entry, Payload, lines};
+use gec_records::entry::{Entry, Line, Payload, lines};
 use gec_records::event::instance::EnclaveAttested;
 use gec_records::json::Json;
 use gec_records::jws::Jws;
@@ -18,7 +19,7 @@ use crate::files::head_of;
 use crate::journal::{Batch, Journal, Reader};
 use crate::link::{Answer, Link};
 use crate::store::{Overlap, Store, server_of};
-use crate::{Config, Error};
+use crate::{Config, Error, clock};
 
 const REPLAY_BYTES: usize = 1 << 20;
 
@@ -33,6 +34,15 @@ pub(crate) struct Attestation {
     pub ales: Vec<String>,
     pub renew_at: Instant,
     pub expires_at: Instant,
+    /// The verifier's time, and when it came.
+    clock: (Time, Instant),
+}
+
+impl Attestation {
+    /// What the enclave's clock says.
+    pub fn now(&self) -> Time {
+        self.clock.0.plus_millis(self.clock.1.elapsed().as_millis().try_into().unwrap_or(u64::MAX))
+    }
 }
 
 impl crate::Files {
@@ -48,12 +58,18 @@ fn awaits_listing(config: &Config, error: &Error) -> bool {
         && config.files.joining().exists()
 }
 
-/// Takes a challenge to the enclave, and its evidence to the verifier.
+/// Takes a challenge to the enclave, and its evidence to the verifier. `logged` is the time that
+/// the log has reached.
 pub(crate) fn attest(
     config: &Config,
     identity: &(Vec<u8>, Vec<u8>),
+    logged: Time,
     mut enclave: impl FnMut(Command<'_>) -> Result<Answer, Error>,
 ) -> Result<Attestation, Error> {
+    // First, so that the verifier is left with no record of a result that is not used.
+    if let Some(theirs) = config.verifier.time()? {
+        clock::check(theirs, logged, gec_os::now())?;
+    }
     let challenge = config.verifier.challenge(&identity.0, &identity.1)?;
     let (id_object, encrypted_secret) = (&challenge.id_object, &challenge.encrypted_secret);
     let (evidence, activation) =
@@ -72,6 +88,7 @@ pub(crate) fn attest(
     let claims: AttestationResult<'_> =
         claims.map_err(|error| ClientError::Unreachable(error.to_string()))?.decode()?;
     let certificate = claims.gec_key_certificate;
+    clock::check(certificate.issued_at, logged, gec_os::now())?;
     let lifetime = Duration::from_millis(
         certificate.expires_at.millis().saturating_sub(certificate.issued_at.millis()),
     );
@@ -81,6 +98,7 @@ pub(crate) fn attest(
         evidence,
         renew_at: Instant::now() + lifetime / 2,
         expires_at: Instant::now() + lifetime,
+        clock: (certificate.issued_at, Instant::now()),
         result: attested.result,
         ales: attested.ales,
     })
@@ -135,8 +153,15 @@ pub(crate) fn boot(
 
     // Whether the last wait that was logged was for the verifier to list the instance.
     let mut told = None;
+    let (logged, mut told_of_clock) = (last_time(journal, store)?, false);
     let attestation = loop {
-        match attest(config, &identity, &mut call) {
+        match attest(config, &identity, logged, &mut call) {
+            Err(Error::Clock(fault)) if !stopping() => {
+                if !std::mem::replace(&mut told_of_clock, true) {
+                    tracing::warn!("waiting for the clocks to agree: {fault}");
+                }
+                std::thread::sleep(Duration::from_millis(500));
+            }
             Err(error @ Error::Verifier(_))
                 if (!error.needs_operator() || awaits_listing(config, &error)) && !stopping() =>
             {
@@ -177,6 +202,14 @@ pub(crate) fn boot(
     let (size, attachments) = (head_of(&checkpoint)?.size, vec![attestation.evidence.clone()]);
     journal.append(&Batch { size, entries, checkpoint, attachments })?;
     Ok((attestation, log_version))
+}
+
+fn last_time(journal: &Journal, store: &Store) -> Result<Time, Error> {
+    let Some(last) = store.entry(journal.size().saturating_sub(1))? else { return Ok(Time::MIN) };
+    Ok(match Line::read(&last)? {
+        Line::Whole(entry) => entry.timestamp,
+        Line::Expired(stub) => stub.timestamp,
+    })
 }
 
 /// A boot's first entry says which version the enclave writes.

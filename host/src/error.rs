@@ -40,6 +40,8 @@ pub enum Error {
     Fenced { instance: String, host: String },
     #[error("{0}")]
     Behind(String),
+    #[error("{0}")]
+    Clock(String),
     #[error("the host is stopping")]
     Stopping,
 }

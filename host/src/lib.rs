@@ -5,6 +5,7 @@
 mod api;
 mod backlog;
 mod boot;
+mod clock;
 mod error;
 mod files;
 pub mod journal;
@@ -27,6 +28,7 @@ pub use backlog::Wal;
 pub use error::Error;
 pub use files::{Files, Pause};
 pub use link::{Answer, Link};
+pub use privacy::{VaultChange, VaultRequest};
 pub use store::{Excerpt, Search, StoredLogs};
 pub use supervisor::Host;
 pub use worker::Witnesses;
@@ -63,6 +65,17 @@ pub trait Launcher: Send + Sync {
 
     /// Gives up soon after `stopping` turns true.
     fn launch(&self, stopping: &dyn Fn() -> bool) -> Result<Launched, Error>;
+
+    /// How long an enclave may owe an answer and not be at work, before it counts as hung. None if
+    /// the launcher cannot tell, which leaves [`Config::enclave_timeout`].
+    fn hung_after(&self) -> Option<Duration> {
+        None
+    }
+
+    /// Whether the enclave's machine is running, or waiting for a CPU or a disk, at this instant.
+    fn is_at_work(&self) -> bool {
+        true
+    }
 }
 
 pub struct Launched {

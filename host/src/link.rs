@@ -1,8 +1,8 @@
 //! The host's end of the wire protocol.
 
-use std::io::{BufReader, Read, Write};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use gec_records::outcome::Code;
 use gec_records::wire::{self, Command, Numbering, Reply};
@@ -13,6 +13,8 @@ use crate::Error;
 const MAX_PREFIX: usize = 11;
 /// A buffer keeps this much from one frame to the next.
 const KEPT_BYTES: usize = 2 << 20;
+/// How often a silent enclave is looked at.
+const LOOK: Duration = Duration::from_millis(100);
 
 /// [`wire::Answer`], owning its bytes.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -78,9 +80,38 @@ impl Message {
 }
 
 pub(crate) struct Receiver {
-    stream: BufReader<UnixStream>,
+    stream: BufReader<Watched>,
     numbering: Numbering,
     frame: Vec<u8>,
+}
+
+/// Waits for an enclave that is at work until `timeout`, and for one that is not much less.
+struct Watched {
+    stream: UnixStream,
+    timeout: Duration,
+    watch: Option<(Duration, Box<dyn Fn() -> bool + Send + Sync>)>,
+}
+
+impl Read for Watched {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let Some((limit, is_at_work)) = &self.watch else { return self.stream.read(out) };
+        // Looks are counted, and not time, since this process too may have been standing still.
+        let (began, mut idle) = (Instant::now(), Duration::ZERO);
+        loop {
+            match self.stream.read(out) {
+                Err(silence) if silence.kind() == ErrorKind::WouldBlock => {
+                    // An idle guest wakes now and then, so one look at work does not clear it.
+                    idle = if is_at_work() { idle.saturating_sub(3 * LOOK) } else { idle + LOOK };
+                    if idle >= *limit {
+                        return Err(io::Error::other("it is hung: it is doing no work"));
+                    } else if began.elapsed() >= self.timeout {
+                        return Err(silence);
+                    }
+                }
+                read => return read,
+            }
+        }
+    }
 }
 
 fn broken(cause: impl std::fmt::Display) -> Error {
@@ -94,11 +125,25 @@ impl Link {
         Ok(Self {
             sender: Sender { stream: stream.try_clone()?, number: 0, unsent: Vec::new() },
             receiver: Receiver {
-                stream: BufReader::with_capacity(256 << 10, stream.try_clone()?),
+                stream: BufReader::with_capacity(
+                    256 << 10,
+                    Watched { stream: stream.try_clone()?, timeout, watch: None },
+                ),
                 numbering: Numbering::default(),
                 frame: Vec::new(),
             },
         })
+    }
+
+    /// From now on, gives up on an enclave that has owed an answer for `limit` without working.
+    pub(crate) fn watch(
+        &mut self,
+        limit: Duration,
+        is_at_work: impl Fn() -> bool + Send + Sync + 'static,
+    ) -> Result<(), Error> {
+        let watched = self.receiver.stream.get_mut();
+        watched.watch = Some((limit, Box::new(is_at_work)));
+        Ok(watched.stream.set_read_timeout(Some(LOOK))?)
     }
 
     /// One command and its answer. New entries are appended to `entries`.
@@ -172,6 +217,28 @@ impl Receiver {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_enclave_is_given_up_when_it_is_idle_and_never_while_it_works() {
+        use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+        let outcome = |is_at_work: fn(u32) -> bool| {
+            let (ours, theirs) = UnixStream::pair().unwrap();
+            let (mut link, looks) = (Link::new(&ours, Duration::MAX).unwrap(), AtomicU32::new(1));
+            let answers_at_last = move || {
+                let (look, mut frame) = (looks.fetch_add(1, SeqCst), Vec::new());
+                if look == 8 {
+                    let reply = Reply { entries: &[], answer: wire::Answer::Done(&[]) };
+                    Numbering::default().encode(&reply, &mut frame).unwrap();
+                    (&theirs).write_all(&frame).unwrap();
+                }
+                is_at_work(look)
+            };
+            link.watch(3 * LOOK, answers_at_last).unwrap();
+            link.call(&Command::Tick, &mut Vec::new()).map_err(|error| error.to_string())
+        };
+        assert_eq!(outcome(|look| look % 2 == 0), Ok(Answer::Done(Vec::new())));
+        assert!(outcome(|_| false).unwrap_err().contains("it is hung"));
+    }
 
     #[test]
     fn frames_are_those_of_the_wire_format() {

@@ -67,12 +67,14 @@ metrics! {
     pending_closes: Gauge = Gauge::default(), "Sessions that wait for their SAR or its receipt";
     boots: Counter = Counter::default(), "Enclaves that have begun to serve";
     ready: Gauge = Gauge::default(), "1 if /readyz answers 200";
+    vault_closed: Gauge = Gauge::default(), "1 while the vault can store no key";
     attestation_remaining_seconds: Gauge = Gauge::default(), "Until the attestation expires";
 }
 
 impl Metrics {
     /// In the OpenMetrics text format. Between boots, the log's figures stay as they last were.
     pub fn text(&self, serving: Option<&Serving>) -> Result<String, std::fmt::Error> {
+        self.vault_closed.set(serving.is_some_and(|serving| serving.privacy.is_closed()).into());
         self.ready.set(serving.is_some_and(|serving| serving.check_ready().is_ok()).into());
         match serving {
             Some(serving) => self.sample(serving),

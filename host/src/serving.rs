@@ -10,11 +10,13 @@ use gec_os::lock;
 use gec_records::Name;
 use gec_records::key::KeyId;
 use gec_records::outcome::Code;
+use gec_records::wire::Command;
 use tokio::sync::watch;
 
 use crate::backlog::Backlog;
 use crate::boot::Attestation;
 use crate::journal::Journal;
+use crate::link::Answer;
 use crate::metrics::Metrics;
 use crate::pipeline::Pipeline;
 use crate::privacy::Privacy;
@@ -46,6 +48,13 @@ pub(crate) struct Serving {
     pub waiting: AtomicUsize,
     /// The witnessed size at which the verifier last asked for fresh evidence.
     pub reattest_at: AtomicU64,
+    /// While the enclave may be waiting for its hardware.
+    pub is_attesting: AtomicBool,
+    /// Why the enclave permitted nothing when it was last asked.
+    obstacle: Mutex<Option<(Code, String)>>,
+    /// Anyone may ask for readiness, so the enclave gets one such question at a time.
+    probing: tokio::sync::Mutex<()>,
+    began: Instant,
     pub wake: Wakers,
     /// Alerts that the enclave will not vouch for, because their key was compromised. They stay
     /// undelivered in the log.
@@ -127,6 +136,10 @@ impl Serving {
             witnessed: watch::Sender::new(0),
             waiting: 0.into(),
             reattest_at: 0.into(),
+            is_attesting: false.into(),
+            obstacle: Mutex::default(),
+            probing: Default::default(),
+            began: Instant::now(),
             wake: Wakers::default(),
             disowned: Mutex::default(),
             stalled_jobs: Mutex::default(),
@@ -199,10 +212,36 @@ impl Serving {
         refusal.map_or(Ok(()), |detail| Err(refused(Code::Unavailable, detail)))
     }
 
-    /// Whether a request that came now would be taken.
+    /// Asks the enclave whether it permits anything. If it is busy, its last answer stands.
+    pub async fn probe(&self) {
+        let ask = async {
+            let _turn = self.probing.lock().await;
+            if let Ok(done) = self.pipeline.offer(&Command::Ready).await {
+                *lock(&self.obstacle) = match done.answer {
+                    Answer::Refused { code, detail } => Some((code, detail)),
+                    _ => None,
+                };
+            }
+        };
+        if self.log_version >= 4 {
+            let _too_late = tokio::time::timeout(Duration::from_secs(3), ask).await;
+        }
+    }
+
+    /// Whether an intent that came now could be permitted, as of the last [`Self::probe`].
     pub fn check_ready(&self) -> Result<(), Error> {
         if Instant::now() >= lock(&self.attestation).expires_at {
             return Err(refused(Code::AttestationLost, "the attestation has expired"));
+        }
+        if let Some((code, detail)) = &*lock(&self.obstacle) {
+            return Err(refused(*code, detail));
+        }
+        if self.log_version >= 3
+            && *self.witnessed.borrow() == 0
+            && self.began.elapsed() > self.config.hold
+        {
+            let detail = "nothing is acknowledged until this boot has been witnessed";
+            return Err(refused(Code::WitnessPending, detail));
         }
         self.check_backlog()?;
         let full = |_| refused(Code::Unavailable, "too many requests are waiting");

@@ -38,6 +38,7 @@ pub struct Host {
     /// What was replayed into the database before a boot, and how long that took, until an enclave
     /// serves and can be told.
     replayed: Mutex<(u64, Duration)>,
+    vault_failures: Arc<Mutex<privacy::Failures>>,
     stopping: AtomicBool,
     /// One log has one writer.
     _lock: Lock,
@@ -57,6 +58,7 @@ impl Host {
             metrics: Arc::default(),
             serving: Mutex::default(),
             replayed: Mutex::default(),
+            vault_failures: Arc::default(),
             stopping: false.into(),
             _lock: lock,
         }))
@@ -137,7 +139,7 @@ impl Host {
     fn run_one_boot(&self, on_serving: &mut dyn FnMut(KeyId)) -> Result<(), Error> {
         let config = &self.config;
         config.launcher.prepare()?;
-        let privacy = Privacy::open(config)?;
+        let privacy = Privacy::open(config, self.vault_failures.clone())?;
         let (mut store, known) = Store::open_for(config)?;
         let journal = Journal::open(&config.files.journal(), known, config.disk.clone())?;
         let mut journal = journal.with_segments_of(config.wal.segment_bytes);
@@ -162,6 +164,13 @@ impl Host {
         let serving =
             Serving::new(config.clone(), metrics, pipeline, privacy, attestation, &journal);
         let serving = Arc::new(serving);
+        if let Some(limit) = config.launcher.hung_after() {
+            let serving = serving.clone();
+            // A TPM or a security processor can take its time, while the machine idles.
+            link.watch(limit, move || {
+                serving.is_attesting.load(SeqCst) || serving.config.launcher.is_at_work()
+            })?;
+        }
         std::thread::scope(|scope| {
             pipeline::spawn(scope, &serving, intake, link, journal);
             worker::spawn(scope, &serving, store, witness);

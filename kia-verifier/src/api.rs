@@ -51,6 +51,12 @@ pub struct Status {
     /// How many boots have been certified, whether or not they reached the log.
     pub boots: u64,
     pub notices: Vec<NoticeStatus>,
+    /// Of the newest policy that the log holds. No boot may have an earlier one.
+    #[serde(default)]
+    pub policy_version: Option<u64>,
+    /// Until when an order lets another machine take over, in milliseconds since 1970.
+    #[serde(default)]
+    pub replaceable_until: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,6 +66,9 @@ pub struct KeyStatus {
     #[serde(with = "text")]
     pub public_key: Ed25519,
     pub compromised: bool,
+    /// Whether it has signed any of the witnessed log.
+    #[serde(default)]
+    pub witnessed: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

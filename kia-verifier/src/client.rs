@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use gec_records::Time;
 use gec_records::checkpoint::TreeHead;
 use gec_records::key::KeyId;
 use gec_transport::http::{self, Method, Request};
@@ -79,6 +80,12 @@ impl Client {
 
     pub fn health(&self) -> Result<(), ClientError> {
         send::<IgnoredAny>(self.0.request(Method::GET, "/healthz")).map(drop)
+    }
+
+    /// What its clock says. A verifier of an earlier release does not tell.
+    pub fn time(&self) -> Result<Option<Time>, ClientError> {
+        let health: serde_json::Value = send(self.0.request(Method::GET, "/healthz"))?;
+        Ok(health["time"].as_str().and_then(|time| time.parse().ok()))
     }
 
     fn post<T: DeserializeOwned>(

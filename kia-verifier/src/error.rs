@@ -95,6 +95,9 @@ pub enum Error {
     #[error("entry {sequence} is refused: {problem}")]
     Entry { sequence: u64, problem: EntryProblem },
 
+    #[error("the log has entries dated {0}, which by the verifier's clock is still to come")]
+    LogAhead(Time),
+
     #[error("the order is not signed by an operator key of the trust file")]
     OrderSignature,
     #[error("the order is dated {0}, over {ORDER_SECONDS} seconds from now; sign a new one")]
@@ -178,6 +181,7 @@ impl Error {
             Self::Fork { .. } => ("FORK_REFUSED", 409),
             Self::NotTheRemainingLog { .. } => ("NOT_THE_REMAINING_LOG", 409),
             Self::Entry { problem, .. } => (problem.code(), 422),
+            Self::LogAhead(_) => ("LOG_AHEAD", 503),
             Self::OrderSignature => ("ORDER_NOT_SIGNED", 403),
             Self::OrderStale(_) => ("ORDER_STALE", 403),
             Self::OrderReplayed => ("ORDER_REPLAYED", 409),

@@ -121,7 +121,8 @@ async fn jwks(State(service): State<Service>) -> Response {
 }
 
 async fn health(State(service): State<Service>) -> Response {
-    service.run(|verifier| verifier.health().map(done)).await
+    let healthy = |()| answer(json!({ "status": "ok", "time": now().to_string() }));
+    service.run(move |verifier| verifier.health().map(healthy)).await
 }
 
 impl Service {

@@ -105,6 +105,7 @@ impl Verifier {
                 key_id: key.public.id(),
                 public_key: key.public,
                 compromised: key.compromised,
+                witnessed: key.witnessed,
             });
             let attestation = AttestationStatus {
                 attestation_id: newest.id,
@@ -113,7 +114,15 @@ impl Verifier {
                 root_of_trust: newest.root_of_trust,
             };
             let (boots, notices) = (store.boots(instance)?, store.notices(instance)?);
-            Ok(Status { witnessed, keys: keys.collect(), attestation, boots, notices })
+            Ok(Status {
+                witnessed,
+                keys: keys.collect(),
+                attestation,
+                boots,
+                notices,
+                policy_version: store.policy_version(instance)?,
+                replaceable_until: store.replaceable_until(instance)?,
+            })
         })
     }
 

@@ -24,7 +24,8 @@ fn is_worth_keeping(relative: &Path) -> bool {
     let is_spare = name == TPM
         || name.starts_with("tpm.")
         || name.starts_with("image.")
-        || name == "console.log";
+        || name == "console.log"
+        || name == crate::staging::CHANGE;
     let is_derived = relative.parent() == Some(Path::new(HOST))
         && !["packages", "registrations"].iter().any(|kept| relative.ends_with(kept));
     // With the master key, a backup would keep readable whatever is erased after it.

@@ -1,12 +1,19 @@
 //! Erasing and reading personal data, and changing the keys that protect it.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Context, Result, ensure};
 use gec_client::{Caller, Client};
-use gec_vault::Vault;
+pub use gec_host::VaultChange;
+use gec_os::file::{self, Lock};
+use gec_vault::{Status, Vault};
 use serde_json::{Value, json};
 
 use crate::deployment::Deployment;
 use crate::listing::is_full_page;
+
+/// How long a host may do nothing about a change of the vault's keys.
+const PATIENCE: Duration = Duration::from_secs(15);
 
 pub struct Erasure {
     pub keys_destroyed: u64,
@@ -49,16 +56,50 @@ pub fn read_originals(client: &Client, reader: &Caller, mut asked: Value) -> Res
     }
 }
 
-/// Begins a change of the vault's keys, and rewraps the data keys. The host boots again afterwards,
-/// and logs what was done.
+/// Changes the vault's keys, and rewraps the data keys. A running host does it while it serves.
+///
+/// Otherwise it is done here, with any host paused, and logged at the next boot. That is also the
+/// way when something is amiss, since it takes up the files as they are now and can say what.
 pub fn change_vault(
     deployment: &Deployment,
-    begin: impl FnOnce(&mut Vault) -> Result<()>,
+    change: VaultChange,
+    abandon_unreadable: bool,
     progress: impl Fn(),
 ) -> Result<()> {
-    let _pause = deployment.pause()?;
-    let mut vault = Vault::open(&deployment.vault(), gec_os::now())?;
-    begin(&mut vault)?;
+    let (config, files) = (deployment.vault(), deployment.files());
+    file::create_directory(files.directory())?;
+    let _only_one = Lock::wait(files.directory().join("vault-request.lock"))?;
+    let (request, status) = (files.vault_request(), Status::read(&config, gec_os::now())?);
+    let is_usual =
+        status.missing_masters.is_empty() && status.provider == config.provider().as_str();
+    let is_asked = is_usual && deployment.obstacle().is_ok_and(|it| it.is_none());
+    if is_asked {
+        request.make(change)?;
+        let mut last = (request.touched_at(), Instant::now());
+        while last.1.elapsed() < PATIENCE {
+            match request.touched_at() {
+                None => return Ok(()),
+                touched if touched != last.0 => last = (touched, Instant::now()),
+                _ => {}
+            }
+            progress();
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        tracing::warn!("the host is not getting on with it, and is paused for the rest");
+    }
+    let pause = deployment.pause()?;
+    let is_untouched = request.withdraw(&pause) || !is_asked;
+    let mut vault = Vault::open(&config, gec_os::now())?;
+    match change {
+        _ if !is_untouched => {}
+        VaultChange::Rotate => vault.rotate(gec_os::now())?,
+        VaultChange::Revoke => match vault.revoke(gec_os::now(), abandon_unreadable) {
+            refused @ Err(gec_vault::Error::Unreadable(_)) => {
+                refused.context("put the master key back, or give --abandon-unreadable")?
+            }
+            other => other?,
+        },
+    }
     while vault.rewrap(gec_os::now())? {
         progress();
     }

@@ -15,7 +15,7 @@ use gec_os::file;
 use crate::deployment::TRUST;
 use crate::services::await_release;
 
-const CHANGE: &str = "change";
+pub(crate) const CHANGE: &str = "change";
 /// These three mirror the directory. The first has what is to be put in place.
 const NEW: &str = "change/new";
 /// An empty file for each that is to be removed.

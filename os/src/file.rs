@@ -95,6 +95,14 @@ pub fn create_directory(path: impl AsRef<Path>) -> Result<(), FileError> {
     missing.into_iter().try_for_each(|made| sync_directory(parent(made)))
 }
 
+/// How many more bytes the file system of `path` has room for.
+pub fn free_space(path: impl AsRef<Path>) -> Result<u64, FileError> {
+    let path = path.as_ref();
+    let space = rustix::fs::statvfs(path).map_err(|errno| failed("measure", path)(errno.into()))?;
+    // A file system that keeps no count says that it has no blocks at all.
+    Ok(if space.f_blocks == 0 { u64::MAX } else { space.f_bavail.saturating_mul(space.f_frsize) })
+}
+
 /// Reads a file of at most `limit` bytes.
 pub fn read(path: impl AsRef<Path>, limit: u64) -> Result<Vec<u8>, FileError> {
     let (path, mut bytes) = (path.as_ref(), Vec::new());

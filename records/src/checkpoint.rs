@@ -14,6 +14,9 @@ pub const WITNESS_NAME: &str = "kia-verifier";
 /// Room for 16 signatures of the largest kind that a witness may add, ML-DSA-44.
 pub const MAX_NOTE: usize = 64 << 10;
 
+/// How much later than its cosignature an entry may be dated, since no two clocks agree.
+pub const CLOCK_TOLERANCE_SECONDS: u64 = 300;
+
 const ORIGIN_PREFIX: &str = "gec/";
 const SIGNATURE_PREFIX: &str = "\u{2014} ";
 /// The note format's identifiers for the two kinds of signature.

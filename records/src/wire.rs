@@ -224,6 +224,13 @@ pub enum Command<'a> {
         #[serde(serialize_with = "whole")]
         ek_certificates: &'a [u8],
     },
+    /// Refused as any agent's intent would be, if the enclave permits nothing just now.
+    Ready,
+    /// Says whether the vault can store keys. While it cannot, the enclave refuses the operations
+    /// that would make one.
+    Vault {
+        takes_keys: bool,
+    },
 }
 
 /// How many Ed25519 operations one core does in a second.

@@ -129,7 +129,10 @@ impl Case {
         }
         let note = collect(|out| checkpoint::sign(bench.instance, chain.head(), gec, out));
         let note = Checkpoint::parse(&note).unwrap();
-        self.write("checkpoint", collect(|out| note.cosign(&key("verifier"), bench.now, out)));
+        self.write(
+            "checkpoint",
+            collect(|out| note.cosign(&key("verifier"), bench.now.max(chain.last_time()), out)),
+        );
         self.write("log.jsonl", log);
         self.write("ales.jsonl", ales);
     }

@@ -1,6 +1,7 @@
 //! `gec verify` on what a real core wrote: honest, tampered with, and forged with stolen keys.
 
 mod case;
+mod clocks;
 mod erasure;
 mod expiry;
 mod export;

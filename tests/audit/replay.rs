@@ -132,3 +132,25 @@ fn a_permit_of_which_nothing_more_is_said_is_disclosed() {
         assert_eq!(warned, [(Disclosure::PermitWithoutOutcome, "session 2")]);
     });
 }
+
+#[test]
+fn a_denial_for_too_much_work_is_made_again() {
+    let policies = format!(
+        r#"{} forbid (principal, action, resource)
+        when {{ context.metadata has note && context.metadata.note like "*{}b" }};"#,
+        POLICIES,
+        "a".repeat(2000)
+    );
+    run_with(&policies, |bench| {
+        let session = bench.open("agent");
+        for ending in ["", " casey@example.org"] {
+            let mut idp = bench.idp(&session, "read");
+            idp["metadata"] = json!({"note": "a".repeat(20_000) + ending});
+            let denied = bench.ok("agent", json!({"submit_intent": idp}));
+            assert_eq!(denied["policy_reference"], "gec:too-much-work");
+        }
+        let verdict = Case::of(bench).verdict();
+        assert_valid(&verdict);
+        assert_eq!((verdict.counts.decisions_replayed, verdict.counts.decisions_redacted), (1, 1));
+    });
+}

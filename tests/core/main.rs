@@ -5,6 +5,7 @@ mod alerts;
 mod approvals;
 mod attestation;
 mod boot;
+mod bounds;
 mod capacities;
 mod clusters;
 mod conformance;

@@ -53,6 +53,7 @@ fn no_permit_is_given_past_the_window_and_outcomes_and_revocations_are_still_rec
         bench.skip(1);
         let late = intent(bench, &second, "look");
         assert_eq!(bench.refused("peer", late), Code::WitnessOverdue);
+        assert_eq!(code(bench.command(Command::Ready)), Code::WitnessOverdue);
         assert_eq!(bench.report(&first, &permit, "look")["match_result"], "MATCHED");
         let revoke = json!({"remove_principal": {"principal_id": "agent"}});
         assert!(is_held(bench.submit("operator", revoke)));

@@ -25,6 +25,11 @@ pub struct Package {
 
 /// A receipt for a tree that holds only this statement.
 pub fn receipt(statement: &[u8], service: &Signer) -> Vec<u8> {
+    receipt_at(0, statement, service)
+}
+
+/// A receipt for a tree that ends with this statement, after `index` others.
+fn receipt_at(index: u64, statement: &[u8], service: &Signer) -> Vec<u8> {
     let key_id = service.id().to_string();
     let header = Protected {
         key_id: Some(key_id.as_bytes()),
@@ -32,8 +37,11 @@ pub fn receipt(statement: &[u8], service: &Signer) -> Vec<u8> {
         subject: Sign1::parse(statement).unwrap().protected.subject,
         ..Protected::default()
     };
-    let head = TreeHead { size: 1, root: leaf_hash(&Digest::of(statement).0) };
-    collect(|out| write_receipt(service, &header, head, 0, &[], out))
+    let (size, path) = (index + 1, vec![Digest::ZERO; index.count_ones() as usize]);
+    let leaf = leaf_hash(&Digest::of(statement).0);
+    let root =
+        gec_records::merkle::root_from_path(leaf, index, size, path.iter().copied()).unwrap();
+    collect(|out| write_receipt(service, &header, TreeHead { size, root }, index, &path, out))
 }
 
 impl Bench {
@@ -143,7 +151,8 @@ impl Bench {
 
     /// Gets a statement its receipt, and hands that to the enclave.
     pub fn register(&mut self, statement: &[u8]) -> Result<(), Refusal> {
-        self.present_receipt(statement, &receipt(statement, &key("transparency")))
+        let index = self.entries.len() as u64;
+        self.present_receipt(statement, &receipt_at(index, statement, &key("transparency")))
     }
 
     pub fn present_receipt(&mut self, statement: &[u8], receipt: &[u8]) -> Result<(), Refusal> {

@@ -51,3 +51,15 @@ fn the_benchmark_refuses_what_it_cannot_run() {
     }
     assert_eq!(std::fs::read_dir(used.path()).unwrap().count(), 1);
 }
+
+#[test]
+fn the_benchmark_measures_personal_data_and_a_rotation_of_the_vault() {
+    let line = "bench --seconds 0 --callers 1 --batch 1 --personal-data --rotate-vault 150 --json";
+    let figures = json_of(&gec(&line.split(' ').collect::<Vec<_>>()), 0);
+    let (personal, rotation) = (&figures["personal_data"], &figures["vault_rotation"]);
+    assert!(personal["actions_per_s"].as_f64() > Some(0.0), "{figures}");
+    assert!(
+        rotation["keys"] == 150 && rotation["longest_call_ms"].as_f64() > Some(0.0),
+        "{figures}"
+    );
+}

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use axum::http::StatusCode;
 use axum::routing::{get, post};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::site::*;
 use crate::work::*;
@@ -92,6 +92,17 @@ fn results_are_renewed_and_a_lapse_stops_everything_until_the_operator_recovers(
 
     site.configure("result_lifetime_seconds = 10", "result_lifetime_seconds = 3600");
     let _verifier = site.serve("verifier");
+    // The result is fresh again, and still nothing is permitted.
+    let status = eventually("the renewal", || {
+        let status: Value = serde_json::from_slice(&site.attempt(&["status"]).stdout).unwrap();
+        status["obstacle"]["detail"].to_string().contains("recovery").then_some(status)
+    });
+    assert_eq!(
+        (&status["ready"], &status["obstacle"]["code"]),
+        (&json!(false), &json!("ATTESTATION_LOST"))
+    );
+    assert_eq!(site.http("host").get("/readyz").unwrap().status, 503);
+    assert!(json_of(&site.attempt(&["doctor"]), 1).to_string().contains("run `gec recover`"));
     assert_eq!(json_of(&site.attempt(&["recover"]), 1)["undecided"], json!(["bot"]));
     assert_eq!(code(work.try_open(60).map(drop)), "AGENT_IN_RECOVERY");
     assert_eq!(
@@ -110,6 +121,7 @@ fn results_are_renewed_and_a_lapse_stops_everything_until_the_operator_recovers(
         "It was never carried out.",
     ]);
     assert_eq!(site.run(&["recover"])["restored"], json!(["bot"]));
+    assert_eq!(site.run(&["status"])["ready"], true);
 
     work.whole_session();
     eventually("the countersignature", || work.read("ALE_AUTHORITY_RESTORED").pop());

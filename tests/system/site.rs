@@ -235,7 +235,14 @@ impl Site {
                 || gec_os::file::read_text(self.path("trust.json"), 1 << 20)
                     .unwrap()
                     .contains("gec_instance_ids");
-            http.get(route).ok().filter(|response| response.is_success() && is_pinned)
+            // A host that awaits a recovery or a witness is up, though not ready.
+            let is_up = |answer: &http::Response| {
+                let body = String::from_utf8_lossy(&answer.body);
+                answer.is_success()
+                    || body.contains("ATTESTATION_LOST")
+                    || body.contains("WITNESS_")
+            };
+            http.get(route).ok().filter(|answer| is_up(answer) && is_pinned)
         });
         process
     }

@@ -31,6 +31,7 @@ gec_records::vocabulary! {
         CheckpointNotCosigned = "CHECKPOINT_NOT_COSIGNED",
         CheckpointNotWitnessed = "CHECKPOINT_NOT_WITNESSED",
         CheckpointForked = "CHECKPOINT_FORKED",
+        EntryPostdated = "ENTRY_POSTDATED",
 
         KeyUnattested = "KEY_UNATTESTED",
         ResultUntrusted = "RESULT_UNTRUSTED",
@@ -117,6 +118,7 @@ gec_records::vocabulary! {
         ErasurePending = "ERASURE_PENDING",
         ErasureWithheld = "ERASURE_WITHHELD",
         UncleanRestart = "UNCLEAN_RESTART",
+        TransparencyWentBack = "TRANSPARENCY_WENT_BACK",
         PrincipalRekeyed = "PRINCIPAL_REKEYED",
         OtherInstances = "OTHER_INSTANCES",
         NotNewest = "NOT_NEWEST",

@@ -41,6 +41,12 @@ pub struct Arguments {
     /// Also compare actions with and without three rules that have a history
     #[arg(long)]
     history: bool,
+    /// Also run actions that each have personal data in their arguments
+    #[arg(long)]
+    personal_data: bool,
+    /// Also fill the vault to N keys, and time each call while `gec vault rotate` runs
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=10_000_000))]
+    rotate_vault: Option<u64>,
     /// An empty PostgreSQL database for the stores, in place of SQLite. It is left filled
     #[arg(long, value_name = "URL")]
     database: Option<String>,
@@ -64,6 +70,8 @@ pub fn run(Command::Bench(asked): Command) -> Result<Report> {
         open_sessions: asked.open_sessions,
         overload: asked.overload,
         history: asked.history,
+        personal_data: asked.personal_data,
+        rotate_vault: asked.rotate_vault,
         database: asked.database,
         keep: asked.keep,
     })?;

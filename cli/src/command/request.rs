@@ -99,10 +99,16 @@ pub fn status(deployment: &Deployment) -> Result<Report> {
         attestation.root_of_trust,
         attestation.expires_at,
     );
-    let holds = expires_at > gec_os::now();
-    let tense = if holds { "expires" } else { "EXPIRED" };
+    let (is_current, obstacle) = (expires_at > gec_os::now(), deployment.obstacle()?);
+    let holds = is_current && obstacle.is_none();
+    let tense = if is_current { "expires" } else { "EXPIRED" };
+    let ready = match &obstacle {
+        Some((code, detail)) => format!("NO ({code}): {detail}"),
+        None if holds => "yes".into(),
+        None => "NO: by this machine's clock the attestation has expired".into(),
+    };
     let text = format!(
-        "instance       {instance}\nkey            {key_id}\nlabel          {label}\nroot of trust  {root}\n{tense}        {expires_at}"
+        "instance       {instance}\nkey            {key_id}\nlabel          {label}\nroot of trust  {root}\n{tense}        {expires_at}\nready          {ready}"
     );
     let json = json!({
         "gec_instance_id": instance.to_string(),
@@ -110,6 +116,8 @@ pub fn status(deployment: &Deployment) -> Result<Report> {
         "label": label,
         "root_of_trust": root,
         "expires_at": expires_at.to_string(),
+        "ready": holds,
+        "obstacle": obstacle.map(|(code, detail)| json!({"code": code, "detail": detail})),
     });
     Ok(Report { holds, ..Report::new(text, json) })
 }

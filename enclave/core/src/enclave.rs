@@ -252,6 +252,8 @@ impl<'s, P: Platform> Enclave<'s, P> {
             Command::Request { token } => return gec.request(token, body).map(held),
             Command::Acknowledge { entry } => return gec.acknowledge(entry, body).map(held),
             Command::Tick => {}
+            Command::Ready => gec.check_attested().and_then(|()| gec.check_window())?,
+            Command::Vault { takes_keys } => gec.memory.vault_is_closed = !takes_keys,
             Command::Checkpoint => gec.checkpoint(body)?,
             Command::Witnessed { checkpoint } => gec.take_witnessed(checkpoint)?,
             Command::Countersigned { ale } => gec.take_verifier_ale(parse(ale, &mut canonical)?)?,

@@ -78,6 +78,11 @@ pub const OPERATION_BYTES: usize = 64 << 10;
 /// Of the results of one request. The operations that would follow are refused.
 pub const RESULT_BYTES: usize = 1 << 20;
 
+/// Of work on callers' text: by the rules in one decision, and by rules and patterns in one request.
+/// A step takes a few nanoseconds.
+pub const STEPS_IN_A_DECISION: u64 = 32 << 20;
+pub const STEPS_IN_A_REQUEST: u64 = 64 << 20;
+
 pub const DAY: u64 = 86_400;
 
 pub const SUBJECTS_IN_AN_OPERATION: usize = 16;

@@ -118,6 +118,7 @@ impl<P: Platform> Gec<'_, P> {
             room(listed.saturating_add(more), LISTED, "members of lists")?;
             room(state.members.len().saturating_add(more), MEMBERS, "members and end users")?;
         }
+        (!new.is_empty()).then(|| self.check_vault()).transpose()?;
         let total = on_list().count().saturating_sub(removed).saturating_add(new.len());
         let (gone, added) =
             (Array::<P::Buffer>::of(going().map(|id| Bytes(*id)))?, new.len() as u64);
@@ -183,6 +184,7 @@ impl<P: Platform> Gec<'_, P> {
             Some(known) => Bytes(known),
             None => {
                 room(self.state.members.len(), MEMBERS, "members of lists and end users")?;
+                self.check_vault()?;
                 self.add_member(END_USERS, user)?
             }
         };

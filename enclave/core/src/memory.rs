@@ -22,6 +22,8 @@ pub(crate) struct Memory {
     pub members: Members,
     /// The version of the privacy settings whose patterns the platform has.
     pub patterns_of: Option<u64>,
+    /// The host's word that it can store no data key.
+    pub vault_is_closed: bool,
     pub rates: Rates,
     pub refusals: Refusals,
     pub expiry: Option<ExpiryRun>,

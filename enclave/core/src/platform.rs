@@ -41,6 +41,11 @@ pub trait Platform {
         true
     }
 
+    /// A running count of the work that policies and patterns have done on callers' text.
+    fn steps(&self) -> u64 {
+        0
+    }
+
     /// Takes the operator's patterns, in place of the last. Refuses one that it cannot use.
     fn load_patterns(&mut self, patterns: List<'_, DetectionPattern<'_>>) -> Result<(), Refusal>;
 

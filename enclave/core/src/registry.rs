@@ -83,6 +83,7 @@ impl<P: Platform> Gec<'_, P> {
             Forbidden,
             "only an operator brings a new jurisdiction into use, since that binds every reader"
         );
+        new.person.0.map_or(Ok(()), |_| self.check_vault())?;
         new.person.0.map(|person| self.marks.add_subject(person)).transpose()?;
         self.record(None, Event::PrincipalRegistered(new))
     }

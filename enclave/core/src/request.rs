@@ -140,11 +140,12 @@ impl<P: Platform> Gec<'_, P> {
         let marks: heapless::Vec<Mark<'_>, MAX_OPERATIONS> = marks.iter().collect();
         let sign_in = request.sign_in.0.map(|token| Digest::of(token.as_bytes()));
         let caller = Caller { sign_in, ..*caller };
+        let last_step = self.platform.steps().saturating_add(STEPS_IN_A_REQUEST);
         for (place, operation) in (0..).zip(operations.iter().copied()) {
             let mut scratch = P::Buffer::default();
             self.marks.by_agent = caller.role == Role::Agent;
-            let ready =
-                self.prepare(operation, marks.iter().filter(|m| m.operation == place), results);
+            let own_marks = marks.iter().filter(|m| m.operation == place);
+            let ready = self.prepare(operation, own_marks, results, last_step);
             let outcome = ready.and_then(|()| self.operate(&caller, operation, &mut scratch));
             let kept = self.keep(outcome, results);
             self.marks = Marks::default();
@@ -159,7 +160,13 @@ impl<P: Platform> Gec<'_, P> {
         operation: Json<'_>,
         mut marks: impl Iterator<Item = &'m Mark<'m>>,
         results: &Array<P::Buffer>,
+        last_step: u64,
     ) -> Result {
+        require!(
+            self.platform.steps() <= last_step,
+            RequestTooLarge,
+            "the operations so far took all the work that one request may; send the rest apart"
+        );
         require!(
             results.size() < RESULT_BYTES,
             RequestTooLarge,

@@ -1,12 +1,17 @@
 //! Puts a question to the rules, with the facts that they read.
 
+use std::cell::{Cell, OnceCell};
+use std::sync::atomic::Ordering::Relaxed;
+
 use cedar_policy::{AuthorizationError, Authorizer, Entities, EntityUid, PolicySet, Request};
+use gec_core::limits::STEPS_IN_A_DECISION;
 use gec_core::{Addition, Facts, Judgement, NoFacts, Question, Topic, Verdict};
 use gec_records::event::history::{Limit, Measure, Per};
 use gec_records::event::session::CedarOutcome;
 use gec_records::json::{Json, Kind};
 use gec_records::{Amount, Name, name};
 
+use crate::cost::Sizes;
 use crate::reads::Reads;
 use crate::request::{Scene, VIEWS_OF_METADATA, action_of};
 use crate::rule::Rule;
@@ -14,6 +19,8 @@ use crate::{Cedar, Declared, Slice};
 
 /// Denies what no policy permits.
 pub const DEFAULT_DENY: Name = name!("gec:default-deny");
+/// Denies what the rules could take too long over.
+pub const TOO_MUCH_WORK: Name = name!("gec:too-much-work");
 const UNREADABLE: Name = name!("gec:unreadable-request");
 const CONSTRAINT: Name = name!("gec:constraint");
 const MARKER: &str = "[REDACTED:";
@@ -44,6 +51,12 @@ fn denial(policy: Name) -> Verdict {
     Verdict { outcome: CedarOutcome::Deny, policy, record_id: None, prd_id: None }
 }
 
+fn too_much_work() -> (Judgement, Option<String>) {
+    let why = "the rules could take too long over arguments of this size; use shorter ones, or \
+               fewer and simpler `like` patterns";
+    (denial(TOO_MUCH_WORK).into(), Some(why.into()))
+}
+
 /// One question to one policy set, whose histories and zones its constraints can read too.
 pub struct Hearing<'a> {
     pub cedar: &'a Cedar,
@@ -51,6 +64,8 @@ pub struct Hearing<'a> {
     pub facts: &'a dyn Facts,
     pub action: EntityUid,
     pub arguments: Json<'a>,
+    sizes: OnceCell<Sizes>,
+    steps: Cell<u64>,
 }
 
 impl Cedar {
@@ -76,6 +91,8 @@ impl Cedar {
             facts,
             action,
             arguments,
+            sizes: OnceCell::new(),
+            steps: Cell::new(0),
         });
         let heard = hearing.and_then(|hearing| hearing.hold());
         let (judgement, failure) = heard.unwrap_or_else(|| (denial(UNREADABLE).into(), None));
@@ -93,6 +110,9 @@ impl Hearing<'_> {
         let mut unjudged = None;
         for parsed in constraints {
             let Ok(rules) = parsed else { return Some((denial(CONSTRAINT).into(), None)) };
+            if !self.can_afford(&rules, |slice| &slice.enforced) {
+                return Some(too_much_work());
+            }
             let request = self.request(&rules, None)?;
             unjudged = unjudged.or(self.unjudged(&rules, |slice| &slice.enforced));
             let applying = self.applying(&rules, |slice| &slice.enforced, &request);
@@ -107,6 +127,9 @@ impl Hearing<'_> {
     }
 
     fn under_policy(&self) -> Option<(Judgement, Option<String>)> {
+        if !self.can_afford(self.cedar, |slice| &slice.enforced) {
+            return Some(too_much_work());
+        }
         let (cedar, request) = (self.cedar, self.request(self.cedar, None)?);
         let applying = self.applying(cedar, |slice| &slice.enforced, &request);
         let first = deciding(&applying);
@@ -119,7 +142,11 @@ impl Hearing<'_> {
             unjudged: self.unjudged(cedar, |slice| &slice.enforced),
             ..verdict.into()
         };
-        let shadows = self.applying(cedar, |slice| &slice.shadow, &request);
+        // A shadow rule changes no decision, not even by its cost.
+        let shadows = match self.can_afford(cedar, |slice| &slice.shadow) {
+            true => self.applying(cedar, |slice| &slice.shadow, &request),
+            false => Vec::new(),
+        };
         let mut shadow = deciding(applying.iter().chain(&shadows)).and_then(Applying::verdict);
 
         let declared = cedar.declared.iter().enumerate();
@@ -147,6 +174,28 @@ impl Hearing<'_> {
             judgement.limit = self.limit_met(first.map(|it| it.rule));
         }
         Some((judgement, failure))
+    }
+
+    /// Takes the cost of asking these rules from what one decision may cost, if that much is left.
+    fn can_afford(&self, rules: &Cedar, pick: fn(&Slice) -> &PolicySet) -> bool {
+        let mut steps = 0;
+        for slice in rules.slices(&self.action).filter(|slice| slice.cost.steps(1) > 0) {
+            let sizes = self.sizes.get_or_init(|| Sizes::of(self.question, self.arguments));
+            let each = pick(slice).policies().filter_map(|policy| rules.rules.get(policy.id()));
+            // What is redacted has another length now, and a rule that reads it is not judged again.
+            for rule in
+                each.filter(|it| it.cost.steps(1) > 0 && self.unknown_in(&it.reads).is_none())
+            {
+                steps = rule.cost.steps(sizes.longest_in(&rule.reads)).saturating_add(steps);
+            }
+        }
+        let total = self.steps.get().saturating_add(steps);
+        if total > STEPS_IN_A_DECISION && !self.cedar.is_unbounded {
+            return false;
+        }
+        self.steps.set(total);
+        self.cedar.steps.fetch_add(steps, Relaxed);
+        true
     }
 
     fn request(&self, rules: &Cedar, without: Option<Name>) -> Option<(Request, Entities)> {
@@ -260,9 +309,9 @@ impl Hearing<'_> {
         };
         let read: Vec<_> = self.cedar.declared.iter().filter(is_read).collect();
         let is_decisive = |declared: &&&Declared| {
-            let Some(request) = self.request(self.cedar, Some(declared.history.name)) else {
-                return false;
-            };
+            let can_afford = self.can_afford(self.cedar, |slice| &slice.enforced);
+            let request = can_afford.then(|| self.request(self.cedar, Some(declared.history.name)));
+            let Some(request) = request.flatten() else { return false };
             let applying = self.applying(self.cedar, |slice| &slice.enforced, &request);
             deciding(&applying).map(|it| it.rule.verdict) != rule.map(|rule| rule.verdict)
         };

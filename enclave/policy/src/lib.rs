@@ -1,5 +1,6 @@
 //! Decides intents with Cedar.
 
+mod cost;
 mod history;
 mod judge;
 mod reads;
@@ -10,6 +11,7 @@ mod tests;
 mod zone;
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use cedar_policy::{ActionConstraint, EntityUid, Policy, PolicyId, PolicySet};
 use gec_core::limits::HISTORIES;
@@ -19,8 +21,9 @@ use gec_records::event::history::History;
 use gec_records::event::session::CedarOutcome;
 use miette::Diagnostic;
 
+use self::cost::Cost;
 pub use self::history::{Declared, seconds};
-pub use self::judge::DEFAULT_DENY;
+pub use self::judge::{DEFAULT_DENY, TOO_MUCH_WORK};
 use self::reads::Reads;
 use self::request::action_of;
 use self::rule::Rule;
@@ -40,6 +43,8 @@ pub struct Cedar {
     /// What the core keeps of each of those.
     histories: Vec<History>,
     zones: Vec<Zone>,
+    steps: AtomicU64,
+    is_unbounded: bool,
 }
 
 #[derive(Default)]
@@ -47,11 +52,14 @@ struct Slice {
     enforced: PolicySet,
     shadow: PolicySet,
     reads: Reads,
+    /// Of both sets together.
+    cost: Cost,
 }
 
 impl Slice {
     fn add(&mut self, policy: &Policy, rule: &Rule) -> Result<(), String> {
         self.reads.extend(&rule.reads);
+        self.cost.add(rule.cost);
         let set = if rule.is_shadow { &mut self.shadow } else { &mut self.enforced };
         set.add(policy.clone()).map_err(|error| error.to_string())
     }
@@ -139,6 +147,16 @@ impl Cedar {
             true => Ok(()),
             false => Err("they must be one or more `forbid` policies".into()),
         }
+    }
+
+    /// The most work that all its decisions so far can have taken.
+    pub fn steps(&self) -> u64 {
+        self.steps.load(Relaxed)
+    }
+
+    /// Before version 4 of the log, no decision was too much work.
+    pub fn set_bounded(&mut self, is_bounded: bool) {
+        self.is_unbounded = !is_bounded;
     }
 
     pub fn asks_for_witness(&self, policy: Name) -> bool {

@@ -58,6 +58,13 @@ impl Reads {
         self.may_read_all || self.members.get(member).is_some_and(covers)
     }
 
+    /// Those that it reads within `member`. None if it may be all of them.
+    pub fn names(&self, member: &str) -> Option<impl Iterator<Item = &str>> {
+        let known = self.members.get(member).map_or(Some(None), |names| names.as_ref().map(Some));
+        let known = known.filter(|_| !self.may_read_all)?;
+        Some(known.into_iter().flatten().map(String::as_str))
+    }
+
     /// Whether it reads within `member` a name that `is_present` does not find.
     pub fn misses(&self, member: &str, is_present: impl Fn(&str) -> bool) -> bool {
         let misses = |names: &Option<BTreeSet<String>>| {
@@ -76,7 +83,7 @@ fn is_in_word(character: char) -> bool {
 }
 
 /// Words, whole strings and single signs, without spaces and comments.
-fn tokens(mut text: &str) -> Vec<&str> {
+pub fn tokens(mut text: &str) -> Vec<&str> {
     let mut tokens = Vec::new();
     while let Some(first) = text.chars().next() {
         let mut is_escaped = false;

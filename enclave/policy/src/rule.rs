@@ -8,6 +8,7 @@ use gec_core::limits::{DESIGNATIONS, PERMIT_SECONDS};
 use gec_records::Name;
 use gec_records::event::session::CedarOutcome;
 
+use crate::cost::Cost;
 use crate::history::seconds;
 use crate::reads::Reads;
 
@@ -35,6 +36,7 @@ pub struct Rule {
     pub is_witnessed: bool,
     pub is_shadow: bool,
     pub reads: Reads,
+    pub cost: Cost,
 }
 
 /// In the text. Cedar names them policy0, policy1 and so on.
@@ -76,6 +78,7 @@ impl Rule {
             }
             Effect::Permit => CedarOutcome::Permit,
         };
+        let text = policy.to_string();
         Ok(Self {
             place: place(policy),
             verdict: Verdict {
@@ -88,7 +91,8 @@ impl Rule {
             expires_in: expires_in.transpose()?,
             is_witnessed: flag("witnessed")?,
             is_shadow: flag("shadow")?,
-            reads: Reads::of(&policy.to_string()),
+            reads: Reads::of(&text),
+            cost: Cost::of(&text),
         })
     }
 

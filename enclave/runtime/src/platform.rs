@@ -46,6 +46,10 @@ impl Platform for Runtime {
         self.cedar.asks_for_witness(policy)
     }
 
+    fn steps(&self) -> u64 {
+        self.cedar.steps().saturating_add(self.detector.steps())
+    }
+
     fn load_patterns(&mut self, patterns: List<'_, DetectionPattern<'_>>) -> Result<(), Refusal> {
         self.detector = Detector::with(patterns.iter())
             .map_err(|why| Refusal::new(Code::OperationInvalid, format_args!("{why}")))?;

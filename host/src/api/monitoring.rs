@@ -28,12 +28,17 @@ const ROUTES: [&str; 10] = [
 ];
 
 pub(super) async fn ready(boot: Boot) -> Answered<&'static str> {
+    boot.probe().await;
     boot.check_ready()?;
     Ok("ready\n")
 }
 
 pub(super) async fn metrics(State(host): State<Arc<Host>>) -> Answered {
-    let text = host.metrics.text(host.serving().as_deref()).map_err(Problem::internal)?;
+    let serving = host.serving();
+    if let Some(serving) = &serving {
+        serving.probe().await;
+    }
+    let text = host.metrics.text(serving.as_deref()).map_err(Problem::internal)?;
     let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     Ok(([(CONTENT_TYPE, content_type)], text).into_response())
 }

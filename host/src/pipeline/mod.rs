@@ -162,7 +162,13 @@ fn may_log(command: &Command<'_>) -> bool {
     use Command::*;
     !matches!(
         command,
-        Acknowledge { .. } | Witnessed { .. } | BeginSar { .. } | SarRows { .. } | FinishSar
+        Acknowledge { .. }
+            | Witnessed { .. }
+            | BeginSar { .. }
+            | SarRows { .. }
+            | FinishSar
+            | Ready
+            | Vault { .. }
     )
 }
 

@@ -54,6 +54,8 @@ fn carry_out(serving: &Serving, erasure: &Stored) -> Result<(), Error> {
         withheld += keys.len() as u64;
         Ok(())
     })?;
+    // An earlier attempt may have deleted keys, and failed to overwrite them.
+    privacy.vault().flush()?;
     serving.pipeline.ask(Command::FinishErasure { erasure: line, withheld })?;
     catch_up(serving)
 }

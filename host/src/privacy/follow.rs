@@ -170,9 +170,10 @@ fn totp_keys(serving: &Serving, principal: Name, before: u64) -> Result<Vec<Data
     })
 }
 
-/// Drops the keys of holds, erasures and TOTP secrets whose entry a crash kept out of the log.
+/// The keys of holds, erasures and TOTP secrets whose entry a crash kept out of the log.
 /// No request may be under way.
-pub(super) fn drop_strays(serving: &Serving) -> Result<(), Error> {
+pub(super) fn strays(serving: &Serving) -> Result<Vec<DataKeyId>, Error> {
+    let mut all = Vec::new();
     for purpose in [Purpose::Hold, Purpose::Erasure, Purpose::Totp] {
         let strays = keys_where(serving, purpose, 0..=u64::MAX, |id, line| {
             Ok(match line.map(event).transpose()?.flatten() {
@@ -182,7 +183,7 @@ pub(super) fn drop_strays(serving: &Serving) -> Result<(), Error> {
                 _ => true,
             })
         })?;
-        serving.privacy.vault().destroy(&strays)?;
+        all.extend(strays);
     }
-    Ok(())
+    Ok(all)
 }

@@ -8,7 +8,7 @@ use gec_records::envelope::Purpose;
 use gec_records::wire::Command;
 
 use super::log::number;
-use super::{PAGE, erasure, follow, is_understood, joined, records};
+use super::{PAGE, erasure, follow, is_understood, joined, outage, records};
 use crate::Error;
 use crate::serving::Serving;
 
@@ -43,7 +43,9 @@ impl Timer {
 #[derive(Default)]
 pub(crate) struct Keeper {
     following: Timer,
+    probing: Timer,
     rotating: Timer,
+    obeying: Timer,
     expiring_keys: Timer,
     expiring_records: Timer,
 }
@@ -53,7 +55,11 @@ impl Keeper {
         if !serving.privacy.is_prepared.load(SeqCst) {
             return Ok(());
         }
-        let rotated = self.rotating.every(HOUR, || rotate(serving));
+        self.probing.every(SECOND, || outage::tend(serving, false))?;
+        let rotated = match serving.privacy.is_closed() {
+            true => Ok(()),
+            false => self.obey(serving).and(self.rotating.every(HOUR, || rotate(serving))),
+        };
         if !is_understood(serving) {
             return rotated;
         }
@@ -66,6 +72,24 @@ impl Keeper {
         let keys = self.expiring_keys.every(HOUR, || expire_keys(serving));
         let records = self.expiring_records.every(HOUR, || beside_erasures(serving, records::tend));
         erased.and(followed).and(rotated).and(keys).and(records)
+    }
+
+    /// Carries out what `gec vault` has asked for. After a failure it waits, and so lets that
+    /// command take over and say what is wrong.
+    fn obey(&mut self, serving: &Serving) -> Result<(), Error> {
+        let request = serving.config.files.vault_request();
+        if !self.obeying.is_due() || request.touched_at().is_none() {
+            return Ok(());
+        }
+        let obeyed = || {
+            let is_under_way = request.take_up(&mut serving.privacy.vault(), gec_os::now())?;
+            if is_under_way {
+                rewrap(serving)?;
+                request.finish();
+            }
+            Ok(())
+        };
+        obeyed().inspect_err(|_| self.obeying.0 = Some(Instant::now() + 2 * AFTER_FAILURE))
     }
 }
 
@@ -87,8 +111,17 @@ fn beside_erasures(
 /// Also finishes a rotation or revocation that a crash interrupted.
 fn rotate(serving: &Serving) -> Result<(), Error> {
     serving.privacy.vault().rotate_if_due(gec_os::now())?;
+    rewrap(serving)
+}
+
+fn rewrap(serving: &Serving) -> Result<(), Error> {
     beside_erasures(serving, |serving| {
-        while !serving.has_ended() && serving.privacy.vault().rewrap(gec_os::now())? {
+        let request = serving.config.files.vault_request();
+        while serving.privacy.vault().rewrap(gec_os::now())? {
+            if serving.has_ended() {
+                return Err(Error::Stopping);
+            }
+            request.touch();
             // The lock is not fair, and the pipeline may be waiting for it.
             std::thread::sleep(Duration::from_millis(1));
         }
@@ -100,7 +133,10 @@ fn rotate(serving: &Serving) -> Result<(), Error> {
 /// Logs the vault's operations. After a crash, one may be logged twice.
 pub(super) fn report(serving: &Serving) -> Result<(), Error> {
     let reports = serving.privacy.vault().reports()?;
-    let Some((last, _)) = reports.last() else { return Ok(()) };
+    // A closed vault could not note that they are logged.
+    let Some((last, _)) = reports.last().filter(|_| !serving.privacy.is_closed()) else {
+        return Ok(());
+    };
     let commands: Vec<_> = reports.iter().map(|(_, event)| Command::Report { event }).collect();
     serving.pipeline.run(&commands, None)?.answer.done()?;
     Ok(serving.privacy.vault().reported(*last)?)

@@ -5,13 +5,15 @@ mod erasure;
 mod follow;
 mod keeper;
 mod log;
+mod outage;
 mod records;
+mod request;
 mod reveal;
 mod schedule;
 mod waiting;
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use gec_os::lock;
 use gec_records::Time;
@@ -19,6 +21,8 @@ use gec_records::envelope::Purpose;
 use gec_records::wire::{Command, KEYS_AT_ONCE};
 use gec_vault::{Stored, Vault};
 pub(crate) use keeper::Keeper;
+pub(crate) use outage::Failures;
+pub use request::{VaultChange, VaultRequest};
 pub(crate) use reveal::{completion, reveal};
 
 use self::follow::Cursor;
@@ -37,6 +41,10 @@ pub(crate) struct Privacy {
     may_have_erasures: AtomicBool,
     /// The worker does nothing until [`prepare`] has succeeded.
     is_prepared: AtomicBool,
+    is_closed: AtomicBool,
+    /// Locked before the vault, if both are.
+    postponed: Mutex<outage::Postponed>,
+    failures: Arc<Mutex<Failures>>,
 }
 
 impl From<gec_vault::Error> for Error {
@@ -47,7 +55,7 @@ impl From<gec_vault::Error> for Error {
 
 impl Privacy {
     /// Comes before the journal is opened, and finishes an expiry that a crash interrupted.
-    pub fn open(config: &Config) -> Result<Self, Error> {
+    pub fn open(config: &Config, failures: Arc<Mutex<Failures>>) -> Result<Self, Error> {
         ReadLock::wait(&config.files)?;
         let vault = Vault::open(&config.vault, gec_os::now())?;
         for (master, count) in vault.unreadable()? {
@@ -64,12 +72,15 @@ impl Privacy {
             cursor: Mutex::default(),
             may_have_erasures: true.into(),
             is_prepared: false.into(),
+            is_closed: false.into(),
+            postponed: Mutex::default(),
+            failures,
         })
     }
 
     /// Returns once the keys, one a line, are durable.
     pub fn store_keys(&self, keys: &[u8]) -> Result<(), Error> {
-        self.vault().store(keys)?;
+        self.store_or_postpone(keys)?;
         if memchr::memmem::find(keys, Purpose::Erasure.as_str().as_bytes()).is_some() {
             self.may_have_erasures.store(true, SeqCst);
         }
@@ -113,8 +124,14 @@ fn is_understood(serving: &Serving) -> bool {
 /// Comes once the pipeline runs, and before any caller is served.
 pub(crate) fn prepare(serving: &Serving) -> Result<(), Error> {
     let privacy = &serving.privacy;
-    follow::resume(serving)?;
-    follow::drop_strays(serving)?;
+    outage::tend(serving, true)?;
+    // What a closed vault cannot do now, the worker does later.
+    follow::resume(serving).or_else(|error| privacy.is_closed().then_some(()).ok_or(error))?;
+    let strays = follow::strays(serving)?;
+    match privacy.is_closed() {
+        true => lock(&privacy.postponed).strays = strays,
+        false => privacy.vault().destroy(&strays)?,
+    }
     if is_understood(serving) {
         for purpose in [Purpose::Hold, Purpose::Totp, Purpose::Member] {
             privacy.in_pages(

@@ -102,9 +102,14 @@ fn repeat(
 
 /// Attests again halfway through a result's life, and whenever the verifier asks.
 fn renew(serving: &Serving, settled_at: &mut u64) -> Result<(), Error> {
-    let (identity, renew_at, ales) = {
+    let (identity, renew_at, now, ales) = {
         let mut current = lock(&serving.attestation);
-        (current.identity.clone(), current.renew_at, std::mem::take(&mut current.ales))
+        (
+            current.identity.clone(),
+            current.renew_at,
+            current.now(),
+            std::mem::take(&mut current.ales),
+        )
     };
     // The verifier goes on asking until it has witnessed what the last attestation led to.
     if !ales.is_empty() || *settled_at == 0 {
@@ -114,13 +119,20 @@ fn renew(serving: &Serving, settled_at: &mut u64) -> Result<(), Error> {
     if Instant::now() < renew_at && serving.reattest_at.load(SeqCst) < *settled_at {
         return Ok(());
     }
-    let attestation = match boot::attest(&serving.config, &identity, |command| {
-        Ok(serving.pipeline.run(&[command], None)?.answer)
+    let attestation = match boot::attest(&serving.config, &identity, now, |command| {
+        serving.is_attesting.store(true, SeqCst);
+        let done = serving.pipeline.run(&[command], None);
+        serving.is_attesting.store(false, SeqCst);
+        Ok(done?.answer)
     }) {
         // An enclave that the verifier refuses must not serve out its last result.
         Err(refusal @ Error::Verifier(_)) if refusal.needs_operator() => {
             serving.end_on_error(Err(refusal));
             return Ok(());
+        }
+        // Its text has the time in it, and would be logged at every try.
+        Err(Error::Clock(_)) => {
+            return Err(Error::Clock("the verifier's clock has jumped; run `gec doctor`".into()));
         }
         attested => attested?,
     };

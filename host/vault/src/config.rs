@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 
 use gec_records::event::privacy::KeyProvider;
 
+use crate::{Error, master};
+
 /// The name of [`Config::master_dir`] in a deployment.
 pub const MASTER: &str = "master";
 
@@ -51,7 +53,17 @@ impl Config {
         if self.settings.pkcs11.is_some() { KeyProvider::Pkcs11 } else { KeyProvider::File }
     }
 
-    pub(crate) fn database(&self) -> PathBuf {
+    /// In a new vault, an erasure would find nothing and report success.
+    pub fn ensure_not_lost(&self) -> Result<(), Error> {
+        let is_new = self.database().metadata().map_or(true, |file| file.len() == 0);
+        let has_master = || master::in_directory(&self.master_dir).map(|all| !all.is_empty());
+        match is_new && self.master_dir.exists() && has_master()? {
+            true => Err(Error::Lost(self.database())),
+            false => Ok(()),
+        }
+    }
+
+    pub fn database(&self) -> PathBuf {
         self.keys_dir.join("keys.db")
     }
 }

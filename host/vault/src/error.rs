@@ -14,6 +14,8 @@ pub enum Error {
     Database(#[from] rusqlite::Error),
     #[error("the vault cannot overwrite old keys while another process reads its database")]
     Busy,
+    #[error("the disk under {0} is full")]
+    Full(PathBuf),
     #[error("a data key cannot be read: {0}")]
     Key(#[from] gec_records::json::DecodeError),
     #[error("{0} is open to other users: run `chmod 600` on it, and consider `gec vault revoke`")]

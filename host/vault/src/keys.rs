@@ -226,6 +226,10 @@ impl Vault {
         if ids.is_empty() {
             return Ok(());
         }
+        self.delete(ids).and_then(|()| self.flush())
+    }
+
+    pub(crate) fn delete(&mut self, ids: &[DataKeyId]) -> Result<(), Error> {
         let db = self.db.transaction()?;
         for id in ids {
             let sql = "DELETE FROM keys WHERE id = ?1 RETURNING number, slot";
@@ -235,7 +239,6 @@ impl Vault {
                 slots::clear(&db, slot)?;
             }
         }
-        db.commit()?;
-        self.flush()
+        Ok(db.commit()?)
     }
 }

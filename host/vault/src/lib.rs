@@ -10,13 +10,13 @@ mod keys;
 mod master;
 mod rotation;
 mod slots;
+mod space;
 mod status;
 
 use std::collections::BTreeMap;
 
 pub use config::{Config, MASTER, Pkcs11, Settings};
 pub use error::Error;
-use gec_database as database;
 use gec_os::file;
 use gec_records::Time;
 pub use keys::{Found, Stored};
@@ -32,6 +32,8 @@ const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
 pub struct Vault {
     config: Config,
     db: Connection,
+    /// Whether it was opened on a full disk, and so keeps other processes out.
+    is_exclusive: bool,
     masters: Masters,
     /// The index keys that can be unwrapped, by id.
     index_keys: BTreeMap<String, Secret>,
@@ -48,17 +50,13 @@ impl Vault {
     pub fn open(config: &Config, now: Time) -> Result<Self, Error> {
         file::create_directory(&config.keys_dir)?;
         file::create_directory(&config.master_dir)?;
-        // In a new vault, an erasure would find nothing and report success.
-        let is_new = config.database().metadata().map_or(true, |file| file.len() == 0);
-        if is_new && !master::in_directory(&config.master_dir)?.is_empty() {
-            return Err(Error::Lost(config.database()));
-        }
-        let db = database::open(config.database(), MIGRATIONS)?;
-        db.pragma_update(None, "secure_delete", true)?;
+        config.ensure_not_lost()?;
+        let (db, is_exclusive) = space::open(config)?;
         let mut vault = Self {
             masters: Masters::load(config, &db)?,
             config: config.clone(),
             db,
+            is_exclusive,
             index_keys: BTreeMap::new(),
             master: String::new(),
             index: String::new(),
@@ -66,9 +64,12 @@ impl Vault {
         };
         vault.take_up_keys(now)?;
         // A crash may also have come between destroying a key and emptying the write-ahead log.
-        erased::read(&config.master_dir, |ids| vault.destroy(ids))?;
-        vault.flush()?;
-        Ok(vault)
+        erased::read(&config.master_dir, |ids| vault.delete(ids))?;
+        match vault.flush() {
+            // It is done again before any key is stored, and before any erasure is called complete.
+            Err(Error::Database(error)) if space::may_be_full(&error) => Ok(vault),
+            flushed => flushed.map(|()| vault),
+        }
     }
 
     /// What [`Self::set_note`] kept. It is backed up and restored together with the keys.
@@ -95,7 +96,7 @@ impl Vault {
     }
 
     /// Writes the changed pages over their old selves, and empties the write-ahead log.
-    fn flush(&self) -> Result<(), Error> {
+    pub fn flush(&self) -> Result<(), Error> {
         let sql = "PRAGMA wal_checkpoint(TRUNCATE)";
         if self.db.query_row(sql, [], |row| row.get(0))? { Err(Error::Busy) } else { Ok(()) }
     }

@@ -17,7 +17,7 @@ use crate::{Error, Vault, slots};
 pub const MASTER_DAYS: u64 = 90;
 pub const INDEX_DAYS: u64 = 30;
 /// Few enough that storing new keys is not kept waiting.
-const PAGE: usize = 256;
+const PAGE: usize = 64;
 
 pub(crate) struct Current {
     pub id: String,

@@ -27,6 +27,12 @@ impl Store<'_> {
         self.change("INSERT INTO orders VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING", values)
     }
 
+    pub fn replaceable_until(self, instance: KeyId) -> Result<Option<u64>, Error> {
+        let sql = "SELECT usable_until FROM orders WHERE instance = ? AND usable_until IS NOT NULL
+                   ORDER BY usable_until DESC LIMIT 1";
+        self.first(sql, [instance.0.0], |row| row.get(0))
+    }
+
     /// Returns the newest replace_machine order that can be used, and uses all of them up.
     pub fn take_replacement(
         self,

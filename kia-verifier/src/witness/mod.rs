@@ -8,7 +8,7 @@ use gec_database::Writes;
 use gec_records::Time;
 use gec_records::anchors::Trust;
 use gec_records::buffer::collect;
-use gec_records::checkpoint::{Checkpoint, CheckpointError};
+use gec_records::checkpoint::{CLOCK_TOLERANCE_SECONDS, Checkpoint, CheckpointError};
 use gec_records::key::Ed25519;
 
 use crate::store::{Instance, Store};
@@ -55,6 +55,10 @@ fn advance(
             }
             Err(error) => return Err(error.into()),
         };
+    // No regulator would take such a cosignature.
+    if chain.last_time().seconds_since(now) > CLOCK_TOLERANCE_SECONDS {
+        return Err(Error::LogAhead(chain.last_time()).into());
+    }
     expiry::fold(store, instance.id, &stubs)?;
     let attestation = track::apply(store, trust, &mut instance, &tracked)?;
     if instance.loss.is_some() {

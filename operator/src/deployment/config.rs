@@ -77,6 +77,8 @@ pub struct Host {
     pub listen: SocketAddr,
     pub url: String,
     pub hold_seconds: u64,
+    /// How long an enclave may owe an answer while it does no work.
+    pub hung_seconds: Option<std::num::NonZeroU64>,
     pub push_ca: Option<PathBuf>,
     pub tpm_device: Option<PathBuf>,
 }
@@ -117,6 +119,8 @@ listen = "127.0.0.1:{port}"
 url = "https://127.0.0.1:{port}"
 # How long a caller waits for a SAR or the witness before it is told to ask again.
 hold_seconds = 10
+# An enclave that has owed an answer for this long, and done no work meanwhile, is replaced.
+# hung_seconds = 5
 # The CA of the receivers that alerts are pushed to, if it is not a public one.
 # push_ca = "receivers.pem"
 "#

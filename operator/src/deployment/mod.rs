@@ -23,6 +23,7 @@ use gec_records::request::ROOT_OPERATOR;
 use gec_transport::http;
 pub use image::Code;
 pub use parties::Anchoring;
+pub(crate) use parties::LOG_KEY;
 
 use crate::staging::{self, Stage};
 
@@ -202,6 +203,14 @@ impl Deployment {
             }
         }
         Ok(client)
+    }
+
+    /// Why the running host would permit nothing now, as a code and its detail.
+    pub fn obstacle(&self) -> Result<Option<(String, String)>> {
+        let answer = http::Client::new(&self.config.host.url, Some(&self.ca()))?.get("/readyz")?;
+        let problem: serde_json::Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+        let member = |name| crate::shown(&problem[name]);
+        Ok((!answer.is_success()).then(|| (member("code"), member("detail"))))
     }
 
     pub fn verifier_client(&self) -> Result<gec_kia_verifier::Client> {

@@ -19,7 +19,7 @@ use super::{ANCHORS, CONFIG, Deployment, HOST, TRANSPARENCY, VERIFIER};
 use crate::party::{self, CARD, Card, service_uri};
 
 pub(super) const CARDS: &str = "cards";
-pub(super) const LOG_KEY: &str = "log-key.pem";
+pub(crate) const LOG_KEY: &str = "log-key.pem";
 const WINDOW_SECONDS: u64 = 30;
 
 /// Whom the anchors are to name, besides those that they do.

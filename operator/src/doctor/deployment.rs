@@ -5,20 +5,24 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use gec_attestation::x509::Certificate;
-use gec_os::file;
-use gec_qemu::{Appliance, Image, Release};
+use gec_os::{file, keyfile};
+use gec_qemu::{Appliance, Image, Release, SoftwareTpm};
 use gec_records::Time;
-use gec_records::jws::Jws;
+use gec_records::card::PartyRole;
+use gec_records::jws::{Jws, TokenType};
+use gec_records::key::PublicKey;
+use gec_records::request::ROOT_OPERATOR;
 use gec_transport::http;
 use gec_transport::tls::TlsFiles;
 
-use super::{Findings, Status, note, ok};
+use super::{Findings, Status, note, ok, stores};
 use crate::deployment::*;
+use crate::party;
 use crate::policy::check_for_errors;
 
-type Outcome = Result<(Status, String)>;
+pub(super) type Outcome = Result<(Status, String)>;
 
 /// The enclave refuses a request that is dated further ahead than this.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
@@ -26,9 +30,19 @@ const EXPIRY_NOTICE_DAYS: u64 = 30;
 
 pub(super) fn examine(deployment: &Deployment, findings: &mut Findings) {
     findings.add(CONFIG, ok(deployment.path(CONFIG).display()));
-    for name in [TRUST, ANCHORS] {
-        findings.add(name, deployment.read_json(name).and_then(|_| ok("well formed")));
+    let trust = deployment.with_trust(|trust| trust.check().map_err(|fault| anyhow!(fault)));
+    let anchors =
+        deployment.with_anchors(|anchors| anchors.check().map_err(|fault| anyhow!(fault)));
+    let are_sound = [(TRUST, trust), (ANCHORS, anchors)].map(|(name, checked)| {
+        let checked = checked.flatten();
+        let is_sound = checked.is_ok();
+        findings.add(name, checked.and_then(|()| ok("well formed")));
+        is_sound
+    }) == [true; 2];
+    if are_sound {
+        findings.add("parties", parties(deployment));
     }
+    findings.add("disk", stores::disks(deployment));
     findings.add("policy", policy(deployment));
     findings.add("keys", keys(deployment));
     findings.add("certificate", certificate(deployment));
@@ -57,17 +71,66 @@ pub(super) fn examine(deployment: &Deployment, findings: &mut Findings) {
         });
         findings.add(name, outcome);
     }
+    if are_sound {
+        findings.add("log", stores::log(deployment, is_up));
+    }
+    findings.add("vault", stores::vault(deployment));
+    if transparency.embedded {
+        findings.add("transparency log", stores::transparency(deployment));
+    }
     if is_up {
         findings.add("attestation", attestation(deployment));
+        findings.add("readiness", readiness(deployment));
     }
+}
+
+/// The anchors, the trust file and the keys must all name the same parties.
+fn parties(deployment: &Deployment) -> Outcome {
+    let config = &deployment.config;
+    let (operator, verifier, transparency, witnesses) = deployment.with_anchors(|it| {
+        (it.operator, it.verifier, it.transparency.key, Vec::from_iter(it.witnesses()))
+    })?;
+    let operators_key = deployment.key_path(ROOT_OPERATOR);
+    for (is_here, path, anchored) in [
+        (operators_key.exists(), operators_key, PublicKey::Ed25519(operator)),
+        (config.verifier.embedded, deployment.service_key(VERIFIER), PublicKey::Ed25519(verifier)),
+        (config.transparency.embedded, deployment.service_key(TRANSPARENCY), transparency),
+    ] {
+        ensure!(
+            !is_here || PublicKey::Ed25519(keyfile::load(&path)?.public()) == anchored,
+            "{} is not the key that {ANCHORS} names: put the right one of the two back",
+            path.display()
+        );
+    }
+    deployment.with_trust(|trust| {
+        let listed = trust.verifier_keys.iter().any(|key| key == verifier)
+            && trust.operator_keys.iter().any(|key| key == operator);
+        ensure!(listed, "{TRUST} does not list the operator and the verifier that {ANCHORS} names");
+        let is_taken = trust.allow_unattested || config.platform != Platform::Process;
+        ensure!(is_taken, "the platform `process` needs `allow_unattested` in {TRUST}");
+        Ok(())
+    })??;
+    for name in witnesses.iter().map(|witness| witness.name) {
+        let card = deployment.card_of(PartyRole::Witness, name)?;
+        party::connect(
+            &card.with_context(|| format!("cards/ has no card of the witness `{name}`"))?,
+        )?;
+    }
+    if deployment.with_anchors(|anchors| anchors.threshold() > 0)? {
+        keyfile::load(deployment.path(LOG_KEY))?;
+    }
+    ok(format_args!("the keys are those that {ANCHORS} names"))
 }
 
 fn policy(deployment: &Deployment) -> Outcome {
     let token = file::read(deployment.path(POLICY), 8 << 20).context("run `gec policy set`")?;
     let (mut scratch, mut claims) = (Vec::new(), Vec::new());
+    let operator = PublicKey::Ed25519(deployment.with_anchors(|anchors| anchors.operator)?);
     let claims = Jws::parse(&token)
-        .and_then(|token| token.unverified_claims(&mut scratch, &mut claims))
-        .with_context(|| format!("{POLICY} is damaged; run `gec policy set`"))?;
+        .and_then(|token| token.verify(TokenType::Policy, &operator, &mut scratch, &mut claims))
+        .with_context(|| {
+            format!("{POLICY} is not signed by the operator of {ANCHORS}; run `gec policy set`")
+        })?;
     let signed = claims.get("policies").and_then(|text| text.text()).map(|text| text.to_string());
     let text = file::read_text(deployment.path(POLICY_TEXT), 8 << 20)?;
     check_for_errors(&text).map_err(|why| anyhow!("{POLICY_TEXT}: {why}"))?;
@@ -103,6 +166,11 @@ fn certificate(deployment: &Deployment) -> Outcome {
     let (end, now, path) = (Time::from_seconds(end), gec_os::now(), path.display());
     let remedy = "stop the deployment, and run `gec key renew-tls`";
     ensure!(end > now, "{path} expired at {end}: {remedy}");
+    let Config { verifier, transparency, .. } = &deployment.config;
+    let embedded = [(verifier.embedded, &verifier.url), (transparency.embedded, &transparency.url)];
+    let urls: Vec<_> = embedded.iter().filter(|it| it.0).map(|it| it.1.as_str()).collect();
+    let usable = TlsFiles::in_directory(deployment.path(TLS)).check(&deployment.ca(), &urls);
+    usable.map_err(|why| anyhow!("{why}; {remedy}"))?;
     match end.seconds_since(now) / 86_400 {
         days @ ..EXPIRY_NOTICE_DAYS => note(format_args!("{path} has {days} days left: {remedy}")),
         _ => ok(format_args!("valid until {end}")),
@@ -120,6 +188,9 @@ fn appliance(deployment: &Deployment) -> Outcome {
 }
 
 fn image(deployment: &Deployment) -> Outcome {
+    if deployment.has_software_tpm() {
+        SoftwareTpm::open(&deployment.path(TPM)).context("run `gec replace-machine`")?;
+    }
     if deployment.config.platform == Platform::Appliance {
         return appliance(deployment);
     }
@@ -154,14 +225,35 @@ fn clock(deployment: &Deployment) -> Outcome {
             ahead.as_secs()
         );
     }
-    ok(gec_os::now())
+    let verifier = &deployment.config.verifier;
+    let ca = verifier.ca.as_ref().map(|ca| deployment.path(ca));
+    let client = http::Client::with_timeout(&verifier.url, ca.as_deref(), Duration::from_secs(3));
+    let theirs = client.ok().and_then(|it| gec_kia_verifier::Client::new(it).time().ok()?);
+    let own = gec_os::now();
+    if let Some(theirs) = theirs {
+        ensure!(
+            theirs.seconds().abs_diff(own.seconds()) <= CLOCK_TOLERANCE.as_secs(),
+            "the verifier's says {theirs}, and this machine's {own}: set the clock that is wrong"
+        );
+    }
+    ok(own)
 }
 
-/// `listen` is given for a service that `gec up` starts. Any HTTP answer shows that one is there.
+/// `listen` is given for a service that `gec up` starts. Another make may have no `/healthz`.
 fn service(url: &str, ca: Option<PathBuf>, listen: Option<SocketAddr>) -> Outcome {
     let client = http::Client::with_timeout(url, ca.as_deref(), Duration::from_secs(3))?;
-    let Err(silence) = client.get("/healthz") else { return ok(format_args!("answers at {url}")) };
+    let silence = match client.get("/healthz") {
+        Ok(answer) if answer.status < 500 => return ok(format_args!("answers at {url}")),
+        Ok(answer) => bail!("it answers {} at {url}: read its log", answer.status),
+        Err(silence) => silence,
+    };
     let listen = listen.with_context(|| format!("start it, or mend its `url`: {silence}"))?;
+    let own: Option<SocketAddr> =
+        url.trim_start_matches("https://").trim_end_matches('/').parse().ok();
+    ensure!(
+        own.is_none_or(|own| !own.ip().is_loopback() || own.port() == listen.port()),
+        "its `url` is {url}, and it would listen on {listen}; make the two agree"
+    );
     TcpListener::bind(listen).with_context(|| {
         format!(
             "{silence}. It cannot listen on {listen} either; free that port, or change `listen` and `url`"
@@ -180,4 +272,10 @@ fn attestation(deployment: &Deployment) -> Outcome {
         "it expired at {end}: check the verifier and both clocks, then run `gec recover`"
     );
     ok(format_args!("{label}, root of trust {root}, until {end}"))
+}
+
+fn readiness(deployment: &Deployment) -> Outcome {
+    let Some((code, detail)) = deployment.obstacle()? else { return ok("it can permit") };
+    let remedy = if code == "ATTESTATION_LOST" { "; run `gec recover`" } else { "" };
+    bail!("it permits nothing ({code}): {detail}{remedy}")
 }

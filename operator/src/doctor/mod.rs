@@ -2,6 +2,7 @@
 
 mod attestation;
 mod deployment;
+mod stores;
 
 use std::fmt::Display;
 use std::path::Path;

@@ -64,8 +64,9 @@ impl Party {
                 let url = verifier.url.as_deref().unwrap_or_default();
                 let issuers = with_root(&verifier, |ca| Ok(JwksIssuers::certified_by(url, ca)?))?;
                 let policy = Policy::new(service_uri(&self.card), issuers);
-                gec_transparency::router(gec_transparency::Service::open_on(
+                gec_transparency::router(gec_transparency::Service::open_apart(
                     &state_dir,
+                    &self.dir,
                     database.as_ref(),
                     signer,
                     policy,

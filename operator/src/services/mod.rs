@@ -103,20 +103,24 @@ pub(crate) fn await_release(key: File) -> Result<()> {
     Ok(heard.recv_timeout(Duration::from_secs(60)).context(stuck)??)
 }
 
+pub(crate) fn open_verifier(deployment: &Deployment) -> Result<gec_kia_verifier::Verifier> {
+    let config = gec_kia_verifier::Config {
+        state_dir: deployment.path(VERIFIER),
+        signer: keyfile::load(deployment.service_key(VERIFIER))?,
+        trust_path: deployment.path(TRUST),
+        result_lifetime_seconds: deployment.config.verifier.result_lifetime_seconds,
+    };
+    Ok(gec_kia_verifier::Verifier::open_on(config, deployment.database()?.as_ref())?)
+}
+
 /// Starts the verifier or the transparency service in this process.
 fn start(deployment: &Deployment, service: Service) -> Result<Background> {
     let (config, state_dir) = (&deployment.config, deployment.path(service.name()));
-    let signer = keyfile::load(deployment.service_key(service.name()))?;
-    let database = deployment.database()?;
     let (listen, router) = if service == Service::Verifier {
-        let (trust_path, result_lifetime_seconds) =
-            (deployment.path(TRUST), config.verifier.result_lifetime_seconds);
-        let verifier = gec_kia_verifier::Verifier::open_on(
-            gec_kia_verifier::Config { state_dir, signer, trust_path, result_lifetime_seconds },
-            database.as_ref(),
-        )?;
-        (config.verifier.listen, gec_kia_verifier::router(verifier))
+        (config.verifier.listen, gec_kia_verifier::router(open_verifier(deployment)?))
     } else {
+        let signer = keyfile::load(deployment.service_key(TRANSPARENCY))?;
+        let database = deployment.database()?;
         let ca = config.verifier.ca.as_ref().map(|ca| deployment.path(ca));
         let uri = deployment.with_anchors(|anchors| anchors.transparency.uri.to_owned())?;
         let policy =

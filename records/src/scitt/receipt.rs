@@ -107,6 +107,15 @@ impl<'a> Receipt<'a> {
         }
     }
 
+    /// The size of the tree and the statement's place in it, for an RFC 9162 tree.
+    pub fn position(&self) -> Option<(u64, u64)> {
+        let mut cbor = Decoder::new(self.proof);
+        cbor.array()
+            .ok()
+            .filter(|_| self.message.protected.data_structure == Some(RFC9162_SHA256))?;
+        cbor.u64().ok().zip(cbor.u64().ok())
+    }
+
     fn rfc9162_root(&self, leaf: Digest) -> Result<Digest, ReceiptError> {
         let mut cbor = Decoder::new(self.proof);
         cbor.array()?.filter(|length| *length == 3).ok_or(ReceiptError::Proof)?;

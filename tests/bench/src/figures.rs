@@ -9,6 +9,7 @@ use super::bare::Step;
 use super::history::History;
 use super::load::Amounts;
 use super::overload::Overload;
+use super::personal::{PersonalData, Rotation};
 use super::scale::{Memory, Size};
 use super::site::Verification;
 
@@ -37,6 +38,8 @@ pub struct Figures {
     pub cpu_us_per_action: Amounts,
     pub cpu_us_per_event: Amounts,
     pub history: Option<History>,
+    pub personal_data: Option<PersonalData>,
+    pub vault_rotation: Option<Rotation>,
     pub growth: Option<[Size; 2]>,
     pub memory: Option<Memory>,
     pub overload: Option<Overload>,
@@ -66,6 +69,17 @@ impl Display for Figures {
                 with,
                 &format!("{:.1}% fewer than {without:.0} in turns without", cost * 100.0),
             )?;
+        }
+        if let Some(PersonalData { actions_per_s, action_p50_us, bytes_per_action, .. }) =
+            &self.personal_data
+        {
+            let note =
+                format!("{bytes_per_action:.0} bytes each; one alone takes {action_p50_us:.0} µs");
+            row("With personal data in each", *actions_per_s, &note)?;
+        }
+        if let Some(Rotation { keys, seconds, calls, longest_call_ms, .. }) = &self.vault_rotation {
+            let note = format!("of {calls} calls while {keys} keys were rotated in {seconds:.1} s");
+            row("Longest call, ms", *longest_call_ms, &note)?;
         }
         row("Forwarded events/s", self.events_per_s, &share(self.events_per_s))?;
         let unbatched = format!("{} callers", callers * 4);

@@ -6,6 +6,7 @@ mod figures;
 mod history;
 mod load;
 mod overload;
+mod personal;
 mod scale;
 mod site;
 mod usage;
@@ -32,6 +33,8 @@ pub struct Options {
     pub open_sessions: Option<u16>,
     pub overload: bool,
     pub history: bool,
+    pub personal_data: bool,
+    pub rotate_vault: Option<u64>,
     pub database: Option<String>,
     pub keep: Option<PathBuf>,
 }
@@ -64,6 +67,11 @@ pub fn run(options: &Options) -> Result<Figures> {
     say("Closes");
     let closes = load::run(&site, Shape { actions: 1, ..batched }, seconds / 3)?;
 
+    let rotation = options.rotate_vault.map(|keys| personal::rotate(&site, batched, keys));
+    let vault_rotation = rotation.transpose()?;
+    let personal_data = options.personal_data.then(|| personal::run(&site, batched, seconds));
+    let personal_data = personal_data.transpose()?;
+
     let events_per_s = events.actions_per_s() * EVENT_MIX.len() as f64;
     let memory = options.open_sessions.map(|count| scale::hold_open(&site, count.into()));
     let memory = memory.transpose()?;
@@ -94,6 +102,8 @@ pub fn run(options: &Options) -> Result<Figures> {
         cpu_us_per_action: actions.each(&actions.cpu_seconds, 1e6),
         cpu_us_per_event: events.each(&events.cpu_seconds, 1e6 / EVENT_MIX.len() as f64),
         history,
+        personal_data,
+        vault_rotation,
         growth,
         memory,
         overload,

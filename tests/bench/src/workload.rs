@@ -23,6 +23,8 @@ pub const POLICY: &str = include_str!("orders.cedar");
 pub const HISTORY_RULES: &str = include_str!("history.cedar");
 pub const ORDER: Name = name!("bench/order/1");
 pub const ACTIONS_IN_A_SESSION: u64 = 100;
+/// So that hardly any time goes on opening and closing, which is not timed.
+const LONG_SESSION: u64 = 8000;
 /// What a source forwards for each action. The GEC adds a signed commitment record, not counted.
 pub const EVENT_MIX: [EventType; 4] = [
     EventType::IdpSubmitted,
@@ -80,6 +82,9 @@ pub enum Kind {
     Counted,
     /// A request holds one operation.
     Unbatched,
+    /// As `Governed` and `Unbatched`, with an e-mail address in the arguments of every action.
+    Personal,
+    PersonalUnbatched,
     /// A source forwards the events of actions that were decided elsewhere.
     Reported,
 }
@@ -94,10 +99,19 @@ pub fn object_type() -> Value {
     }})
 }
 
-fn arguments<'a>(session: &Opened, number: u64, text: &'a mut [u8]) -> Result<Json<'a>> {
+fn arguments<'a>(
+    session: &Opened,
+    number: u64,
+    is_personal: bool,
+    text: &'a mut [u8],
+) -> Result<Json<'a>> {
     let (amount, order) = (5 + number * 37 % 400, session.session_sequence_number % 10_000);
     let mut cursor = std::io::Cursor::new(&mut *text);
-    write!(cursor, r#"{{"amount":{amount},"currency":"EUR","order":"A{order}"}}"#)?;
+    write!(cursor, r#"{{"amount":{amount},"currency":"EUR","order":"A{order}""#)?;
+    if is_personal {
+        write!(cursor, r#","to":"customer.{order}.{number}@example.org""#)?;
+    }
+    cursor.write_all(b"}")?;
     let length = cursor.position() as usize;
     Ok(Json::assume_canonical(&text[..length])?)
 }
@@ -113,6 +127,7 @@ pub struct Worker {
     last_id: Cell<u128>,
     mandates: Vec<String>,
     steps: &'static Steps,
+    is_personal: bool,
     /// Of its unbatched actions.
     pub latencies: Latencies,
     pub longest_call: Duration,
@@ -137,6 +152,7 @@ impl Worker {
             last_id: u128::from_be_bytes(gec_os::random()).into(),
             mandates,
             steps: &STEPS,
+            is_personal: false,
             latencies: Latencies::default(),
             longest_call: Duration::ZERO,
         })
@@ -168,9 +184,12 @@ impl Worker {
     pub fn work(&mut self, kind: Kind, count: usize, actions: u64) -> Result<Vec<Opened>> {
         let sessions = self.open(count)?;
         self.steps = if kind == Kind::Counted { &COUNTED_STEPS } else { &STEPS };
+        self.is_personal = matches!(kind, Kind::Personal | Kind::PersonalUnbatched);
         match kind {
-            Kind::Governed | Kind::Counted => self.act(&sessions, actions)?,
-            Kind::Unbatched => sessions.iter().try_for_each(|one| self.act_singly(one, actions))?,
+            Kind::Governed | Kind::Counted | Kind::Personal => self.act(&sessions, actions)?,
+            Kind::Unbatched | Kind::PersonalUnbatched => {
+                sessions.iter().try_for_each(|one| self.act_singly(one, actions))?
+            }
             Kind::Reported => (1..=actions).try_for_each(|number| {
                 sessions.iter().try_for_each(|session| self.push_events(session, number))?;
                 self.call(is_done).map(drop)
@@ -243,6 +262,30 @@ impl Worker {
         Ok(())
     }
 
+    /// Acts with personal data until `is_over`, and at least once. Returns how long each intent and
+    /// each outcome took.
+    pub fn time_each_call(&mut self, is_over: &dyn Fn() -> bool) -> Result<Latencies> {
+        let mut times = Vec::new();
+        self.is_personal = true;
+        while times.is_empty() || !is_over() {
+            let sessions = self.open(1)?;
+            for number in 1..=LONG_SESSION {
+                let (idp_id, began) =
+                    (self.push_intent(&sessions[0], number, gec_os::now())?, Instant::now());
+                self.call(is_as_declared)?;
+                let permitted = Instant::now();
+                self.push_transition(&sessions[0], number, idp_id)?;
+                self.call(is_as_declared)?;
+                times.extend([permitted - began, permitted.elapsed()]);
+                if number % STEPS.len() as u64 == 0 && is_over() {
+                    break;
+                }
+            }
+            self.close(&sessions)?;
+        }
+        Ok(Latencies(times))
+    }
+
     /// It returns once each SAR has its receipt, and that is witnessed.
     pub fn close(&mut self, sessions: &[Opened]) -> Result<()> {
         for &Opened { session_id, .. } in sessions {
@@ -261,7 +304,7 @@ impl Worker {
 
     fn push_transition(&mut self, session: &Opened, number: u64, idp_id: Uuid) -> Result<()> {
         let mut text = [0; 128];
-        let metadata = arguments(session, number, &mut text)?.into();
+        let metadata = arguments(session, number, self.is_personal, &mut text)?.into();
         let (session_id, action) = (session.session_id, self.step(number).1);
         let done = RecordTransition { session_id, idp_id, action, metadata, detail: Omit::NONE };
         self.batch.push(&Operation::RecordTransition(done));
@@ -338,7 +381,7 @@ impl Worker {
             context_refs: Omit::NONE,
             audit_accessible: Omit::NONE,
             data_residency: Omit::NONE,
-            metadata: arguments(session, number, metadata)?.into(),
+            metadata: arguments(session, number, self.is_personal, metadata)?.into(),
         })
     }
 }

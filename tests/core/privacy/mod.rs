@@ -3,6 +3,7 @@
 mod erasure;
 mod reading;
 mod scrubbing;
+mod vault;
 
 use crate::steps::*;
 

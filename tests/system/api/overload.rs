@@ -29,6 +29,7 @@ impl Drop for Stopped {
 #[test]
 fn callers_that_the_enclave_cannot_get_to_are_refused_and_leave_no_entry() {
     let site = Site::new("process");
+    site.configure("# hung_seconds = 5", "hung_seconds = 600");
     let up = site.up();
     let work = Work::begin(&site);
     let create = json!({"create_object": {"so_type_id": "task"}});

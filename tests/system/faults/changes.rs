@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::process::ExitStatusExt;
 
 use super::*;
-use crate::work::Work;
 
 /// Returns whether it came to that step. If not, it has succeeded.
 fn is_killed_at(step: u32, dir: &Path, arguments: &[&str]) -> bool {

@@ -1,5 +1,6 @@
 //! The embedded transparency service: its registration policy and its receipts.
 
+mod mark;
 mod routes;
 mod store;
 mod tree;
@@ -39,6 +40,8 @@ impl Policy {
 pub enum OpenError {
     #[error("the transparency service's URI must have 1 to {MAX_CLAIM} bytes")]
     Uri,
+    #[error("{0} is damaged; if the store beside it is whole, remove that file")]
+    Mark(std::path::PathBuf),
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]
@@ -75,7 +78,8 @@ pub struct Service {
 }
 
 impl Service {
-    /// Opens the log in `directory`, or starts one. `signer` need not be the key of earlier runs.
+    /// Opens the log in `directory`, or starts one. `signer` need not be the key of earlier runs,
+    /// and if it is, the store must hold all that was logged under it.
     pub fn open(
         directory: impl AsRef<Path>,
         signer: Signer,
@@ -91,14 +95,35 @@ impl Service {
         signer: Signer,
         policy: Policy,
     ) -> Result<Self, OpenError> {
+        Self::open_apart(directory.as_ref(), directory.as_ref(), server, signer, policy)
+    }
+
+    /// As [`Self::open_on`], for a key that is not kept in `directory`. How far the log has got is
+    /// noted in `beside_key`, so that it lasts as long as the key.
+    pub fn open_apart(
+        directory: &Path,
+        beside_key: &Path,
+        server: Option<&Server>,
+        signer: Signer,
+        policy: Policy,
+    ) -> Result<Self, OpenError> {
         if !(1..=MAX_CLAIM).contains(&policy.uri.len()) {
             return Err(OpenError::Uri);
         }
         Ok(Self {
-            store: Store::open(directory.as_ref(), server, signer.public())?,
+            store: Store::open(directory, beside_key, server, signer.public())?,
             signer,
             policy,
         })
+    }
+
+    /// Fails if the service with this key would refuse its store. It may be running.
+    pub fn check_store(
+        directory: &Path,
+        server: Option<&Server>,
+        key: Ed25519,
+    ) -> Result<(), OpenError> {
+        Store::check(directory, directory, server, key)
     }
 
     /// Fails if a service is using the SQLite log, and keeps any from starting on it.

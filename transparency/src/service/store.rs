@@ -11,6 +11,7 @@ use gec_records::checkpoint::TreeHead;
 use gec_records::key::Ed25519;
 use gec_records::merkle::{leaf_hash, root_from_path};
 
+use super::mark::{self, Mark};
 use super::{OpenError, tree};
 
 const FILE: &str = "transparency.db";
@@ -58,6 +59,12 @@ pub enum StoreError {
     SharedCommit,
     #[error("the stored tree does not hold entry {0}: restore the database from a backup")]
     Damaged(u64),
+    #[error(
+        "the transparency log had {0} entries under this key, and its store has lost some; put the \
+         whole store back, or go on under a new key with `gec key rotate transparency` (a party \
+         runs `gec party rotate`)"
+    )]
+    Lost(u64),
 }
 
 pub struct NewEntry {
@@ -90,15 +97,18 @@ pub struct Store {
     /// A read sees only what has been synced, so no receipt covers a leaf that a crash could undo.
     database: Database,
     keys: Vec<Ed25519>,
+    mark: Mark,
     _lock: Option<Lock>,
 }
 
 impl Store {
     pub fn open(
         directory: &Path,
+        beside_key: &Path,
         server: Option<&Server>,
         key: Ed25519,
     ) -> Result<Self, OpenError> {
+        Self::check(directory, beside_key, server, key)?;
         let (_lock, database) = match server {
             Some(server) => (None, Database::on_server(server, &SCHEMA)?),
             None => {
@@ -108,7 +118,33 @@ impl Store {
             }
         };
         let keys = database.write(Writes::Anything, |connection| adopt(connection, key))?;
-        Ok(Self { waiting: Mutex::default(), writer: Mutex::default(), database, keys, _lock })
+        let mark = Mark::create(beside_key, key, database.read(mark::head_of)?)?;
+        Ok(Self {
+            waiting: Mutex::default(),
+            writer: Mutex::default(),
+            database,
+            keys,
+            mark,
+            _lock,
+        })
+    }
+
+    /// It makes no file, which would keep a restore from putting the lost one back.
+    pub fn check(
+        directory: &Path,
+        beside_key: &Path,
+        server: Option<&Server>,
+        key: Ed25519,
+    ) -> Result<(), OpenError> {
+        let (head, file) = (mark::read(beside_key, key)?, directory.join(FILE));
+        let head = head.unwrap_or((0, Digest::ZERO));
+        let database = match server {
+            Some(server) => Database::on_server(server, &SCHEMA)?,
+            None if file.exists() => Database::in_file(&file, &SCHEMA)?,
+            None if head.0 > 0 => return Err(StoreError::Lost(head.0).into()),
+            None => return Ok(()),
+        };
+        Ok(database.read(|store| mark::check(store, head))?)
     }
 
     pub fn lock(directory: &Path) -> Result<Lock, OpenError> {
@@ -135,7 +171,9 @@ impl Store {
             }
             std::mem::take(&mut *waiting)
         };
-        self.database.write(Writes::Anything, |connection| {
+        let head = self.database.write(Writes::Anything, |connection| {
+            // A server can lose its data while this runs.
+            mark::check(connection, self.mark.head())?;
             let mut size = tree::size(connection)?;
             for NewEntry { id, issuer, subject, causal_parent_id, statement } in batch {
                 let sql =
@@ -146,8 +184,10 @@ impl Store {
                     size += 1;
                 }
             }
-            Ok(())
-        })
+            mark::head_of(connection)
+        })?;
+        self.mark.advance(head);
+        Ok(())
     }
 
     pub fn prove(&self, id: Digest) -> Result<Option<Proof>, StoreError> {
@@ -210,7 +250,8 @@ impl Store {
     }
 
     pub fn size(&self) -> Result<u64, StoreError> {
-        self.database.read(tree::size)
+        let head = self.mark.head();
+        self.database.read(|store| mark::check(store, head).and_then(|()| tree::size(store)))
     }
 
     pub fn keys(&self) -> &[Ed25519] {

@@ -164,3 +164,23 @@ fn a_damaged_tree_is_not_signed() {
     database.execute_batch("UPDATE nodes SET hash = zeroblob(32) WHERE position = 1").unwrap();
     assert_refused!(service.receipt(id), StoreError::Damaged(0));
 }
+
+#[test]
+fn a_log_does_not_begin_again_or_go_back_under_the_same_key() {
+    let directory = tempdir().unwrap();
+    let (store, older) = (directory.path().join("transparency.db"), directory.path().join("older"));
+    let try_open = |key| {
+        Service::open(directory.path(), key, Policy::new(SERVICE_URI, vec![issuer().public()]))
+    };
+    let register = |number| try_open(service_key()).unwrap().register(&statement(number)).unwrap();
+    let is_lost = || matches!(try_open(service_key()), Err(OpenError::Store(StoreError::Lost(2))));
+    register(0);
+    std::fs::copy(&store, &older).unwrap();
+    register(1);
+
+    std::fs::remove_file(&store).unwrap();
+    assert!(is_lost() && !store.exists());
+    std::fs::copy(&older, &store).unwrap();
+    assert!(is_lost());
+    assert_eq!(try_open(stranger()).unwrap().size().unwrap(), 1);
+}

@@ -7,9 +7,11 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
 };
-use rustls::ServerConfig;
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{PrivateKeyDer, ServerName};
+use rustls::pki_types::{PrivateKeyDer, ServerName, UnixTime};
+use rustls::{RootCertStore, ServerConfig};
 use time::{Duration, OffsetDateTime};
 use zeroize::Zeroizing;
 
@@ -30,6 +32,30 @@ impl TlsFiles {
     pub fn in_directory(directory: impl AsRef<Path>) -> Self {
         let directory = directory.as_ref();
         Self { certificate: directory.join("server.pem"), key: directory.join("server.key") }
+    }
+
+    /// Fails unless a server can use them, and a client that pins `ca` believes it at each URL.
+    pub fn check(&self, ca: &Path, urls: &[&str]) -> Result<(), TlsError> {
+        self.load()?;
+        let refused = |cause: &dyn std::fmt::Display| TlsError::NotBelieved {
+            certificate: self.certificate.clone(),
+            ca: ca.to_owned(),
+            cause: cause.to_string(),
+        };
+        let (chain, mut roots) = (read_certificates(&self.certificate)?, RootCertStore::empty());
+        roots.add_parsable_certificates(read_certificates(ca)?);
+        let client = WebPkiServerVerifier::builder_with_provider(roots.into(), provider()).build();
+        let client = client.map_err(|error| refused(&error))?;
+        for url in urls {
+            let url: axum::http::Uri = url.parse().map_err(|error| refused(&error))?;
+            let name =
+                ServerName::try_from(url.host().unwrap_or_default().trim_matches(['[', ']']));
+            let name = name.map_err(|error| refused(&error))?;
+            let believed =
+                client.verify_server_cert(&chain[0], &chain[1..], &name, &[], UnixTime::now());
+            believed.map_err(|error| refused(&error))?;
+        }
+        Ok(())
     }
 
     pub(super) fn load(&self) -> Result<ServerConfig, TlsError> {

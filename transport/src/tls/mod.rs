@@ -38,6 +38,8 @@ pub enum TlsError {
     Pem { path: PathBuf, expected: &'static str },
     #[error("{key} cannot serve with the certificate {certificate}: {cause}")]
     Unusable { certificate: PathBuf, key: PathBuf, cause: rustls::Error },
+    #[error("a client that trusts {ca} would not believe {certificate}: {cause}")]
+    NotBelieved { certificate: PathBuf, ca: PathBuf, cause: String },
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds without aws-lc")]

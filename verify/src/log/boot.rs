@@ -5,6 +5,7 @@ use gec_records::Time;
 use gec_records::anchors::Witness;
 use gec_records::attestation::{KeyCertificate, NoticeKind};
 use gec_records::card::PartyRole;
+use gec_records::checkpoint::CLOCK_TOLERANCE_SECONDS;
 use gec_records::event::Event;
 use gec_records::event::instance::EnclaveAttested;
 use gec_records::key::{Ed25519, KeyId, PublicKey};
@@ -26,6 +27,7 @@ pub struct Boots {
     #[serde(with = "crate::carried::each_as_json")]
     pub witnesses: Vec<Witness>,
     pub threshold: u64,
+    log_version: u64,
     transparency: Option<Ed25519>,
     /// The entry that began this boot.
     began: u64,
@@ -39,6 +41,13 @@ impl Boots {
         self.losses.last().filter(|_| self.threshold > 0).map_or(0, |(number, _)| *number)
     }
 
+    /// The time of the last entry, if a cosignature made `at` cannot have been over it. Before
+    /// version 4 of the log, nothing kept a verifier from making such a one.
+    pub fn postdates(&self, at: Time) -> Option<Time> {
+        let last = self.last.map(|(_, time, _)| time).filter(|_| self.log_version >= 4);
+        last.filter(|last| last.seconds_since(at) > CLOCK_TOLERANCE_SECONDS)
+    }
+
     /// Comes before [`Self::take`] of the same entry.
     pub fn attest(
         &mut self,
@@ -47,6 +56,7 @@ impl Boots {
         record: &EnclaveAttested<'_>,
         certificate: &KeyCertificate<'_>,
     ) {
+        self.log_version = self.log_version.max(record.log_version);
         let (anchors, at) = (record.anchors, step.payload.recorded_at);
         (self.witnesses, self.threshold) = (anchors.witnesses().collect(), anchors.threshold());
         self.transparency = match anchors.transparency.key {

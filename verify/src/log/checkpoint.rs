@@ -61,6 +61,14 @@ impl Log<'_> {
                 inquiry.fail_in(file, Code::CheckpointNotCosigned, message);
             }
         }
+        if let Some((at, last)) = cosigned.and_then(|(_, at)| Some((at, self.boots.postdates(at)?)))
+        {
+            let message = format_args!(
+                "the verifier cosigned at {at}, and the last entry is dated {last}: a clock was \
+                 wrong, so the log's times cannot be relied on"
+            );
+            inquiry.fail_in(file, Code::EntryPostdated, message);
+        }
         self.check_witnesses(inquiry, file, checkpoint);
         self.held.compare_checkpoints(inquiry, checkpoint, &self.boots.losses);
     }
@@ -69,7 +77,11 @@ impl Log<'_> {
         let trust = inquiry.trust;
         let cosigned = trust.cards(PartyRole::Witness).filter_map(|card| {
             let mut standing = card.keys.iter().filter(|own| own.revoked_at.0.is_none());
-            standing.find(|own| checkpoint.cosigned_at(card.name.as_str(), &own.key).is_some())
+            // A witness does not vouch for what by its clock had yet to happen.
+            let is_timely = |at| self.boots.postdates(at).is_none();
+            standing.find(|own| {
+                checkpoint.cosigned_at(card.name.as_str(), &own.key).is_some_and(is_timely)
+            })
         });
         let keys: Vec<_> = cosigned.map(|own| own.key).collect();
         let anchored = self.boots.witnesses.iter();

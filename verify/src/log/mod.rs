@@ -15,6 +15,7 @@ mod replay;
 mod sar;
 mod session;
 mod tally;
+mod transparency;
 
 use gec_records::Uuid;
 use gec_records::attestation::Evidence;
@@ -120,6 +121,7 @@ pub struct Log<'s> {
     #[serde(skip)]
     expiry: Expiry,
     boots: Boots,
+    growth: transparency::Growth,
     approvals: Approvals,
     replay: Replay,
     #[serde(skip)]
@@ -253,6 +255,7 @@ impl<'s> Log<'s> {
             self.sessions.take(inquiry, step, attested, &mut self.obligations, attachments);
             self.approvals.take(inquiry, step);
         }
+        self.growth.take(inquiry, step);
         self.erasures.take(inquiry, step);
         self.replay.take(inquiry, step);
         match &step.event {

@@ -1,8 +1,8 @@
 //! `gec vault`.
 
-use anyhow::{Context, Result};
-use gec_operator::privacy;
-use gec_vault::{KeyAge, Status, Vault};
+use anyhow::Result;
+use gec_operator::privacy::{self, VaultChange};
+use gec_vault::{KeyAge, Status};
 use indicatif::ProgressBar;
 
 use super::counted;
@@ -27,20 +27,14 @@ pub enum Command {
 }
 
 pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
-    let now = gec_os::now;
     let done = match command {
         Command::Status => return status(deployment),
         Command::Rotate => {
-            change(deployment, |vault| Ok(vault.rotate(now())?))?;
+            change(deployment, VaultChange::Rotate, false)?;
             "Rotated the keys, and archived the old master key. Copy master/ to where you keep it."
         }
         Command::Revoke { abandon_unreadable } => {
-            change(deployment, |vault| match vault.revoke(now(), abandon_unreadable) {
-                refused @ Err(gec_vault::Error::Unreadable(_)) => {
-                    refused.context("put the master key back, or give --abandon-unreadable")
-                }
-                other => Ok(other?),
-            })?;
+            change(deployment, VaultChange::Revoke, abandon_unreadable)?;
             "Destroyed the earlier master keys. Destroy your own copies of them, copy master/ to \
              where you keep it, and make a new backup."
         }
@@ -49,9 +43,9 @@ pub fn run(deployment: &Deployment, command: Command) -> Result<Report> {
     Ok(Report::new(format_args!("{done}\n\n{text}"), json))
 }
 
-fn change(deployment: &Deployment, begin: impl FnOnce(&mut Vault) -> Result<()>) -> Result<()> {
+fn change(deployment: &Deployment, change: VaultChange, abandon_unreadable: bool) -> Result<()> {
     let progress = ProgressBar::new_spinner().with_message("Rewrapping the data keys");
-    let changed = privacy::change_vault(deployment, begin, || progress.tick());
+    let changed = privacy::change_vault(deployment, change, abandon_unreadable, || progress.tick());
     progress.finish_and_clear();
     changed
 }

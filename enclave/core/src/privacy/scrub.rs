@@ -144,16 +144,19 @@ impl<P: Platform> Gec<'_, P> {
     }
 
     /// Refuses an operation that would swell into too large an envelope, before it has any effect.
-    /// A short one cannot, and is spared the search.
+    /// A short one cannot, and is spared the search. With the vault closed, any envelope is too much.
     pub fn check_findings(&mut self, operation: Json<'_>) -> Result {
-        if operation.as_bytes().len() <= FINDINGS_IN_AN_OPERATION * 2 {
+        let is_closed = self.memory.vault_is_closed;
+        if operation.as_bytes().len() <= FINDINGS_IN_AN_OPERATION * 2 && !is_closed {
             return Ok(());
         }
         self.load_patterns()?;
         let names = EventType::ALL.iter().flat_map(|kind| kind.free_text());
         let (names, marked) =
             (names.copied().collect::<heapless::Vec<_, 128>>(), self.marks.values()?);
-        Walk::<P>::new(self.platform, &names, &marked, FINDINGS_IN_AN_OPERATION).root(operation)
+        let most = if is_closed { 0 } else { FINDINGS_IN_AN_OPERATION };
+        let fits = Walk::<P>::new(self.platform, &names, &marked, most).root(operation);
+        fits.or_else(|refusal| self.check_vault().and(Err(refusal)))
     }
 
     /// For the text of a refusal, which may repeat what the caller sent. No original is kept.

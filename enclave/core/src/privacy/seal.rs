@@ -27,7 +27,22 @@ impl<P: Platform> Gec<'_, P> {
         }
     }
 
+    /// Comes before an operation that makes a key has had any effect.
+    pub fn check_vault(&self) -> Result {
+        require!(
+            !self.memory.vault_is_closed,
+            Unavailable,
+            "the vault can store no key just now, so nothing that holds personal data or a secret \
+             is taken; send it again later, or without"
+        );
+        Ok(())
+    }
+
     pub fn hand_to_vault(&mut self, key: &DataKey<'_>) -> Result {
+        self.check_vault().and_then(|()| self.put_key(key))
+    }
+
+    fn put_key(&mut self, key: &DataKey<'_>) -> Result {
         key.encode(self.keys)?;
         Ok(self.keys.put(b"\n")?)
     }
@@ -65,7 +80,7 @@ impl<P: Platform> Gec<'_, P> {
                 session: Omit(session),
                 ..self.new_key(purpose, subjects.read()?)
             };
-            self.hand_to_vault(&key)?;
+            self.put_key(&key)?;
             let (nonce, mut plain) = (self.random.bytes(), plain.into_buffer());
             key.seal(nonce, &mut plain, |envelope| envelopes.push(envelope))??;
         }

@@ -109,6 +109,7 @@ impl<P: Platform> Gec<'_, P> {
         let mut reported: AcgpRecord<'_> = kept(&record)?;
         let (kind, mut marker) = (name!("SENSITIVE"), P::Buffer::default());
         if classification == Classification::Sensitive {
+            self.check_vault()?;
             let whole = Original { field: Text::new("/body"), kind, value: reported.body };
             originals.push(WHOLE_RECORD, Item::Original, &whole)?;
             detail(format_args!("{}", Marker(kind))).as_str().encode(&mut marker)?;

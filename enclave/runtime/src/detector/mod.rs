@@ -2,17 +2,22 @@
 
 mod address;
 mod number;
+mod pattern;
 
 use std::ops::Range;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use gec_core::{CARD, Finder, Found};
 use gec_records::event::privacy::DetectionPattern;
 use gec_records::json::Text;
 use gec_records::{Name, name};
-use regex::{Regex, RegexBuilder};
 
-/// Matching takes time in proportion to this, and to the text.
-const COMPILED_BYTES: usize = 256 << 10;
+use self::pattern::{Pattern, Searcher};
+
+/// What the operator's patterns may spend on a byte of text: this much for each of them, which an
+/// ordinary one stays within, and some more.
+const STEPS_FOR_EACH: u64 = 8;
+const STEPS_TO_SHARE: u64 = 56;
 
 /// Adds the places in the text at which one kind of data stands.
 type Search = fn(&str, &mut dyn FnMut(Range<usize>));
@@ -29,29 +34,27 @@ const BUILT_IN: [(Name, &[u8], usize, Search); 6] = [
 
 #[derive(Default)]
 pub struct Detector {
-    own: Vec<(Name, Regex)>,
+    own: Vec<(Name, Pattern)>,
+    searcher: Mutex<Searcher>,
 }
 
 impl Detector {
     /// The built-in patterns and these.
     pub fn with<'a>(patterns: impl Iterator<Item = DetectionPattern<'a>>) -> Result<Self, String> {
         let compile = |DetectionPattern { name, regex }| {
-            let built = RegexBuilder::new(&regex.to_string())
-                .size_limit(COMPILED_BYTES)
-                .dfa_size_limit(COMPILED_BYTES)
-                .build();
-            match built {
-                Ok(regex) if regex.is_match("") => {
-                    Err(format!("pattern {name} matches empty text"))
-                }
-                Ok(regex) => Ok((name, regex)),
-                // The lines before the last draw the pattern.
-                Err(why) => {
-                    Err(format!("pattern {name}: {}", why.to_string().lines().last().unwrap_or("")))
-                }
-            }
+            let pattern = Pattern::new(&regex.to_string());
+            pattern.map(|it| (name, it)).map_err(|why| format!("pattern {name}: {why}"))
         };
-        Ok(Self { own: patterns.map(compile).collect::<Result<_, _>>()? })
+        Ok(Self { own: patterns.map(compile).collect::<Result<_, _>>()?, ..Self::default() })
+    }
+
+    /// How many steps the operator's patterns have taken.
+    pub fn steps(&self) -> u64 {
+        self.searcher().steps
+    }
+
+    fn searcher(&self) -> MutexGuard<'_, Searcher> {
+        self.searcher.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// In the order of their starts, the longer first.
@@ -65,9 +68,14 @@ impl Detector {
                 search(text, &mut |range| add(Finder::Pattern(name), range));
             }
         }
-        for (name, regex) in &self.own {
-            let matches = regex.find_iter(text).filter(|found| !found.is_empty());
-            matches.for_each(|found| add(Finder::Pattern(*name), found.range()));
+        if !self.own.is_empty() {
+            let mut searcher = self.searcher();
+            let for_a_byte = STEPS_TO_SHARE + STEPS_FOR_EACH * self.own.len() as u64;
+            let limit = searcher.steps + for_a_byte * (text.len() as u64 + 8);
+            for (name, pattern) in &self.own {
+                searcher
+                    .find(pattern, text, limit, &mut |range| add(Finder::Pattern(*name), range));
+            }
         }
         for (subject, phrase) in marked {
             let phrase =

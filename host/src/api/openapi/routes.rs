@@ -161,7 +161,7 @@ fn public(all: &mut Definitions) -> Value {
         "/.well-known/jwks.json":
             get("getKeys", "Every key that the instance has had", keys, &[500, 503]),
         "/healthz": get("getHealth", "The host is up", plain(), &[]),
-        "/readyz": get("getReadiness", "An attested enclave is serving", plain(), &[503]),
+        "/readyz": get("getReadiness", "An attested enclave is serving, and can permit", plain(), &[503]),
         "/metrics": get("getMetrics", "Metrics for Prometheus", metrics, &[500]),
         "/openapi.json": get("getOpenApi", "This document", document, &[]),
         "/console": get("getConsole", "The read-only console", text("text/html"), &[]),

@@ -67,18 +67,18 @@ fn a_revocation_survives_a_crash_after_any_step() {
     for steps in 0..4 {
         let place = Place::new();
         let mut vault = place.open();
-        let mut keys = fill(&mut vault, 0..300);
+        let mut keys = fill(&mut vault, 0..75);
         vault.revoke(day(1), false).unwrap();
         (0..steps).for_each(|_| _ = vault.rewrap(day(1)).unwrap());
         drop(vault);
-        assert_eq!(place.status(day(1)).awaiting_rewrap, [300, 44, 0, 0][steps]);
+        assert_eq!(place.status(day(1)).awaiting_rewrap, [75, 11, 0, 0][steps]);
 
         let mut vault = place.open();
-        keys.extend(fill(&mut vault, 300..303));
-        assert_eq!(count_of(&vault, 0), 101);
+        keys.extend(fill(&mut vault, 75..78));
+        assert_eq!(count_of(&vault, 0), 26);
         finish(&mut vault, day(1));
         assert!(keys.iter().all(|key| opens(&vault, key)));
-        assert_eq!(count_of(&vault, 0), 101);
+        assert_eq!(count_of(&vault, 0), 26);
         assert_eq!(files_in(&place.config.master_dir).len(), 1);
         let expected = ["MASTER CREATED", "INDEX CREATED", "INDEX REVOKED", "MASTER REVOKED"];
         assert_eq!(take_reports(&mut vault)[2..], expected);

@@ -9,7 +9,6 @@ use gec_records::json::Encode;
 use gec_records::key::KeyId;
 use gec_records::request::ROOT_OPERATOR;
 
-use crate::deployment::parties::LOG_KEY;
 use crate::deployment::*;
 
 /// Gives `dir` the configuration, anchors, trust and operator's key of the deployment in `first`.

@@ -107,6 +107,7 @@ impl Replay {
                 hem_id: intent.referral.as_ref().map(|referral| referral.hem_id),
             };
             silence = self.rules.silence(session, idp.requested_action, state, now);
+            self.rules.set_bounded(self.log_version >= 4);
             if let Some(judgement) = self.rules.judge(&view, &idp, state) {
                 expected = self.rules.decide((session, &intent, &idp), state, &judgement, recorded);
                 if let Event::CedarPermit(permit) = &step.event {

@@ -98,6 +98,10 @@ impl Rules {
         }
     }
 
+    pub fn set_bounded(&mut self, is_bounded: bool) {
+        self.policy.parsed.iter_mut().for_each(|policy| policy.set_bounded(is_bounded));
+    }
+
     /// None if the policy cannot be read.
     pub fn histories(&self) -> Option<&[History]> {
         self.policy.parsed.as_ref().map(Cedar::histories)

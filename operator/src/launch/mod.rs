@@ -1,5 +1,7 @@
 //! Starts an enclave on the deployment's platform.
 
+mod activity;
+
 use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -20,6 +22,7 @@ use crate::deployment::{Deployment, ENROLMENT, IMAGE, Platform, TPM, config, run
 
 /// Software emulation on a busy machine is slow.
 const BOOT_LIMIT: Duration = Duration::from_secs(180);
+const HUNG_SECONDS: u64 = 5;
 
 pub(crate) const TPM_DEVICE: &str = "`tpm_device` is set, and a TPM that is passed through carries \
     its host's boot, so it matches no approved image. For a real TPM use `--platform appliance`: \
@@ -36,6 +39,16 @@ impl Launcher for Deployment {
             return Err(gec_host::Error::Launch(said.into()));
         }
         self.start_enclave(stopping).map_err(|error| gec_host::Error::Launch(error.to_string()))
+    }
+
+    fn hung_after(&self) -> Option<Duration> {
+        let seconds = self.config.host.hung_seconds.map_or(HUNG_SECONDS, u64::from);
+        // Nothing shows here what another machine is doing.
+        self.appliance().is_none().then_some(Duration::from_secs(seconds))
+    }
+
+    fn is_at_work(&self) -> bool {
+        activity::any_child_is_at_work()
     }
 }
 
