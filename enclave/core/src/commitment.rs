@@ -47,11 +47,11 @@ impl<P: Platform> Gec<'_, P> {
         let (number, Intent { idp_id, action, .. }) =
             self.permitted(caller, report.session_id, report.idp_id, report.detail)?;
         let RecordFailure { detail, output, .. } = *report;
-        self.record_result(
-            number,
+        let result = self.result_of(
             action,
             ActionResult { idp_id, result: ActionStatus::Failure, detail, output },
-        )
+        )?;
+        self.record(number, result)
     }
 
     /// The permit ends as one that expired does: it is counted, and raises an alert.
@@ -60,17 +60,22 @@ impl<P: Platform> Gec<'_, P> {
         let (number, Intent { action, .. }) = self.permitted(caller, session_id, idp_id, detail)?;
         let cause = PermitEnd::ReportedUnknown;
         let ended = PermitWithoutOutcome { session_id, idp_id, action, cause, detail };
-        self.record(number, Event::PermitWithoutOutcome(ended))
+        let ended = Event::PermitWithoutOutcome(ended);
+        self.check_vault_for(&ended).and_then(|()| self.record(number, ended))
     }
 
-    fn record_result(&mut self, number: u64, action: Name, mut result: ActionResult<'_>) -> Result {
+    /// With its output's content only if that is asked for, and can be kept.
+    fn result_of<'r>(&mut self, action: Name, mut result: ActionResult<'r>) -> Result<Event<'r>> {
         self.marks.action = Some(action);
         if let Some(output) = result.output.0.as_mut().filter(|it| it.content.0.is_some())
-            && (!self.keeps_result(action) || self.is_too_personal(output)?)
+            && (!self.keeps_result(action)
+                || self.memory.vault_is_closed
+                || self.is_too_personal(output)?)
         {
             output.content = Omit::NONE;
         }
-        self.record(number, Event::ActionResult(result))
+        let result = Event::ActionResult(result);
+        self.check_vault_for(&result).map(|()| result)
     }
 
     pub fn record_transition(
@@ -87,6 +92,20 @@ impl<P: Platform> Gec<'_, P> {
         let compared = declared.filter(|_| report.metadata.0.is_some());
         let arguments_match = compared.map(|it| it == Tag::of_arguments(report.metadata));
         let is_as_declared = intent.action == report.action && arguments_match != Some(false);
+        let result = ActionResult {
+            idp_id: intent.idp_id,
+            result: ActionStatus::Success,
+            detail: report.detail,
+            output: report.output,
+        };
+        let result = self.result_of(intent.action, result)?;
+        // A gap's escalation holds the arguments that were used.
+        if !is_as_declared
+            && report.metadata.0.is_some()
+            && !self.state.argument_settings.is_empty()
+        {
+            self.check_vault()?;
+        }
         let so_id = self.state.session(number)?.so_id;
         let (object, kind) = self.state.object(&so_id)?;
         let moved = intent.edge.filter(|edge| edge.from != edge.to && is_as_declared);
@@ -100,13 +119,7 @@ impl<P: Platform> Gec<'_, P> {
             timestamp: self.now,
         };
         self.record(number, Event::StateTransitioned(transition))?;
-        let result = ActionResult {
-            idp_id: intent.idp_id,
-            result: ActionStatus::Success,
-            detail: report.detail,
-            output: report.output,
-        };
-        self.record_result(number, intent.action, result)?;
+        self.record(number, result)?;
 
         let hem_id = self.verify_commitment(
             number,

@@ -27,7 +27,8 @@ impl<P: Platform> Gec<'_, P> {
                 .is_ok_and(|it| it.owner() == caller.id && it.closing.is_none())
         };
         let refused = CallRefused { agent_id: caller.id, action, reason, detail };
-        self.record(number.filter(is_own), Event::CallRefused(refused))
+        let (number, refused) = (number.filter(is_own), Event::CallRefused(refused));
+        self.check_vault_for(&refused).and_then(|()| self.record(number, refused))
     }
 
     pub fn pin_definition(

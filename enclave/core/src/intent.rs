@@ -31,6 +31,7 @@ impl<P: Platform> Gec<'_, P> {
         self.check_fit(number, idp)?;
         self.check_window()?;
         self.marks.action = Some(idp.requested_action);
+        self.check_vault_for(&Event::IdpSubmitted(*idp))?;
         self.record(number, Event::IdpSubmitted(*idp))?;
         if self.state.session(number)?.intent.is_some_and(|intent| intent.arguments.is_none()) {
             let _one_for_each_session =

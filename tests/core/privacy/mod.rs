@@ -6,6 +6,7 @@ mod measured;
 mod reading;
 mod scrubbing;
 mod tools;
+mod vault;
 
 use crate::steps::*;
 

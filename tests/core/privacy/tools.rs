@@ -162,3 +162,27 @@ fn a_setting_that_could_be_misread_is_refused() {
         }
     });
 }
+
+#[test]
+fn with_the_vault_closed_what_a_setting_would_seal_is_refused_and_an_outcome_is_not() {
+    run(|bench| {
+        bench.ok("operator", settings(&[("read", "name", "PERSONAL")]));
+        bench.ok("operator", json!({"configure_privacy": {"kept_results": ["*"]}}));
+        let (session, arguments) = (bench.open("agent"), json!({"name": "Casey"}));
+        let idp_id = ask(bench, &session, "read", arguments.clone())["idp_id"].take();
+        bench.command(Command::Vault { takes_keys: false }).unwrap();
+        let keys = bench.vault.len();
+        let failure = json!({"session_id": session.id, "idp_id": idp_id, "detail": "no Casey"});
+        assert_eq!(bench.refused("agent", json!({"record_failure": failure})), Code::Unavailable);
+        let output = json!({"hash": Digest::ZERO.to_string(), "size": 5, "content": "Casey"});
+        let done = json!({"session_id": session.id, "idp_id": idp_id, "action": "read", "metadata": arguments, "output": output});
+        bench.ok("agent", json!({"record_transition": done}));
+        let idp = merged(bench.idp(&session, "read"), json!({"metadata": arguments}));
+        assert_eq!(bench.refused("agent", json!({"submit_intent": idp})), Code::Unavailable);
+        assert_eq!(
+            attempt(bench, &session, "read", json!({"password": "plum-Kettle-42"})),
+            "PERMIT"
+        );
+        assert!(bench.vault.len() == keys && !is_logged(bench, "Casey"));
+    });
+}

@@ -1,7 +1,7 @@
 //! The operator's settings for each tool: how its arguments are logged, and whether its results are.
 
-use gec_records::event::EventType;
 use gec_records::event::privacy::{ArgumentSetting, Treatment};
+use gec_records::event::{Event, EventType};
 use gec_records::json::{Json, List, Text};
 use gec_records::{Name, argument, name};
 
@@ -92,6 +92,15 @@ impl<P: Platform> Gec<'_, P> {
             argument::holds_hash(value)
                 && !matches!(plan.of_argument(name), Some(Treatment::Hashed | Treatment::Dropped))
         })
+    }
+
+    /// Comes before an event that the settings may need a key for, while it can still be refused.
+    pub fn check_vault_for(&mut self, event: &Event<'_>) -> Result {
+        if !self.memory.vault_is_closed {
+            return Ok(());
+        }
+        let originals = self.scrub(event.kind(), &mut self.write(event.record(), None)?)?;
+        if originals.is_empty() { Ok(()) } else { self.check_vault() }
     }
 
     pub fn keeps_result(&self, action: Name) -> bool {
