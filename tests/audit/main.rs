@@ -1,6 +1,7 @@
 //! `gec verify` on what a real core wrote: honest, tampered with, and forged with stolen keys.
 
 mod case;
+mod clocks;
 mod erasure;
 mod expiry;
 mod export;
@@ -10,6 +11,7 @@ mod history;
 mod needs;
 mod package;
 mod people;
+mod period;
 mod recovery;
 mod replay;
 mod report;

@@ -80,6 +80,11 @@ pub const OPERATION_BYTES: usize = 64 << 10;
 /// Of the results of one request. The operations that would follow are refused.
 pub const RESULT_BYTES: usize = 1 << 20;
 
+/// Of work on callers' text: by the rules in one decision, and by rules and patterns in one request.
+/// A step takes a few nanoseconds.
+pub const STEPS_IN_A_DECISION: u64 = 32 << 20;
+pub const STEPS_IN_A_REQUEST: u64 = 64 << 20;
+
 pub const DAY: u64 = 86_400;
 
 pub const SUBJECTS_IN_AN_OPERATION: usize = 16;
@@ -87,6 +92,9 @@ pub const MARKED_VALUES: usize = 64;
 pub const FINDINGS_IN_AN_OPERATION: usize = 1000;
 /// Of the envelopes of one request. The operations that would follow are refused.
 pub const SEALED_BYTES: usize = 4 << 20;
+/// The operator's settings for arguments, and the actions whose results are kept.
+pub const ARGUMENT_SETTINGS: usize = 512;
+pub const KEPT_RESULTS: usize = 256;
 pub const PATTERNS: usize = 32;
 pub const PATTERN_BYTES: usize = 256;
 pub const LEGAL_HOLDS: usize = 256;

@@ -61,6 +61,7 @@ impl<P: Platform> Gec<'_, P> {
             _ => {}
         }
         let intent = session.intent;
+        self.check_vault_for(&event)?;
         self.record_from(Some(source.id), Some(number), &event)?;
         if let Event::StateTransitioned(done) = event {
             let declared =

@@ -16,7 +16,7 @@ use crate::limits::*;
 use crate::log::Gec;
 use crate::privacy::Marks;
 use crate::refusal::{OrRefuse, Refusal, Result};
-use crate::scratch::Array;
+use crate::scratch::{Array, kept};
 use crate::state::Tag;
 
 pub(crate) const DONE: Outcome<'static> = Outcome::Done(Empty {});
@@ -140,11 +140,12 @@ impl<P: Platform> Gec<'_, P> {
         let marks: heapless::Vec<Mark<'_>, MAX_OPERATIONS> = marks.iter().collect();
         let sign_in = request.sign_in.0.map(|token| Digest::of(token.as_bytes()));
         let caller = Caller { sign_in, ..*caller };
+        let last_step = self.platform.steps().saturating_add(STEPS_IN_A_REQUEST);
         for (place, operation) in (0..).zip(operations.iter().copied()) {
             let mut scratch = P::Buffer::default();
             self.marks.by_agent = caller.role == Role::Agent;
-            let ready =
-                self.prepare(operation, marks.iter().filter(|m| m.operation == place), results);
+            let own_marks = marks.iter().filter(|m| m.operation == place);
+            let ready = self.prepare(operation, own_marks, results, last_step);
             let outcome = ready.and_then(|()| self.operate(&caller, operation, &mut scratch));
             let kept = self.keep(outcome, results);
             self.marks = Marks::default();
@@ -157,9 +158,15 @@ impl<P: Platform> Gec<'_, P> {
     fn prepare<'m>(
         &mut self,
         operation: Json<'_>,
-        mut marks: impl Iterator<Item = &'m Mark<'m>>,
+        marks: impl Iterator<Item = &'m Mark<'m>>,
         results: &Array<P::Buffer>,
+        last_step: u64,
     ) -> Result {
+        require!(
+            self.platform.steps() <= last_step,
+            RequestTooLarge,
+            "the operations so far took all the work that one request may; send the rest apart"
+        );
         require!(
             results.size() < RESULT_BYTES,
             RequestTooLarge,
@@ -171,9 +178,13 @@ impl<P: Platform> Gec<'_, P> {
             "the operations so far hold all the personal data that one request may"
         );
         check_size(operation)?;
-        marks.try_for_each(|mark| {
-            self.marks.add(mark, operation.members().next().map_or(Json::NULL, |(_, its)| its))
-        })?;
+        let mut marks = marks.peekable();
+        if marks.peek().is_some() {
+            let stripped = self.strip_operation(operation)?;
+            let marked: Json<'_> = stripped.as_ref().map_or(Ok(operation), |it| kept(it))?;
+            let arguments = marked.members().next().map_or(Json::NULL, |(_, its)| its);
+            marks.try_for_each(|mark| self.marks.add(mark, arguments))?;
+        }
         self.check_findings(operation)
     }
 

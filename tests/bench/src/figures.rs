@@ -9,6 +9,7 @@ use super::bare::Step;
 use super::history::History;
 use super::load::Amounts;
 use super::overload::Overload;
+use super::personal::{PersonalData, Rotation};
 use super::scale::{Memory, Size};
 use super::site::Verification;
 
@@ -37,6 +38,8 @@ pub struct Figures {
     pub cpu_us_per_action: Amounts,
     pub cpu_us_per_event: Amounts,
     pub history: Option<History>,
+    pub personal_data: Option<PersonalData>,
+    pub vault_rotation: Option<Rotation>,
     pub growth: Option<[Size; 2]>,
     pub memory: Option<Memory>,
     pub overload: Option<Overload>,
@@ -67,6 +70,17 @@ impl Display for Figures {
                 &format!("{:.1}% fewer than {without:.0} in turns without", cost * 100.0),
             )?;
         }
+        if let Some(PersonalData { actions_per_s, action_p50_us, bytes_per_action, .. }) =
+            &self.personal_data
+        {
+            let note =
+                format!("{bytes_per_action:.0} bytes each; one alone takes {action_p50_us:.0} µs");
+            row("With personal data in each", *actions_per_s, &note)?;
+        }
+        if let Some(Rotation { keys, seconds, calls, longest_call_ms, .. }) = &self.vault_rotation {
+            let note = format!("of {calls} calls while {keys} keys were rotated in {seconds:.1} s");
+            row("Longest call, ms", *longest_call_ms, &note)?;
+        }
         row("Forwarded events/s", self.events_per_s, &share(self.events_per_s))?;
         let unbatched = format!("{} callers", callers * 4);
         row("Unbatched actions/s", self.unbatched_actions_per_s, &unbatched)?;
@@ -86,8 +100,14 @@ impl Display for Figures {
         ] {
             row(name, cpu.values().sum(), &listed(cpu, 1))?;
         }
-        for Size { entries, restart_ms, lookup_us, actions_per_s } in self.growth.iter().flatten() {
-            let note = format!("actions/s; restart {restart_ms:.0} ms, look-up {lookup_us:.0} µs");
+        for size @ Size { entries, restart_ms, lookup_us, actions_per_s, .. } in
+            self.growth.iter().flatten()
+        {
+            let Size { package_ms, backup_ms, longest_call_in_backup_ms: longest, .. } = size;
+            let note = format!(
+                "actions/s; restart {restart_ms:.0} ms, look-up {lookup_us:.0} µs, package \
+                 {package_ms:.0} ms, backup {backup_ms:.0} ms with a longest call of {longest:.0} ms"
+            );
             row(&format!("At {entries} entries"), *actions_per_s, &note)?;
         }
         if let Some(Memory { open_sessions, peak_mb, guest_mib }) = &self.memory {

@@ -11,7 +11,9 @@ use gec_records::outcome::Code;
 use gec_records::{Name, name};
 
 use super::marks::{phrases, subject_tag};
-use super::walk::Walk;
+use super::strip::without_credentials;
+use super::tools::{Plan, RESULT};
+use super::walk::{Walk, as_text};
 use crate::Platform;
 use crate::limits::{FINDINGS_IN_AN_OPERATION, SUBJECTS_IN_AN_OPERATION};
 use crate::log::Gec;
@@ -46,6 +48,8 @@ pub(crate) struct Originals<B> {
     /// Each holds a group, a kind of item, and JSON.
     lines: B,
     sharers: Subjects,
+    /// Whether something was taken out that is not here.
+    pub dropped: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -112,9 +116,32 @@ impl<P: Platform> Gec<'_, P> {
         kind: EventType,
         record: &mut P::Buffer,
     ) -> Result<Originals<P::Buffer>> {
-        if kind.free_text().is_empty() {
+        if kind.free_text().is_empty() || self.is_ordinary(kind, kept(record)?)? {
             return Ok(Originals::default());
         }
+        let dropped = self.strip(kind, record)?;
+        self.set_aside(kind, record, dropped)
+    }
+
+    /// Most records hold nothing, and take no more than this one walk over their free text.
+    fn is_ordinary(&mut self, kind: EventType, record: Json<'_>) -> Result<bool> {
+        self.load_patterns()?;
+        let mut walk = Walk::<P>::new(self.platform, kind.free_text(), &[], 0);
+        walk.plan = Plan::of(self.platform, self.state, kind, record, self.marks.action);
+        walk.counts_clues = true;
+        let is_unmarked = self.marks.subjects.is_empty();
+        Ok(is_unmarked
+            && walk.plan.as_ref().is_none_or(Plan::is_empty)
+            && walk.root(record).is_ok())
+    }
+
+    /// The second half of [`Self::scrub`]. `dropped` is what [`Self::strip`] returned.
+    pub fn set_aside(
+        &mut self,
+        kind: EventType,
+        record: &mut P::Buffer,
+        dropped: bool,
+    ) -> Result<Originals<P::Buffer>> {
         self.load_patterns()?;
         let marked = self.marks.values()?;
         // An agent's marks are for its own words. It may not blot out what the GEC says about it.
@@ -132,36 +159,52 @@ impl<P: Platform> Gec<'_, P> {
         if self.marks.subjects.len() == 1 {
             walk.detected_in = 0;
         }
-        // Most records hold nothing, so the first walk writes nothing.
+        walk.plan = Plan::of(self.platform, self.state, kind, kept(record)?, self.marks.action);
+        // The first walk writes nothing.
         walk.root(kept(record)?)?;
-        if walk.originals.is_empty() {
-            return Ok(walk.originals);
+        if !walk.originals.is_empty() {
+            (walk.originals, walk.out) = (Originals::default(), Some(P::Buffer::default()));
+            (walk.renamed, walk.seed) =
+                (u64::from_be_bytes(self.random.bytes()), self.random.bytes());
+            walk.root(kept(record)?)?;
+            // A name that was replaced may sort elsewhere.
+            let rewritten = walk.out.unwrap_or_default();
+            Json::parse(rewritten.bytes(), record)
+                .or_refuse(Code::Internal, "a scrubbed record")?;
         }
-        (walk.originals, walk.out) = (Originals::default(), Some(P::Buffer::default()));
-        walk.renamed = u64::from_be_bytes(self.random.bytes());
-        walk.root(kept(record)?)?;
-        // A name that was replaced may sort elsewhere.
-        let rewritten = walk.out.unwrap_or_default();
-        Json::parse(rewritten.bytes(), record).or_refuse(Code::Internal, "a scrubbed record")?;
+        walk.originals.dropped |= dropped;
         Ok(walk.originals)
     }
 
+    /// Whether a result holds so much personal data that its key could not be erased by all of it.
+    pub fn is_too_personal(&mut self, result: &dyn Encode) -> Result<bool> {
+        self.load_patterns()?;
+        let mut walk = Walk::<P>::new(self.platform, &[RESULT], &[], FINDINGS_IN_AN_OPERATION);
+        Ok(walk.root(kept(&self.write(result, None)?)?).is_err())
+    }
+
     /// Refuses an operation that would swell into too large an envelope, before it has any effect.
-    /// A short one cannot, and is spared the search.
+    /// A short one cannot, and is spared the search. With the vault closed, any envelope is too much.
     pub fn check_findings(&mut self, operation: Json<'_>) -> Result {
-        if operation.as_bytes().len() <= FINDINGS_IN_AN_OPERATION * 2 {
+        let is_closed = self.memory.vault_is_closed;
+        if operation.as_bytes().len() <= FINDINGS_IN_AN_OPERATION * 2 && !is_closed {
             return Ok(());
         }
         self.load_patterns()?;
-        let names = EventType::ALL.iter().flat_map(|kind| kind.free_text());
-        let (names, marked) =
-            (names.copied().collect::<heapless::Vec<_, 128>>(), self.marks.values()?);
-        Walk::<P>::new(self.platform, &names, &marked, FINDINGS_IN_AN_OPERATION).root(operation)
+        let (mut names, marked) = (every_free_text(), self.marks.values()?);
+        // An outcome is recorded whatever its result holds.
+        names.retain(|name| *name != RESULT);
+        let most = if is_closed { 0 } else { FINDINGS_IN_AN_OPERATION };
+        let fits = Walk::<P>::new(self.platform, &names, &marked, most).root(operation);
+        fits.or_else(|refusal| self.check_vault().and(Err(refusal)))
     }
 
     /// For the text of a refusal, which may repeat what the caller sent. No original is kept.
     pub fn mask(&mut self, text: &str) -> Result<Detail> {
         self.load_patterns()?;
+        let stripped = without_credentials(&*self.platform, text)?;
+        let text =
+            stripped.as_ref().map(as_text).transpose()?.and_then(Text::as_str).unwrap_or(text);
         let (marked, mut masked, mut end) = (self.marks.values()?, Detail::new(), 0);
         let phrases = phrases(&marked, text, None);
         for Found { range, finder } in self.platform.find_personal_data(text, phrases) {
@@ -178,6 +221,11 @@ impl<P: Platform> Gec<'_, P> {
         let _cut_to_fit = masked.write_str(text.get(end..).unwrap_or_default());
         Ok(masked)
     }
+}
+
+/// The members under which any record has free text.
+pub(super) fn every_free_text() -> heapless::Vec<&'static str, 128> {
+    EventType::ALL.iter().flat_map(|kind| kind.free_text()).copied().collect()
 }
 
 /// Whether the members called `free_text` hold anything that would be taken out of a new record.

@@ -15,10 +15,11 @@ use gec_records::envelope::DataKeyId;
 use gec_records::event::access::AccessSettings;
 use gec_records::event::history::History;
 use gec_records::event::lifecycle::IrreversibleAction;
-use gec_records::event::privacy::Transfer;
+use gec_records::event::privacy::{ArgumentSetting, Transfer};
 use gec_records::event::registry::{ConflictResolution, Role, Settings};
 use gec_records::json::{Encode, Ratio};
 use gec_records::key::{Ed25519, KeyId, PublicKey};
+use gec_records::landmark::Landmarks;
 use gec_records::outcome::Code;
 use gec_records::{Digest, Name, Time, Uuid};
 use heapless::index_map::FnvIndexMap as Map;
@@ -86,6 +87,8 @@ pub struct State {
     pub(crate) earlier_keys: Deque<(KeyId, Ed25519), EARLIER_KEYS>,
     /// By agent and action: the hash of the tool's definition.
     pub(crate) pins: Map<(Tag, Tag), Digest, PINS>,
+    pub(crate) argument_settings: Vec<ArgumentSetting, ARGUMENT_SETTINGS>,
+    pub(crate) kept_results: Vec<Name, KEPT_RESULTS>,
     pub(crate) unsaved: Unsaved,
 }
 
@@ -96,6 +99,7 @@ pub(crate) struct Head {
     pub last_entry_id: Option<Uuid>,
     /// The key that signs this part of the log, and its attestation.
     pub signer: Option<(Ed25519, Uuid)>,
+    pub landmarks: Landmarks,
     pub policy: Option<(u64, Digest)>,
     pub settings: Settings,
     pub next_session: u64,
@@ -128,6 +132,7 @@ static NEW_HEAD: Head = Head {
     chain: Chain::EMPTY,
     last_entry_id: None,
     signer: None,
+    landmarks: Landmarks::NONE,
     policy: None,
     settings: Settings {
         sar_retention_days: 366,
@@ -176,7 +181,8 @@ tables! {
     recoveries: Map, partial_states: Map, clusters: Map, proposals: Deque,
     patterns: Vec, transfers: Vec, jurisdictions: Vec, critical_until: Map, holds: Map,
     erasures: Map, former: Deque, histories: Vec, counters: Map, lists: Vec, members: Map,
-    held_roots: Map, irreversible: Vec, earlier_keys: Deque, pins: Map,
+    held_roots: Map, irreversible: Vec, earlier_keys: Deque, pins: Map, argument_settings: Vec,
+    kept_results: Vec,
 }
 
 impl State {
