@@ -7,7 +7,7 @@ use gec_os::file;
 use gec_records::Time;
 use gec_records::attestation::{AttestationResult, Binding};
 use gec_records::checkpoint::{Checkpoint, TreeHead};
-use gec_records::entry::{Entry, Line, Payload, lines};
+use gec_records::entry::{Entry, Payload, lines};
 use gec_records::event::instance::EnclaveAttested;
 use gec_records::json::Json;
 use gec_records::jws::Jws;
@@ -153,7 +153,7 @@ pub(crate) fn boot(
 
     // Whether the last wait that was logged was for the verifier to list the instance.
     let mut told = None;
-    let (logged, mut told_of_clock) = (last_time(journal, store)?, false);
+    let (logged, mut told_of_clock) = (files.last_time()?, false);
     let attestation = loop {
         match attest(config, &identity, logged, &mut call) {
             Err(Error::Clock(fault)) if !stopping() => {
@@ -202,14 +202,6 @@ pub(crate) fn boot(
     let (size, attachments) = (head_of(&checkpoint)?.size, vec![attestation.evidence.clone()]);
     journal.append(&Batch { size, entries, checkpoint, attachments })?;
     Ok((attestation, log_version))
-}
-
-fn last_time(journal: &Journal, store: &Store) -> Result<Time, Error> {
-    let Some(last) = store.entry(journal.size().saturating_sub(1))? else { return Ok(Time::MIN) };
-    Ok(match Line::read(&last)? {
-        Line::Whole(entry) => entry.timestamp,
-        Line::Expired(stub) => stub.timestamp,
-    })
 }
 
 /// A boot's first entry says which version the enclave writes.

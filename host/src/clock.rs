@@ -13,7 +13,7 @@ const TOLERANCE: u64 = CLOCK_TOLERANCE_SECONDS - 60;
 
 /// `logged` is the latest time that the log has reached, and `own` that of this machine. Either
 /// may vouch for the verifier, so a wrong clock on this machine alone stops no running enclave.
-pub(crate) fn check(verifier: Time, logged: Time, own: Time) -> Result<(), Error> {
+pub fn check(verifier: Time, logged: Time, own: Time) -> Result<(), Error> {
     let (ahead, behind) = (verifier.seconds_since(own.max(logged)), logged.seconds_since(verifier));
     let fault = if ahead > TOLERANCE {
         format!("the verifier's clock says {verifier}, and this machine's {own}; set the wrong one")

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use gec_os::file::{self, Lock};
-use gec_records::Uuid;
 use gec_records::checkpoint::{Checkpoint, TreeHead};
-use gec_records::entry::{Line, lines};
+use gec_records::entry::{Line, last_line, lines};
+use gec_records::{Time, Uuid};
 
 use crate::Error;
-use crate::journal::{Folder, JournalError, Overwriting, ReadLock, Reader, rewind};
+use crate::journal::{Batch, Folder, JournalError, Overwriting, ReadLock, Reader, rewind};
 
 const LOSS: &str = "declared-loss";
 const LOSS_HEADER: &str = "gec-loss/v1\n";
@@ -147,13 +147,26 @@ impl Files {
 
     /// The GEC's own checkpoint over [`Self::head`].
     pub fn last_checkpoint(&self) -> Result<Option<Vec<u8>>, Error> {
+        Ok(self.last_batch()?.map(|batch| batch.checkpoint))
+    }
+
+    /// The time that the log has reached.
+    pub fn last_time(&self) -> Result<Time, Error> {
+        let Some(batch) = self.last_batch()? else { return Ok(Time::MIN) };
+        Ok(match Line::read(last_line(&batch.entries))? {
+            Line::Whole(entry) => entry.timestamp,
+            Line::Expired(stub) => stub.timestamp,
+        })
+    }
+
+    fn last_batch(&self) -> Result<Option<Batch>, Error> {
         if !self.journal().try_exists()? {
             return Ok(None);
         }
         let _reading = ReadLock::wait(self)?;
         let (mut reader, mut last) = (Reader::near_end(&self.journal())?, None);
         while let Some(batch) = reader.next_undamaged()? {
-            last = Some(batch.checkpoint);
+            last = Some(batch);
         }
         Ok(last)
     }

@@ -25,6 +25,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use backlog::Wal;
+pub use clock::check as check_clock;
 pub use error::Error;
 pub use files::{Files, Pause};
 pub use link::{Answer, Link};

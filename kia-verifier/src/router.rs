@@ -184,8 +184,9 @@ fn refusal(error: Error) -> Response {
     if let Error::Store(cause @ DatabaseError::Server { .. }) = error {
         return Problem::database_down(cause).into_response();
     }
-    let Some(status) =
-        StatusCode::from_u16(error.status()).ok().filter(StatusCode::is_client_error)
+    let Some(status) = StatusCode::from_u16(error.status())
+        .ok()
+        .filter(|it| *it != StatusCode::INTERNAL_SERVER_ERROR)
     else {
         return Problem::internal(error).into_response();
     };

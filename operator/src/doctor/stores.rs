@@ -107,6 +107,9 @@ pub(super) fn log(deployment: &Deployment, is_up: bool) -> Outcome {
         return ok("it has not begun");
     };
     ensure!(listed.is_empty() || listed.contains(&id), "{TRUST} does not list its instance, {id}");
+    if deployment.config.verifier.embedded {
+        gec_host::check_clock(gec_os::now(), deployment.files().last_time()?, gec_os::now())?;
+    }
     let Some(known) = known(deployment, id)? else {
         return note("it was not compared with the verifier, which does not answer");
     };

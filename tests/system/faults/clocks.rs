@@ -33,6 +33,12 @@ fn a_verifiers_wrong_clock_never_reaches_the_log_or_the_vault() {
         assert_eq!(data_keys(&site), 1);
         host.stop();
     }
+    // Here it is this machine, with its own verifier, that the log is ahead of.
+    let mut doctor = Command::new(GEC);
+    doctor.args(["doctor", "--dir"]).arg(site.path("")).env("LD_PRELOAD", &library);
+    let said = doctor.env("FAKETIME", "-1h").env("FAKETIME_DONT_FAKE_MONOTONIC", "1").output();
+    assert!(String::from_utf8_lossy(&said.unwrap().stdout).contains("the log has reached"));
+
     let latest = site.verified().log.pop().unwrap()["timestamp"].take();
     let latest: gec_records::Time = latest.as_str().unwrap().parse().unwrap();
     assert!(latest <= gec_os::now().plus_seconds(60));
