@@ -35,7 +35,7 @@ def parse() -> argparse.Namespace:
     add("--dir", type=Path, default=TARGET, help="a directory on the disk to measure")
     add("--seconds", type=float, default=5, help="of each main run (default: 5)")
     add("--no-qemu", action="store_true", help="leave out the measured guest")
-    add("--no-scale", action="store_true", help="leave out growth, open sessions and overload")
+    add("--no-scale", action="store_true", help="leave out the runs that need a large state")
     add("--out", type=Path, help="also write every figure to this JSON file")
     arguments = parser.parse_args()
     if not os.access(arguments.gec, os.X_OK):
@@ -84,6 +84,15 @@ def others(run: Figures) -> dict[str, str]:
     }
 
 
+def describe_personal_data(run: Figures) -> str:
+    cpu = ", ".join(f"{name} {amount:,.0f}" for name, amount in run["cpu_us_per_action"].items())
+    return (
+        f"With personal data in every call: {run['actions_per_s']:,.0f} actions/s, "
+        f"{run['action_p50_us']:,.0f} µs for one alone, {run['bytes_per_action']:,.0f} bytes and "
+        f"CPU µs of {cpu}.\n"
+    )
+
+
 def describe_overload(overload: Figures) -> str:
     return (
         f"At {overload['offered_times_capacity']:.1f} times capacity, "
@@ -98,12 +107,13 @@ def main() -> int:
     arguments = parse()
     sessions = [] if arguments.no_scale else ["--open-sessions", str(targets.OPEN_SESSIONS)]
     scale = [] if arguments.no_scale else ["--grow", str(targets.ENTRIES), "--overload"]
+    scale += [] if arguments.no_scale else ["--rotate-vault", str(targets.VAULT_KEYS)]
     print("Measuring the peers", file=sys.stderr)
     with tempfile.TemporaryDirectory(dir=arguments.dir) as directory:
         measured = peers.measure(Path(directory), arguments.seconds)
         print("Measuring the clients", file=sys.stderr)
         calls = clients.measure(arguments.gec.resolve(), Path(directory), arguments.seconds / 2)
-    runs = {"process": bench(arguments, "process", sessions + scale)}
+    runs = {"process": bench(arguments, "process", [*sessions, *scale, "--personal-data"])}
     if not arguments.no_qemu:
         runs["qemu"] = bench(arguments, "qemu", [*sessions, "--callers", "2"])
 
@@ -112,6 +122,7 @@ def main() -> int:
     table(["Measure", "Target", "Measured", "Result"], [row.cells() for row in rows])
     columns = [others(run) for run in runs.values()]
     table(["Figure", *runs], [[name, *(column[name] for column in columns)] for name in columns[0]])
+    print(describe_personal_data(runs["process"]["personal_data"]))
     if runs["process"]["overload"]:
         print(describe_overload(runs["process"]["overload"]))
     table(

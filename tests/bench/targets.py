@@ -11,6 +11,7 @@ Figures = dict[str, Any]
 ENTRIES = 1_000_000
 OPEN_SESSIONS = 10_000
 GUEST_MIB = 256
+VAULT_KEYS = 50_000
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,13 @@ def years(process: Figures) -> Iterator[Row]:
         longest = large["longest_call_in_backup_ms"]
         measured = f"{longest:,.0f} ms, in a backup of {large['backup_ms']:,.0f} ms"
         backup = replace(backup, measured=measured, met=longest <= 250 if is_full_size else None)
-    yield from (package, backup)
+    rotation = Row(f"Longest call during a rotation of {VAULT_KEYS:,} keys", "at most 250 ms")
+    if (rotated := process["vault_rotation"]) is not None:
+        longest = rotated["longest_call_ms"]
+        measured = f"{longest:,.0f} ms, in a rotation of {rotated['seconds']:.1f} s"
+        met = longest <= 250 if rotated["keys"] >= VAULT_KEYS else None
+        rotation = replace(rotation, measured=measured, met=met)
+    yield from (package, backup, rotation)
 
 
 def memory(process: Figures, qemu: Figures | None) -> Iterator[Row]:

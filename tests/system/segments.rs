@@ -37,6 +37,8 @@ fn the_gec_serves_while_old_segments_are_away_and_says_so_when_one_is_needed() {
     let _up = site.up();
     work.whole_session();
     assert_eq!(places(&site)[0], "away");
+    let doctor = site.run(&["doctor"]).to_string();
+    assert!(doctor.contains("are away: they are not in"), "{doctor}");
     let out = site.scratch("out");
     for command in [&["export", "--out", text(&out)][..], &["backup", text(&out)]] {
         let _an_export_may_have_begun = std::fs::remove_dir_all(&out);
@@ -53,6 +55,12 @@ fn the_gec_serves_while_old_segments_are_away_and_says_so_when_one_is_needed() {
     assert_eq!(site.verified().records("SAR_GENERATED").len(), 5);
     assert_eq!(site.run(&["segments", "--bring-back", "--check"])["brought_back"], moved["moved"]);
     assert_eq!(std::fs::read_dir(&shelf).unwrap().count(), 0);
+
+    let mut segments = std::fs::read_dir(site.path("host/segments")).unwrap();
+    let first = segments
+        .find(|it| it.as_ref().unwrap().path().to_str().unwrap().contains("/000000000000-"));
+    std::fs::remove_file(first.unwrap().unwrap().path()).unwrap();
+    assert!(json_of(&site.attempt(&["doctor"]), 1).to_string().contains("are MISSING"));
 }
 
 #[test]

@@ -74,6 +74,7 @@ pub(super) fn examine(deployment: &Deployment, findings: &mut Findings) {
     if are_sound {
         findings.add("log", stores::log(deployment, is_up));
     }
+    findings.add("segments", stores::segments(deployment));
     findings.add("vault", stores::vault(deployment));
     if transparency.embedded {
         findings.add("transparency log", stores::transparency(deployment));

@@ -13,6 +13,7 @@ use gec_runtime::attester::Attester;
 use super::deployment::Outcome;
 use super::{note, ok};
 use crate::deployment::*;
+use crate::segments::Place;
 use crate::services::open_verifier;
 
 const MIB: u64 = 1 << 20;
@@ -76,6 +77,24 @@ pub(super) fn transparency(deployment: &Deployment) -> Outcome {
     let (directory, server) = (deployment.path(TRANSPARENCY), deployment.database()?);
     gec_transparency::Service::check_store(&directory, server.as_ref(), key)?;
     ok("it holds all that was logged under its key")
+}
+
+/// It reads their names only. `gec segments --check` reads them whole.
+pub(super) fn segments(deployment: &Deployment) -> Outcome {
+    let all = deployment.files().segments()?;
+    let those = |is_in: fn(&Place) -> bool| {
+        let some: Vec<_> = all.iter().filter(|segment| is_in(&segment.place)).cloned().collect();
+        crate::segments::runs(&some).join(" ")
+    };
+    let missing = those(|place| *place == Place::Missing);
+    ensure!(missing.is_empty(), "{missing}");
+    let away = those(|place| matches!(place, Place::Away { .. }));
+    let files = deployment.files();
+    ensure!(
+        away.is_empty() || (files.snapshot().exists() && files.database().exists()),
+        "{away} The next boot needs them, since it has no snapshot or no index"
+    );
+    if away.is_empty() { ok(format_args!("all {} can be reached", all.len())) } else { note(away) }
 }
 
 /// What the verifier knows of an instance. None if that is another party's, and does not answer.

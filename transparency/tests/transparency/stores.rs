@@ -14,7 +14,7 @@ use crate::fixtures::*;
 
 fn open_on(database: &Database) -> Service {
     let policy = Policy::new(SERVICE_URI, vec![issuer().public()]);
-    Service::open_on("unused", Some(&database.server()), service_key(), policy).unwrap()
+    Service::open_on(tempdir().unwrap(), Some(&database.server()), service_key(), policy).unwrap()
 }
 
 #[test]
