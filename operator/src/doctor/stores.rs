@@ -13,6 +13,7 @@ use gec_runtime::attester::Attester;
 use super::deployment::Outcome;
 use super::{note, ok};
 use crate::deployment::*;
+use crate::segments::Place;
 use crate::services::open_verifier;
 
 const MIB: u64 = 1 << 20;
@@ -78,6 +79,24 @@ pub(super) fn transparency(deployment: &Deployment) -> Outcome {
     ok("it holds all that was logged under its key")
 }
 
+/// It reads their names only. `gec segments --check` reads them whole.
+pub(super) fn segments(deployment: &Deployment) -> Outcome {
+    let all = deployment.files().segments()?;
+    let those = |is_in: fn(&Place) -> bool| {
+        let some: Vec<_> = all.iter().filter(|segment| is_in(&segment.place)).cloned().collect();
+        crate::segments::runs(&some).join(" ")
+    };
+    let missing = those(|place| *place == Place::Missing);
+    ensure!(missing.is_empty(), "{missing}");
+    let away = those(|place| matches!(place, Place::Away { .. }));
+    let files = deployment.files();
+    ensure!(
+        away.is_empty() || (files.snapshot().exists() && files.database().exists()),
+        "{away} The next boot needs them, since it has no snapshot or no index"
+    );
+    if away.is_empty() { ok(format_args!("all {} can be reached", all.len())) } else { note(away) }
+}
+
 /// What the verifier knows of an instance. None if that is another party's, and does not answer.
 fn known(deployment: &Deployment, id: KeyId) -> Result<Option<gec_kia_verifier::Status>> {
     let lost = || format!("the verifier has lost its record of instance {id}; put its store back");
@@ -107,6 +126,9 @@ pub(super) fn log(deployment: &Deployment, is_up: bool) -> Outcome {
         return ok("it has not begun");
     };
     ensure!(listed.is_empty() || listed.contains(&id), "{TRUST} does not list its instance, {id}");
+    if deployment.config.verifier.embedded {
+        gec_host::check_clock(gec_os::now(), deployment.files().last_time()?, gec_os::now())?;
+    }
     let Some(known) = known(deployment, id)? else {
         return note("it was not compared with the verifier, which does not answer");
     };
