@@ -69,6 +69,7 @@ impl From<Failure> for NotRun {
 }
 
 /// How a wait for a human ended.
+#[allow(clippy::large_enum_variant, reason = "it is matched at once, and never stored")]
 enum Waited {
     /// With the session's status, or None if it has been closed.
     Decided(Option<Status>),
