@@ -54,13 +54,16 @@ impl Error {
 
     /// Whether the index is wrong in itself, so that making it again would help.
     pub(crate) fn is_index_damage(&self) -> bool {
-        use rusqlite::ErrorCode::{ConstraintViolation, DatabaseCorrupt, NotADatabase, Unknown};
+        use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
+        use rusqlite::ffi::{SQLITE_CONSTRAINT_PRIMARYKEY, SQLITE_CONSTRAINT_UNIQUE};
         match self {
             Self::Index(_) => true,
             Self::Database(error) | Self::Open(DatabaseError::Open { cause: error, .. }) => {
                 // `Unknown` is a table or column that is gone, and no code a value of another type.
-                error.sqlite_error_code().is_none_or(|code| {
-                    matches!(code, ConstraintViolation | DatabaseCorrupt | NotADatabase | Unknown)
+                error.sqlite_error().is_none_or(|cause| {
+                    matches!(cause.code, DatabaseCorrupt | NotADatabase | Unknown)
+                        || [SQLITE_CONSTRAINT_PRIMARYKEY, SQLITE_CONSTRAINT_UNIQUE]
+                            .contains(&cause.extended_code)
                 })
             }
             _ => false,

@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-import clients
+import calls
 import peers
 import targets
 from targets import Figures
@@ -112,13 +112,13 @@ def main() -> int:
     with tempfile.TemporaryDirectory(dir=arguments.dir) as directory:
         measured = peers.measure(Path(directory), arguments.seconds)
         print("Measuring the clients", file=sys.stderr)
-        calls = clients.measure(arguments.gec.resolve(), Path(directory), arguments.seconds / 2)
+        medians = calls.measure(arguments.gec.resolve(), Path(directory), arguments.seconds / 2)
     runs = {"process": bench(arguments, "process", [*sessions, *scale, "--personal-data"])}
     if not arguments.no_qemu:
         runs["qemu"] = bench(arguments, "qemu", [*sessions, "--callers", "2"])
 
     obsigna = next(peer for peer in measured if peer.package == "obsigna")
-    rows = targets.rows(runs["process"], runs.get("qemu"), obsigna.events_per_s, calls)
+    rows = targets.rows(runs["process"], runs.get("qemu"), obsigna.events_per_s, medians)
     table(["Measure", "Target", "Measured", "Result"], [row.cells() for row in rows])
     columns = [others(run) for run in runs.values()]
     table(["Figure", *runs], [[name, *(column[name] for column in columns)] for name in columns[0]])
@@ -136,7 +136,7 @@ def main() -> int:
         everything = {
             **runs,
             "peers": [dataclasses.asdict(peer) for peer in measured],
-            "calls": dataclasses.asdict(calls),
+            "calls": dataclasses.asdict(medians),
         }
         arguments.out.write_text(json.dumps(everything, indent=2) + "\n", encoding="utf-8")
     return int(any(row.met is False for row in rows))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from clients import Calls
+from calls import Calls
 
 Figures = dict[str, Any]
 

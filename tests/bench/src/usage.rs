@@ -79,9 +79,11 @@ pub fn await_sealing(deployment: &Deployment) {
     }
 }
 
-/// The bytes in each service's directory.
+/// The bytes in each service's directory, and in the vault.
 pub fn stored(deployment: &Deployment) -> Amounts {
-    [HOST, VERIFIER, TRANSPARENCY].map(|name| (name, size(&deployment.path(name)) as f64)).into()
+    [HOST, VERIFIER, TRANSPARENCY, "vault"]
+        .map(|name| (name, size(&deployment.path(name)) as f64))
+        .into()
 }
 
 fn size(path: &Path) -> u64 {
