@@ -28,6 +28,8 @@ pub use sqlite::open;
 pub enum DatabaseError {
     #[error("cannot open the database {path}: {cause}")]
     Open { path: PathBuf, cause: rusqlite::Error },
+    #[error("cannot sync the database {path}: {cause}")]
+    Sync { path: PathBuf, cause: std::io::Error },
     #[error("{path} cannot have a write-ahead log: keep it on a local file system")]
     NoWriteAheadLog { path: PathBuf },
     #[error(

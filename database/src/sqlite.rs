@@ -1,5 +1,7 @@
 //! SQLite, set up so that a commit that has returned survives a loss of power.
 
+use std::fs::File;
+use std::io;
 use std::path::Path;
 use std::time::Duration;
 
@@ -34,6 +36,9 @@ pub fn open(path: impl AsRef<Path>, migrations: &[&str]) -> Result<Connection, D
     connection
         .execute_batch("PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON")
         .map_err(failed)?;
+    // A new database gets its log at the first read.
+    version(&connection)?;
+    sync_log(path).map_err(|cause| DatabaseError::Sync { path: path.to_owned(), cause })?;
     if is_current {
         return Ok(connection);
     }
@@ -49,4 +54,14 @@ pub fn open(path: impl AsRef<Path>, migrations: &[&str]) -> Result<Connection, D
     }
     transaction.commit().map_err(failed)?;
     Ok(connection)
+}
+
+/// SQLite leaves two gaps. It reads a commit that a killed process wrote and never synced as if that
+/// were durable. And it ignores a failure to sync the directory in which it made its log.
+fn sync_log(database: &Path) -> io::Result<()> {
+    // SQLite follows links, and holds no lock on the log that closing it here would drop.
+    let mut log = database.canonicalize()?;
+    log.as_mut_os_string().push("-wal");
+    File::open(&log)?.sync_data()?;
+    File::open(log.with_file_name(""))?.sync_all()
 }

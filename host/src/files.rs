@@ -107,7 +107,9 @@ impl Files {
     }
 
     pub(crate) fn lock(&self, name: &str) -> Result<Lock, Error> {
-        file::create_directory(&self.0)?;
+        if !self.0.is_dir() {
+            file::create_directory(&self.0)?;
+        }
         Ok(Lock::acquire(self.0.join(format!("{name}.lock")))?)
     }
 

@@ -150,6 +150,8 @@ impl Turn {
     }
 
     fn apply(&self) -> Result<()> {
+        // Whoever was killed before us may have left the mark unsynced.
+        file::sync_directory(self.dir.join(CHANGE))?;
         // From here on the change cannot be given up.
         remove(&self.dir.join(ORDER))?;
         for name in files_below(&self.dir.join(ASIDE))? {
@@ -174,8 +176,23 @@ impl Turn {
             }
             put(&new, &target).with_context(|| target.display().to_string())?;
         }
-        files_below(&self.dir.join(GONE))?.iter().try_for_each(|name| remove(&self.dir.join(name)))
+        for name in files_below(&self.dir.join(GONE))? {
+            remove(&self.dir.join(name))?;
+        }
+        [NEW, GONE].iter().try_for_each(|mirror| sync_mirrored(&self.dir.join(mirror), &self.dir))
     }
+}
+
+/// A move or a removal that was made before a kill is not made again, and may not be durable yet.
+fn sync_mirrored(mirror: &Path, directory: &Path) -> Result<()> {
+    if mirror.is_dir() && directory.is_dir() {
+        for entry in fs::read_dir(mirror)? {
+            let name = entry?.file_name();
+            sync_mirrored(&mirror.join(&name), &directory.join(&name))?;
+        }
+        file::sync_directory(directory)?;
+    }
+    Ok(())
 }
 
 fn retired(key: &Path) -> PathBuf {

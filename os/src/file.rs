@@ -92,6 +92,9 @@ pub fn create_directory(path: impl AsRef<Path>) -> Result<(), FileError> {
     let mut builder = fs::DirBuilder::new();
     std::os::unix::fs::DirBuilderExt::mode(builder.recursive(true), 0o700);
     builder.create(path).map_err(failed("create", path))?;
+    if missing.is_empty() {
+        return sync_name(path);
+    }
     missing.into_iter().try_for_each(|made| sync_directory(parent(made)))
 }
 
@@ -101,6 +104,20 @@ pub fn free_space(path: impl AsRef<Path>) -> Result<u64, FileError> {
     let space = rustix::fs::statvfs(path).map_err(|errno| failed("measure", path)(errno.into()))?;
     // A file system that keeps no count says that it has no blocks at all.
     Ok(if space.f_blocks == 0 { u64::MAX } else { space.f_bavail.saturating_mul(space.f_frsize) })
+}
+
+/// For a directory that whoever made it may have failed to sync. If its parent cannot be synced at
+/// all, it was none of ours who made it.
+fn sync_name(path: &Path) -> Result<(), FileError> {
+    use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
+    match sync_directory(parent(path)) {
+        Err(FileError::Io { cause, .. })
+            if matches!(cause.kind(), PermissionDenied | ReadOnlyFilesystem | InvalidInput) =>
+        {
+            Ok(())
+        }
+        synced => synced,
+    }
 }
 
 /// Reads a file of at most `limit` bytes.
