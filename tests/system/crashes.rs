@@ -1,18 +1,17 @@
-//! Seeded faults under load. `GEC_FAULTS` sets how many each test causes, and `GEC_SEED` which.
+//! Seeded kills and faults of the link, under load. Those of the disk are in `disks/`.
+//! `GEC_FAULTS` sets how many each test causes, and `GEC_SEED` which.
 //! The seed fixes the order of the faults and the pauses between them, not what they interrupt.
 
 use std::collections::{BTreeMap, HashSet};
-use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use gec_host::journal::Disk;
+use gec_host::journal::SystemDisk;
 use gec_host::{Config, Files, Host, Launched, Launcher};
 use gec_records::Digest;
 use gec_records::json::{Encode, Json};
@@ -24,7 +23,7 @@ use serde_json::Value;
 use crate::site::*;
 use crate::work::*;
 
-fn setting(name: &str, default: u64) -> u64 {
+pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
@@ -145,24 +144,16 @@ fn killing_any_process_loses_and_doubles_nothing() {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Mishap {
-    FullDisk,
-    FailedSync,
-    /// Half of a batch is written, and the file cannot be cut back, as when the power fails.
-    TornWrite,
     DroppedCommand,
     RepeatedCommand,
     DroppedReply,
     RepeatedReply,
 }
 
-/// Where a write began, and what of it reached the disk.
-type TornBytes = (u64, Vec<u8>);
-
-/// Makes the next call of some kind go wrong.
+/// Makes the next frame in some direction go wrong.
 #[derive(Clone)]
 struct Gremlin {
     armed: Arc<Mutex<Option<Mishap>>>,
-    torn: Arc<Mutex<Option<TornBytes>>>,
     anchors_hash: Digest,
 }
 
@@ -189,35 +180,6 @@ impl Gremlin {
     }
 }
 
-impl Disk for Gremlin {
-    fn write(&self, file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
-        if self.strikes(Mishap::FullDisk) {
-            file.write_all_at(&bytes[..bytes.len() / 3], offset)?;
-            return Err(io::ErrorKind::StorageFull.into());
-        }
-        if self.strikes(Mishap::TornWrite) {
-            *self.torn.lock().unwrap() = Some((offset, bytes[..bytes.len() / 2].to_vec()));
-            return Err(io::Error::other("the power failed"));
-        }
-        file.write_all_at(bytes, offset)
-    }
-
-    fn sync(&self, file: &File) -> io::Result<()> {
-        if self.strikes(Mishap::FailedSync) {
-            Err(io::Error::other("the sync failed"))
-        } else {
-            file.sync_data()
-        }
-    }
-
-    fn cut(&self, file: &File, length: u64) -> io::Result<()> {
-        match self.torn.lock().unwrap().take() {
-            Some((offset, half)) => file.write_all_at(&half, offset),
-            None => file.set_len(length),
-        }
-    }
-}
-
 impl Launcher for Gremlin {
     fn launch(&self, _: &dyn Fn() -> bool) -> Result<Launched, gec_host::Error> {
         let ((stream, host_side), (enclave_side, theirs)) =
@@ -239,14 +201,14 @@ impl Launcher for Gremlin {
 }
 
 #[test]
-fn a_failing_disk_or_link_loses_and_doubles_nothing() {
+fn a_failing_link_loses_and_doubles_nothing() {
     let site = Site::new("process");
     let _services = ["verifier", "transparency"].map(|service| site.serve(service));
     let anchors_hash =
         Json::parse(&std::fs::read(site.path("anchors.json")).unwrap(), &mut Vec::new())
             .unwrap()
             .digest();
-    let gremlin = Gremlin { armed: Arc::default(), torn: Arc::default(), anchors_hash };
+    let gremlin = Gremlin { armed: Arc::default(), anchors_hash };
     let host = Host::open(Config {
         database: site.database_url(),
         wal: Default::default(),
@@ -266,7 +228,7 @@ fn a_failing_disk_or_link_loses_and_doubles_nothing() {
         push_ca: None,
         hold: Duration::from_secs(2),
         enclave_timeout: Duration::from_secs(2),
-        disk: Arc::new(gremlin.clone()),
+        disk: Arc::new(SystemDisk),
     })
     .unwrap();
     let address = site.url("host").trim_start_matches("https://").parse().unwrap();
@@ -280,25 +242,13 @@ fn a_failing_disk_or_link_loses_and_doubles_nothing() {
     });
 
     use Mishap::*;
-    survives(
-        &site,
-        &[
-            FullDisk,
-            FailedSync,
-            TornWrite,
-            DroppedCommand,
-            RepeatedCommand,
-            DroppedReply,
-            RepeatedReply,
-        ],
-        |mishap| {
-            *gremlin.armed.lock().unwrap() = Some(mishap);
-            eventually("the fault to strike", || {
-                assert!(!running.is_finished(), "the host gave up");
-                gremlin.armed.lock().unwrap().is_none().then_some(())
-            });
-        },
-    );
+    survives(&site, &[DroppedCommand, RepeatedCommand, DroppedReply, RepeatedReply], |mishap| {
+        *gremlin.armed.lock().unwrap() = Some(mishap);
+        eventually("the fault to strike", || {
+            assert!(!running.is_finished(), "the host gave up");
+            gremlin.armed.lock().unwrap().is_none().then_some(())
+        });
+    });
     host.stop();
     running.join().unwrap().unwrap();
 }

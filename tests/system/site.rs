@@ -138,10 +138,11 @@ impl Site {
         Self::made(tempfile::tempdir().unwrap(), None, &["--platform", "process"])
     }
 
-    fn made(root: TempDir, database: Option<cluster::Database>, arguments: &[&str]) -> Self {
+    pub fn made(root: TempDir, database: Option<cluster::Database>, arguments: &[&str]) -> Self {
         let mut site = Self { root, config: toml::Table::new(), database };
         let store: Vec<_> = site.database.iter().flat_map(|own| ["--database", &own.url]).collect();
-        site.run(&[&["init", "--port", "0"], arguments, &store].concat());
+        let port: &[_] = if arguments.contains(&"--port") { &[] } else { &["--port", "0"] };
+        site.run(&[&["init"], port, arguments, &store].concat());
         site.config =
             toml::from_str(&std::fs::read_to_string(site.path("gec.toml")).unwrap()).unwrap();
         site

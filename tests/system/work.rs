@@ -17,6 +17,12 @@ pub struct Session {
     step: u64,
 }
 
+impl From<Value> for Session {
+    fn from(opened: Value) -> Self {
+        Self { opened, step: 0 }
+    }
+}
+
 impl Session {
     pub fn id(&self) -> &Value {
         &self.opened["session_id"]
