@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use gec_records::anchors;
 use gec_records::buffer::collect;
-use gec_records::checkpoint::{Checkpoint, MAX_NOTE};
+use gec_records::checkpoint::{Checkpoint, MAX_NOTE, TreeHead};
 use gec_records::key::Signer;
 use gec_transport::http::{self, Method};
 
@@ -154,12 +154,13 @@ impl Asker {
     fn ask(&mut self, note: &str) -> Result<String, String> {
         let checkpoint = Checkpoint::parse(note.as_bytes()).map_err(|error| error.to_string())?;
         let size = checkpoint.head.size;
-        let mut answer = self.post(if self.size > size { 0 } else { self.size }, size, note)?;
+        let mut answer =
+            self.post(if self.size > size { 0 } else { self.size }, checkpoint.head, note)?;
         if let (409, Ok(theirs)) = (answer.0, answer.1.trim().parse()) {
             if theirs > size {
                 return Err(format!("it has cosigned {theirs} entries, and this log has {size}"));
             }
-            answer = self.post(theirs, size, note)?;
+            answer = self.post(theirs, checkpoint.head, note)?;
         }
         let (200, text) = answer else {
             let why = answer.1.chars().take(200).collect::<String>();
@@ -176,9 +177,10 @@ impl Asker {
         line.ok_or_else(|| "it did not cosign with the key in the anchors".into())
     }
 
-    fn post(&self, old_size: u64, size: u64, note: &str) -> Result<(u16, String), String> {
-        let proof =
-            gec_os::lock(&self.tree).prove(old_size, size).map_err(|error| error.to_string())?;
+    fn post(&self, old_size: u64, head: TreeHead, note: &str) -> Result<(u16, String), String> {
+        let proof = gec_os::lock(&self.tree)
+            .prove_soundly(old_size, head)
+            .map_err(|error| error.to_string())?;
         let body = AddCheckpoint { old_size, proof, note }.to_text();
         let request = self.member.http.request(Method::POST, "/add-checkpoint");
         let request =

@@ -9,7 +9,8 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use gec_records::Digest;
-use gec_records::merkle::{leaf_hash, node_hash};
+use gec_records::checkpoint::TreeHead;
+use gec_records::merkle::{leaf_hash, node_hash, verify_consistency};
 
 const HEADER: &[u8; 32] = b"gec-tree/v1                    \n";
 const HASH: u64 = 32;
@@ -99,6 +100,20 @@ impl Tree {
             proof.push(self.range(start, end)?);
         }
         proof.reverse();
+        Ok(proof)
+    }
+
+    /// As [`Self::prove`], for a proof that is to be sent. A power cut can leave a hole that the root
+    /// does not show. If the proof meets one, the tree is cleared, so that it is made again.
+    pub fn prove_soundly(&mut self, old: u64, new: TreeHead) -> io::Result<Vec<Digest>> {
+        let proof = self.prove(old, new.size)?;
+        let nodes = proof.iter().copied();
+        if old > 0
+            && verify_consistency((old, self.root(old)?), (new.size, new.root), nodes).is_err()
+        {
+            self.clear()?;
+            return Err(io::Error::other("the tree was damaged, and will be made again"));
+        }
         Ok(proof)
     }
 

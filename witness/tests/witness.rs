@@ -168,3 +168,17 @@ proptest! {
         prop_assert!(AddCheckpoint::parse(&text).is_none_or(|read| read.to_text().as_bytes() == text));
     }
 }
+
+#[test]
+fn a_hole_in_the_tree_that_its_root_does_not_show_is_found_before_a_proof_is_sent() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut tree = gec_witness::Tree::open(file.path()).unwrap();
+    tree.extend((0..64u8).map(|leaf| gec_records::Digest::of(&[leaf]))).unwrap();
+    let head = gec_records::checkpoint::TreeHead { size: 64, root: tree.root(64).unwrap() };
+    (0..=64).for_each(|old| assert!(tree.prove_soundly(old, head).is_ok()));
+
+    std::os::unix::fs::FileExt::write_all_at(file.as_file(), &[0; 512], 512).unwrap();
+    assert_eq!(tree.root(64).unwrap(), head.root);
+    assert!(tree.prove_soundly(11, head).unwrap_err().to_string().contains("damaged"));
+    assert_eq!(tree.size(), 0);
+}
