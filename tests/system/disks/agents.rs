@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use gec_client::{Caller, Client, Error, MandateTerms};
+use gec_client::{Answer, Caller, Client, Error, MandateTerms};
 use gec_records::json::Json;
 use gec_records::name;
 use serde_json::{Value, json};
@@ -18,8 +18,8 @@ use crate::work::{Session, Work};
 #[derive(Default)]
 pub struct Told {
     pub acknowledgements: Vec<Value>,
-    /// Each session, with the personal data that was given in it.
-    pub originals: Vec<(Value, String)>,
+    /// Each session, with the personal data that was accepted in it.
+    pub originals: Vec<(Value, Option<String>)>,
 }
 
 #[derive(Default)]
@@ -123,29 +123,42 @@ impl Agent {
             let open = json!({"mandate": clerk.mandate(instance, &terms), "timeout_seconds": 3600});
             let mut session = Session::from(self.ask(bot, &[json!({"open_session": open})])?);
 
-            let mut action = session.action("work");
+            let [plain, transition] = session.action("work");
             let original = format!("casey{}@example.org", self.shared.answered.load(SeqCst));
-            action[0]["submit_intent"]["metadata"] = json!({"note": original});
-            assert_eq!(self.ask(bot, &action)?["decision"], "PERMIT");
+            let mut personal = plain.clone();
+            personal["submit_intent"]["metadata"] = json!({"note": original});
+            let (decided, original) = match self.send(bot, &[personal])?.result(0) {
+                // After a failure the vault rests for a while, and only personal data is refused.
+                Err(refusal) if refusal.code() == Some("UNAVAILABLE") => {
+                    (self.ask(bot, &[plain])?, None)
+                }
+                decided => (decided.unwrap().clone(), Some(original)),
+            };
+            assert_eq!(decided["decision"], "PERMIT");
             self.shared.told.lock().unwrap().originals.push((session.id().clone(), original));
-            self.ask(bot, &[session.close()])?;
+            self.ask(bot, &[transition, session.close()])?;
         }
         Some(())
     }
 
-    /// Sends one request until it is acknowledged, and returns its first result.
+    /// Returns the first result. No operation may be refused.
     fn ask(&mut self, caller: &Caller, operations: &[Value]) -> Option<Value> {
+        let answer = self.send(caller, operations)?;
+        (0..operations.len()).for_each(|index| _ = answer.result(index).unwrap());
+        answer.result(0).ok().cloned()
+    }
+
+    /// Sends one request until it is acknowledged.
+    fn send(&mut self, caller: &Caller, operations: &[Value]) -> Option<Answer> {
         while !self.shared.is_wanted.load(SeqCst) && !self.shared.is_finishing.load(SeqCst) {
             self.pause()?;
         }
         let request =
             self.persist(|client| caller.sign(client.attestation()?.instance, operations))?;
         let answer = self.persist(|client| client.send_once(&request))?;
-        (0..operations.len()).for_each(|index| _ = answer.result(index).unwrap());
-        let result = answer.result(0).unwrap().clone();
-        self.shared.told.lock().unwrap().acknowledgements.push(answer.acknowledgement);
+        self.shared.told.lock().unwrap().acknowledgements.push(answer.acknowledgement.clone());
         self.shared.answered.fetch_add(1, SeqCst);
-        Some(result)
+        Some(answer)
     }
 
     fn persist<T>(&mut self, attempt: impl Fn(&Client) -> Result<T, Error>) -> Option<T> {

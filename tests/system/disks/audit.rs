@@ -71,6 +71,7 @@ pub fn audit(machine: &mut Machine, told: &Told) -> usize {
     site.run(&["personal-data", "grant", "operator"]);
     let (client, operator) = (site.client(), site.caller("operator"));
     for (session, original) in &told.originals {
+        let Some(original) = original else { continue };
         let asked = json!({"session_id": session, "purpose": "An audit"});
         let read = gec_operator::privacy::read_originals(&client, &operator, asked).unwrap();
         assert!(json!(read).to_string().contains(original), "a data key was lost: {read:?}");

@@ -80,6 +80,10 @@ impl Command {
         // One that ends before the chosen call is run again.
         for _ in 0..100 {
             machine.disk.state().arm(None);
+            if std::mem::take(&mut machine.has_vault_failed) {
+                machine.hold_host();
+                machine.is_host_held = false;
+            }
             (self.prepare)(machine, agents);
             let struck = match mishap == Mishap::PowerCut && machine.dice.one_in(3) {
                 true => Some(self.cut_power_after(machine)),

@@ -25,6 +25,8 @@ pub struct Machine {
     /// Whether the host was asked to stop, and whether it is to be left so.
     is_host_stopping: bool,
     pub is_host_held: bool,
+    /// After an error a host may keep its vault to itself for minutes, and commands then fail.
+    pub has_vault_failed: bool,
     /// How the operator's last command ended.
     succeeded: bool,
     /// After a power cut, the size that the verifier and the witness must show that they remember.
@@ -79,6 +81,7 @@ impl Machine {
             running: BTreeMap::new(),
             is_host_stopping: false,
             is_host_held: false,
+            has_vault_failed: false,
             succeeded: false,
             cosigned: None,
             instance: String::new(),

@@ -94,6 +94,7 @@ impl Store {
             has_struck
         });
         agents.want(false);
+        machine.has_vault_failed |= self.name == "vault" && mishap != Mishap::PowerCut;
         machine.disk.state().struck.clone().unwrap()
     }
 }
