@@ -63,7 +63,7 @@ impl Error {
                 error.sqlite_error().is_none_or(|cause| {
                     matches!(cause.code, DatabaseCorrupt | NotADatabase | Unknown)
                         || [SQLITE_CONSTRAINT_PRIMARYKEY, SQLITE_CONSTRAINT_UNIQUE]
-                            .contains(&cause.extended_code)
+                            .contains(&cause.extended_code.get())
                 })
             }
             _ => false,
