@@ -6,6 +6,7 @@
 
 import dataclasses
 import json
+import os
 import subprocess
 import threading
 from collections.abc import Iterator
@@ -16,6 +17,14 @@ import pytest
 from hostile import Host
 
 import gec
+
+# No framework is to report to its maker.
+os.environ |= {
+    "LANGSMITH_TRACING": "false",
+    "LANGCHAIN_TRACING_V2": "false",
+    "OPENAI_AGENTS_DISABLE_TRACING": "1",
+    "OTEL_SDK_DISABLED": "true",
+}
 
 
 def run(*arguments: object) -> Any:
@@ -49,6 +58,12 @@ class Office:
         """The records of this type since the test began."""
         query = {"collection": "entries", "event_type": event_type, "from_sequence": self.since}
         return [row["payload"]["record"] for row in self.operator.send([{"read": query}]).rows[0]]
+
+    def arguments(self) -> list[Any]:
+        return [intent["metadata"] for intent in self.records("IDP_SUBMITTED")]
+
+    def refusals(self) -> list[tuple[str | None, str]]:
+        return [(it.get("action"), it["reason"]) for it in self.records("CALL_REFUSED")]
 
     def outcomes(self) -> list[str]:
         return [it.get("detail", it["result"]) for it in self.records("ACTION_RESULT_RECORDED")]

@@ -238,3 +238,55 @@ def test_an_outage_refuses_calls_and_loses_no_outcome(host, office):
         agent.client.timeout = 240
     assert office.outcomes() == ["SUCCESS"]
     assert len(office.records("SAR_GENERATED")) == 1
+
+
+def test_a_host_cannot_keep_the_refusals_that_it_caused_out_of_the_log(host, office):
+    agent = gec.Agent(host.credentials, timeout=240)
+    work = agent.tool(name="work")(lambda: "done")
+    host.answer = lambda token: (403, {"code": "FORBIDDEN"})
+    for _ in range(2):
+        with pytest.raises(gec.Refused):
+            work()
+    host.answer = lambda token: {"acknowledgement": {}}
+    with pytest.raises(gec.Untrusted):
+        work()
+    host.be_honest()
+    assert [work(), work()] == ["done"] * 2
+    assert office.refusals() == [("tool:work", "NO_DECISION"), ("tool:work", "GEC_UNTRUSTED")]
+    assert office.records("CALL_REFUSED")[0]["detail"] == "2 calls."
+
+
+def play_release_0_2_0(host):
+    """Under a key that the test's verifier certifies, it refuses tasks as that enclave did."""
+    host.attestation = lambda body: reissued(body, certify(public_key=encode(STRANGER_PUBLIC)))
+
+    def answer(token):
+        body = host.forward(token)
+        body = body[1] if isinstance(body, tuple) else body
+        acknowledgement = body["acknowledgement"]
+        if "task_id" in part(token, 1)["operations"][0].get("open_session", {}):
+            refusal = {"code": "OPERATION_INVALID", "detail": "unknown field `task_id`"}
+            acknowledgement["results"] = [{"refused": refusal}]
+        acknowledgement["kernel_signature"]["key_id"] = hashlib.sha256(STRANGER_PUBLIC).hexdigest()
+        sign_as_stranger(acknowledgement)
+        return body
+
+    host.answer = answer
+
+
+def test_an_older_enclave_is_sent_nothing_that_it_does_not_know(host, office):
+    play_release_0_2_0(host)
+    agent = gec.Agent(host.credentials, timeout=240)
+    work = agent.tool(name="work")(lambda value: "done")
+    with agent.session() as session:
+        assert work("x" * 60_000) == "done"
+        for value in ["x" * 64_000, 2**53 + 1]:
+            with pytest.raises(gec.Unsendable):
+                work(value)
+        with pytest.raises(TimeoutError), session.action("tool:work"):
+            raise TimeoutError
+        assert work(2**53) == "done"
+    sent = json.dumps([part(token, 1) for token in host.tokens])
+    assert [it for it in ("gec:", "output", "record_refusal", "record_unknown") if it in sent] == []
+    assert office.outcomes() == ["SUCCESS"] * 2
+    assert office.records("SESSION_CLOSING")[0]["close_reason"] == "ERROR"

@@ -198,6 +198,7 @@ def test_arguments_that_change_during_the_wait_are_not_used(credentials, office)
     agent = gec.Agent(credentials, on_escalation=swap)
     with pytest.raises(gec.Unsendable, match="changed"):
         agent.tool(name="pay")(lambda amount, payees: pytest.fail("it ran"))(5000, payees)
+    assert office.refusals() == [("tool:pay", "ARGUMENTS_CHANGED")]
     assert office.outcomes() == ["the action was not begun"]
 
 
@@ -214,10 +215,10 @@ def test_cedar_sees_arguments_as_plain_json(agent, office):
 
     size = enum.Enum("Size", {"LARGE": "L"}).LARGE
     line, day = Line(Decimal("9.99"), Decimal("2.0")), datetime.date(2030, 1, 2)
-    Shop().order(line, secret=object(), size=size, day=day, file=Path("a/b"), big=2**53)
+    Shop().order(line, secret=object(), size=size, day=day, file=Path("a/b"), big=2**53 - 1)
     (intent,) = office.records("IDP_SUBMITTED")
     lines = [{"price": "9.99", "count": 2}]
-    expected = {"lines": lines, "size": "L", "day": "2030-01-02", "file": "a/b", "big": 2**53}
+    expected = {"lines": lines, "size": "L", "day": "2030-01-02", "file": "a/b", "big": 2**53 - 1}
     assert intent["metadata"] == expected
     # The gateway's tests expect the same action.
     digest = "f1cfb0e64368e93062de315f28c7f20f"
@@ -228,7 +229,7 @@ def test_arguments_with_no_faithful_form_are_refused(agent, office):
     cycle = []
     cycle.append(cycle)
     work = agent.tool(name="work")(lambda value: pytest.fail("it ran"))
-    large = ["x" * 64_000, {str(n): n for n in range(257)}, 2**53 + 1, 10**400, Decimal("1e999999")]
+    large = [{str(n): n for n in range(257)}, {"gec:integer": "1"}, 10**400, Decimal("1e999999")]
     with agent.session():
         for value in [
             object(),
@@ -243,6 +244,7 @@ def test_arguments_with_no_faithful_form_are_refused(agent, office):
             with pytest.raises(gec.Unsendable):
                 work(value)
     assert office.records("IDP_SUBMITTED") == []
+    assert office.refusals() == [("tool:work", "ARGUMENTS_INVALID")] * 11
 
 
 def test_mistakes_in_a_decoration_are_reported_at_once(agent):

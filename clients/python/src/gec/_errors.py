@@ -18,6 +18,9 @@ class CredentialsError(GecError):
 class Unsendable(GecError):
     """The arguments cannot be put to the GEC as they are."""
 
+    logged: str | None = None
+    """What the log says of the refusal."""
+
 
 class Unreachable(GecError):
     """No acknowledgement came in time. The request may have taken effect all the same."""
@@ -129,3 +132,7 @@ class Unrecorded(GecError):
     """
 
     result: object = None
+
+
+class OutcomeUnknown(Exception):
+    """For a tool to raise when it cannot tell whether it took effect. The log then says so."""

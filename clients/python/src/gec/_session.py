@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 from gec import _threads
+from gec._arguments import metadata_of, plain_of, unsendable
 from gec._closer import Close, Closer
 from gec._errors import (
     Denied,
@@ -22,12 +23,16 @@ from gec._errors import (
     Unreachable,
     Unrecorded,
     Unsendable,
+    Untrusted,
 )
-from gec._intent import Personal, marks_of, metadata_of
+from gec._intent import Personal, marks_of
 from gec._lane import Lane, code_of
+from gec._outcome import NOT_BEGUN, Outcome, bytes_of, outcome_of
+from gec._recognise import is_interrupt
+from gec._refusals import Backlog, Refusal
 
 _log = logging.getLogger("gec")
-_NOT_RUN = "the action was not begun"
+_NO_RESULT = object()
 # Each poll is an entry in the log, so they slow down as the wait goes on.
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0
 # A wait for a human outlasts a restart of the GEC that takes less than this.
@@ -45,12 +50,13 @@ class Session:
     def __init__(
         self,
         open_lane: Callable[[Mapping[str, str]], Lane],
+        backlog: Backlog,
         current: "ContextVar[Session | None]",
         on_escalation: Callable[[str], object] | None,
         on_behalf_of: str | None = None,
         closer: Closer | None = None,
     ) -> None:
-        self._closer = closer
+        self._backlog, self._closer = backlog, closer
         self.sar_ids: list[str] = []
         """Of the sessions that this has closed."""
         self.is_open = False
@@ -79,27 +85,32 @@ class Session:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self._leave_context()
-        self._close(error is not None)
+        self._close(_is_failure(error))
 
     async def __aenter__(self) -> "Session":  # noqa: PYI034
-        await _threads.begin(lambda _: self._open(), lambda: self._close(True))
+        if self._closer is None:
+            await _threads.begin(lambda _: self._open(), lambda: self._close(True))
+        else:
+            self._open()
         self._token = self._current.set(self)
         return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self._leave_context()
-        await _threads.finish(lambda: self._close(error is not None))
+        await _threads.finish(lambda: self._close(_is_failure(error)))
 
     def _open(self) -> None:
         if self.is_open:
             raise RuntimeError("the session is open already")
-        if self._closer is not None:
-            self._closer.catch_up()
         self._task = {**self._task, "task_id": str(uuid.uuid4())}
-        self._idle.append(self._open_lane())
+        # The session of one call opens with its action, so that a failure names the action.
+        if self._closer is None:
+            self._idle.append(self._open_lane())
         self.is_open = True
 
     def _open_lane(self) -> Lane:
+        if self._closer is not None:
+            self._closer.catch_up()
         lane = self._opener(self._task)
         with self._lock:
             self._unclosed.add(lane)
@@ -169,30 +180,41 @@ class Session:
 
     def _abandon(self, lane: Lane, cause: BaseException) -> None:
         """For an intent whose fate is unknown. Closing the session withdraws any escalation."""
-        lane.owe(_NOT_RUN)
+        lane.owe(NOT_BEGUN)
         self._retire(lane, close_now=not isinstance(cause, Unreachable))
 
 
 class Action:
-    """Entering it gets a permit. Leaving it records a transition, or after an exception a failure."""
+    """Entering it gets a permit. Leaving it records a transition, or what the exception means."""
 
     def __init__(
         self, session: Session, action: str, arguments: Mapping[str, object], personal: Personal
     ) -> None:
+        self.result: object = _NO_RESULT
+        """Set it within the block, and the log gets its salted hash and its size."""
         self._session, self._action, self._arguments = session, action, arguments
-        self._metadata = metadata_of(arguments)
-        self._marks = marks_of(personal, self._metadata)
         self._lane: Lane | None = None
+        self._unsendable: Unsendable | None = None
+        try:
+            self._plain = plain_of(arguments)
+            self._marks = marks_of(personal, self._plain)
+        except Unsendable as error:
+            # Raised on entry, where there is a session to log it in.
+            self._unsendable = error
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> "Action":  # noqa: PYI034
         self._begin(threading.Event())
+        return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        # Only the type is logged: a message could hold anything.
-        self._end(None if error is None else f"it raised {type(error).__name__}")
+        if error is not None:
+            return self._end(outcome_of(error), has_raised=True)
+        result = None if self.result is _NO_RESULT else bytes_of(self.result)
+        self._end(Outcome("done", result=result), has_raised=False)
 
-    async def __aenter__(self) -> None:
-        await _threads.begin(self._begin, lambda: self._end(_NOT_RUN))
+    async def __aenter__(self) -> "Action":  # noqa: PYI034
+        await _threads.begin(self._begin, lambda: self._end(NOT_BEGUN, has_raised=True))
+        return self
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         await _threads.finish(lambda: self.__exit__(kind, error, trace))
@@ -200,6 +222,24 @@ class Action:
     def _begin(self, cancelled: threading.Event) -> None:
         if self._lane is not None:
             raise RuntimeError("the action is in progress already")
+        try:
+            self._lane = lane = self._await_permit(cancelled)
+        except (Unreachable, Untrusted, Refused) as error:
+            if code_of(error) is None:
+                reason = "GEC_UNTRUSTED" if isinstance(error, Untrusted) else "NO_DECISION"
+                self._session._backlog.add(Refusal(self._action, reason))
+            raise
+        try:
+            # A list or a dict may have been changed while the decision was awaited.
+            if plain_of(self._arguments) != self._plain:
+                raise unsendable("an argument", "changed after the GEC had seen it")
+        except BaseException as error:
+            if isinstance(error, Unsendable):
+                lane.refuse(Refusal(self._action, "ARGUMENTS_CHANGED"))
+            self._end(NOT_BEGUN, has_raised=True)
+            raise
+
+    def _await_permit(self, cancelled: threading.Event) -> Lane:
         lane, decided = self._submit()
         if decided["decision"] == "HEM_ROUTED":
             self._await_human(lane, decided["hem_id"], cancelled)
@@ -208,21 +248,23 @@ class Action:
             rule = decided.get("record_id") or decided.get("policy_reference")
             failed = decided.get("evaluation_failed", False)
             raise Denied(self._action, decided["deny_code"], rule, _limit_in(decided), failed)
-        self._lane = lane
-        try:
-            # A list or a dict may have been changed while the decision was awaited.
-            if metadata_of(self._arguments) != self._metadata:
-                raise Unsendable("the arguments changed after the GEC had seen them")
-        except BaseException:
-            self._end(_NOT_RUN)
-            raise
+        return lane
 
     def _submit(self) -> tuple[Lane, Any]:
         session, tried = self._session, 0
         while True:
             lane = session._take()
             try:
-                return lane, lane.submit(self._action, self._metadata, self._marks)
+                if self._unsendable is not None:
+                    raise self._unsendable
+                metadata = metadata_of(self._plain, has_stand_ins=lane.is_current)
+                return lane, lane.submit(self._action, metadata, self._marks)
+            except Unsendable as error:
+                try:
+                    lane.refuse(Refusal(self._action, "ARGUMENTS_INVALID", error.logged))
+                finally:
+                    session._give_back(lane)
+                raise
             except BaseException as error:
                 code = code_of(error)
                 if code in ("SESSION_NOT_OPEN", "SESSION_FULL"):
@@ -289,20 +331,25 @@ class Action:
             heard = time.monotonic()
         raise Undecided(self._action, hem_id)
 
-    def _end(self, failure: str | None) -> None:
+    def _end(self, outcome: Outcome, *, has_raised: bool) -> None:
         lane, self._lane = self._lane, None
         if lane is None:
             return
         try:
-            lane.record(failure)
+            lane.record(outcome)
         except GecError as error:
-            if failure is None:
+            # The caller's own exception matters more.
+            if not has_raised:
                 raise Unrecorded(
                     f"`{self._action}` was done but is not recorded: {error}"
                 ) from error
-            _log.warning("the failure of %s is not recorded: %s", self._action, error)
+            _log.warning("the outcome of %s is not recorded: %s", self._action, error)
         finally:
             self._session._give_back(lane)
+
+
+def _is_failure(error: BaseException | None) -> bool:
+    return error is not None and not is_interrupt(error)
 
 
 def _limit_in(denial: Mapping[str, Any]) -> Limit | None:
