@@ -3,11 +3,11 @@
 OUT ?= demo-out
 DIST ?= target/dist
 PYTHON := $(CURDIR)/target/python/bin/python
-TYPED := clients/python/src tests/bench examples
+TYPED := clients/python/src tests/bench tests/scenarios/python_client.py examples
 # The tests that are run a second time, on PostgreSQL. Set it empty for all that use a store.
 ON_POSTGRES ?= api:: crashes:: operations:: durability:: privacy::expiry privacy::no_file witness:: orders:: recovery:: attestation:: service::
 
-.PHONY: demo build optimised guest-alone test test-snp-firmware lint bench dist test-dist release test-release trusted-base
+.PHONY: demo build optimised guest-alone test test-snp-firmware lint bench dist test-dist release test-release trusted-base typescript-packages
 
 demo: build
 	@if [ -e "$(OUT)" ]; then mv -v --backup=numbered -T "$(OUT)" "$(OUT).old"; fi
@@ -64,7 +64,12 @@ test:
 	GEC_PYTHON="$(PYTHON)" GEC_TEST_STORE=postgres RUST_TEST_THREADS=4 scripts/with-postgres \
 		cargo test --locked --workspace --no-fail-fast --test system --test verifier --test transparency -- $(ON_POSTGRES)
 
-lint:
+# It takes Node 20 or later.
+typescript-packages: clients/typescript/node_modules/.package-lock.json
+clients/typescript/node_modules/.package-lock.json: clients/typescript/package-lock.json
+	npm ci --prefix clients/typescript --ignore-scripts --no-audit --no-fund --loglevel error
+
+lint: typescript-packages
 	@scripts/install test
 	scripts/trusted-base --check
 	cargo fmt --all --check
@@ -73,8 +78,9 @@ lint:
 	"$(PYTHON)" -m ruff check --no-cache .
 	"$(PYTHON)" -m ruff format --no-cache --check .
 	for source in $(TYPED); do \
-		MYPYPATH=clients/python/src "$(PYTHON)" -m mypy --strict --cache-dir target/mypy $$source || exit; \
+		MYPYPATH=clients/python/src "$(PYTHON)" -m mypy --config-file clients/python/pyproject.toml --cache-dir target/mypy $$source || exit; \
 	done
+	npm --prefix clients/typescript run --silent lint
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --manifest-path enclave/no-alloc/Cargo.toml --target-dir target/no-alloc -- -D warnings
 	@# Nothing is linked, so naming a libFuzzer spares us building it.
