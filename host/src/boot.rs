@@ -153,7 +153,8 @@ pub(crate) fn boot(
 
     // Whether the last wait that was logged was for the verifier to list the instance.
     let mut told = None;
-    let (logged, mut told_of_clock) = (files.last_time()?, false);
+    let logged = files.last_time_after(store.offset_before(journal.size())?)?;
+    let mut told_of_clock = false;
     let attestation = loop {
         match attest(config, &identity, logged, &mut call) {
             Err(Error::Clock(fault)) if !stopping() => {

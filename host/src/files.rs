@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use gec_os::file::{self, Lock};
 use gec_records::checkpoint::{Checkpoint, TreeHead};
-use gec_records::entry::{Line, last_line, lines};
+use gec_records::entry::{Line, lines};
 use gec_records::{Time, Uuid};
 
 use crate::Error;
@@ -149,24 +149,26 @@ impl Files {
 
     /// The GEC's own checkpoint over [`Self::head`].
     pub fn last_checkpoint(&self) -> Result<Option<Vec<u8>>, Error> {
-        Ok(self.last_batch()?.map(|batch| batch.checkpoint))
+        Ok(self.last_batch(None)?.map(|batch| batch.checkpoint))
     }
 
     /// The time that the log has reached.
     pub fn last_time(&self) -> Result<Time, Error> {
-        let Some(batch) = self.last_batch()? else { return Ok(Time::MIN) };
-        Ok(match Line::read(last_line(&batch.entries))? {
-            Line::Whole(entry) => entry.timestamp,
-            Line::Expired(stub) => stub.timestamp,
-        })
+        self.last_time_after(None)
     }
 
-    fn last_batch(&self) -> Result<Option<Batch>, Error> {
+    /// `known` is the offset of a batch. Nothing before it is read.
+    pub(crate) fn last_time_after(&self, known: Option<u64>) -> Result<Time, Error> {
+        Ok(self.last_batch(known)?.map_or(Ok(Time::MIN), |batch| batch.last_time())?)
+    }
+
+    fn last_batch(&self, known: Option<u64>) -> Result<Option<Batch>, Error> {
         if !self.journal().try_exists()? {
             return Ok(None);
         }
         let _reading = ReadLock::wait(self)?;
         let (mut reader, mut last) = (Reader::near_end(&self.journal())?, None);
+        reader.seek(reader.offset().max(known.unwrap_or(0)));
         while let Some(batch) = reader.next_undamaged()? {
             last = Some(batch);
         }

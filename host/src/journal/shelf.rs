@@ -7,7 +7,6 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use gec_records::Time;
-use gec_records::entry::{Line, lines};
 
 use super::read::piece::{Form, ORIGIN, Piece, failure};
 use super::read::pieces::Pieces;
@@ -156,8 +155,5 @@ impl Files {
 
 fn last_time(journal: &Path, span: Span) -> Result<Time, Error> {
     let batch = Reader::at_entry(journal, *span.entries().end())?.next_undamaged()?;
-    Ok(match Line::read(lines(&batch.unwrap_or_default().entries).last().unwrap_or_default())? {
-        Line::Whole(entry) => entry.timestamp,
-        Line::Expired(stub) => stub.timestamp,
-    })
+    Ok(batch.unwrap_or_default().last_time()?)
 }

@@ -6,8 +6,9 @@
 
 use std::io;
 
-use gec_records::Digest;
-use gec_records::entry::Entry;
+use gec_records::entry::{Entry, Line, lines};
+use gec_records::json::DecodeError;
+use gec_records::{Digest, Time};
 use serde::{Deserialize, Serialize};
 
 /// No JSON text holds a zero byte, so no entry can pass for the start of a batch.
@@ -66,6 +67,13 @@ impl Batch {
         self.attachments.first()?;
         let hash = attachment_hash(&Entry::from_line(line).ok()?)?;
         self.attachments.iter().map(Vec::as_slice).find(|attachment| Digest::of(attachment) == hash)
+    }
+
+    pub(crate) fn last_time(&self) -> Result<Time, DecodeError> {
+        Ok(match Line::read(lines(&self.entries).last().unwrap_or_default())? {
+            Line::Whole(entry) => entry.timestamp,
+            Line::Expired(stub) => stub.timestamp,
+        })
     }
 
     pub(crate) fn encode(&self, checksum: Checksum) -> io::Result<Vec<u8>> {
