@@ -24,7 +24,7 @@ fn attest(client: &Client, enclave: &Enclave) -> Result<Certified, ClientError> 
 
 #[test]
 fn the_client_tells_a_refusal_from_missing_entries_and_from_no_verdict() {
-    let world = World::new();
+    let world = World::new().at_real_time();
     let (server, http) = serve(&world);
     let (client, enclave) = (Client::new(http), Enclave::first());
     let mut log = Log::of(&enclave);
