@@ -70,8 +70,11 @@ impl Display for Figures {
                 &format!("{:.1}% fewer than {without:.0} in turns without", cost * 100.0),
             )?;
         }
-        if let Some(PersonalData { actions_per_s, action_p50_us, .. }) = &self.personal_data {
-            let note = format!("one alone takes {action_p50_us:.0} µs");
+        if let Some(PersonalData { actions_per_s, action_p50_us, bytes_per_action, .. }) =
+            &self.personal_data
+        {
+            let note =
+                format!("{bytes_per_action:.0} bytes each; one alone takes {action_p50_us:.0} µs");
             row("With personal data in each", *actions_per_s, &note)?;
         }
         if let Some(Rotation { keys, seconds, calls, longest_call_ms, .. }) = &self.vault_rotation {

@@ -16,6 +16,7 @@ use super::workload::Kind;
 pub struct PersonalData {
     pub actions_per_s: f64,
     pub action_p50_us: f64,
+    pub bytes_per_action: f64,
     pub cpu_us_per_action: Amounts,
 }
 
@@ -43,6 +44,7 @@ pub fn run(site: &Site, shape: Shape, period: Duration) -> Result<PersonalData> 
     Ok(PersonalData {
         actions_per_s: batched.actions_per_s(),
         action_p50_us: single.latencies.micros(50),
+        bytes_per_action: batched.stored.values().sum::<f64>() / batched.actions as f64,
         cpu_us_per_action: batched.each(&batched.cpu_seconds, 1e6),
     })
 }
