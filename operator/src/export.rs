@@ -49,8 +49,12 @@ impl Part {
     /// `earlier` is an export, or its checkpoint.
     pub fn since(earlier: &Path) -> Result<Self> {
         let path = if earlier.is_dir() { earlier.join("checkpoint") } else { earlier.into() };
-        let note = file::read(&path, 1 << 16)?;
-        let checkpoint = Checkpoint::parse(&note).with_context(|| path.display().to_string())?;
+        // It may have come back from a regulator through an editor.
+        let text = file::read_text(&path, 1 << 16)?;
+        let note: String =
+            text.trim().split(['\r', '\n']).flat_map(|line| [line.trim_end(), "\n"]).collect();
+        let checkpoint =
+            Checkpoint::parse(note.as_bytes()).with_context(|| path.display().to_string())?;
         Ok(Self::Since(checkpoint.head))
     }
 }

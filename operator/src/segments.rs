@@ -15,7 +15,7 @@ pub fn runs(segments: &[Segment]) -> Vec<String> {
         });
         let size = match stored.sum::<u64>() {
             0 => String::new(),
-            bytes => format!(", in {} segments of {:.1} MB in all", run.len(), bytes as f64 / 1e6),
+            bytes => format!(", in {:.1} MB", bytes as f64 / 1e6),
         };
         Some(format!("Entries {from} to {to} {}{size}.", whereabouts(&first.place)))
     };

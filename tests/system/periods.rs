@@ -140,7 +140,10 @@ fn each_export_and_verdict_carries_on_from_the_last() {
     let up = site.up();
     Work::resume(&site).whole_session();
     up.stop();
-    let third = export(&site, "third", &["--after", text(&second.join("checkpoint"))]);
+    let (note, pasted) = (second.join("checkpoint"), site.scratch("pasted"));
+    let note = std::fs::read_to_string(note).unwrap().replace('\n', " \r\n");
+    std::fs::write(&pasted, format!("\u{feff}{note}")).unwrap();
+    let third = export(&site, "third", &["--after", text(&pasted)]);
     assert!(log_of(&second).iter().all(|entry| entry["payload"]["session"] != 1));
     assert_eq!(json_of(&verify(&site, &third, &after), 1)["findings"][0]["code"], "EARLIER_GAP");
 
